@@ -1,0 +1,98 @@
+"""Adaptive dynamics and eco-evolutionary models, derived by autodiff from one JAX function.
+
+The names in `__all__` are the public interface. Each loads on first use.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from ._errors import EvodynWarning, InputError, NoAnswer
+from ._setup import configure_jax as _configure_jax
+from ._version import __version__
+
+_configure_jax()
+
+if TYPE_CHECKING:
+    from . import catalog, plot
+    from ._numerics.special import exprel
+    from ._result import Result
+    from .ecology._attractor import Attractor, attractor, equilibrium
+    from .ecology._trajectory import Trajectory, simulate
+    from .evolution._canonical import EvolutionaryPath, canonical
+    from .evolution._ess import classify, find_ess
+    from .evolution._lande import lande
+    from .evolution._strategy import Strategy
+    from .model._model import Model
+    from .model._species import Integer, Interval, Real, Simplex, Species
+    from .selection._invasion import InvasionFitness, SelectionGradient, invasion_fitness, selection_gradient
+
+__all__ = [
+    "Attractor",
+    "EvodynWarning",
+    "EvolutionaryPath",
+    "InputError",
+    "Integer",
+    "Interval",
+    "InvasionFitness",
+    "Model",
+    "NoAnswer",
+    "Real",
+    "Result",
+    "SelectionGradient",
+    "Simplex",
+    "Species",
+    "Strategy",
+    "Trajectory",
+    "__version__",
+    "attractor",
+    "canonical",
+    "catalog",
+    "classify",
+    "equilibrium",
+    "exprel",
+    "find_ess",
+    "invasion_fitness",
+    "lande",
+    "plot",
+    "selection_gradient",
+    "simulate",
+]
+
+_HOMES = {
+    "exprel": "._numerics.special",
+    "Result": "._result",
+    "Attractor": ".ecology._attractor",
+    "attractor": ".ecology._attractor",
+    "equilibrium": ".ecology._attractor",
+    "Trajectory": ".ecology._trajectory",
+    "simulate": ".ecology._trajectory",
+    "EvolutionaryPath": ".evolution._canonical",
+    "canonical": ".evolution._canonical",
+    "classify": ".evolution._ess",
+    "find_ess": ".evolution._ess",
+    "lande": ".evolution._lande",
+    "Strategy": ".evolution._strategy",
+    "Model": ".model._model",
+    "Integer": ".model._species",
+    "Interval": ".model._species",
+    "Real": ".model._species",
+    "Simplex": ".model._species",
+    "Species": ".model._species",
+    "InvasionFitness": ".selection._invasion",
+    "SelectionGradient": ".selection._invasion",
+    "invasion_fitness": ".selection._invasion",
+    "selection_gradient": ".selection._invasion",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name in ("catalog", "plot"):
+        return importlib.import_module(f".{name}", __name__)
+    if name not in _HOMES:
+        raise AttributeError(f"module 'evodyn' has no attribute {name!r}")
+    globals()[name] = getattr(importlib.import_module(_HOMES[name], __name__), name)
+    return globals()[name]
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,208 @@
+"""What all results share: a status, a readable repr, and conversion to xarray."""
+
+import json
+import math
+import os
+import warnings
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any, TypeVar
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Array
+
+from ._errors import EvodynWarning, NoAnswer
+from ._numerics.kernel import is_traced
+from ._status import REMEDY, Status
+from .model._community import Community
+from .model._layout import Layout
+
+if TYPE_CHECKING:
+    import xarray
+
+Variables = dict[str, tuple[tuple[str, ...], Any]]
+R = TypeVar("R", bound="Result")
+FORMAT_VERSION = 1
+
+
+class Result(eqx.Module):
+    """The base of every result."""
+
+    _community: Community
+    _code: Array
+
+    @property
+    def status(self) -> Any:
+        """`"converged"`, or why not. A batch from `vmap` gives an array of words."""
+        return Status.words(self._code)
+
+    @property
+    def converged(self) -> Array:
+        """Whether the status is `"converged"`. Unlike `status`, it can be used under `jit`."""
+        return self._code == Status.CONVERGED
+
+    def to_xarray(self) -> "xarray.Dataset":
+        """The result as a Dataset, with the model, parameters, seed and versions as attributes."""
+        batch = tuple(f"batch_{k}" for k in range(np.ndim(self._code)))
+        variables = {"status": ((), self.status)} | self._variables()
+        variables = {k: (batch + dims, value) for k, (dims, value) in variables.items()}
+        attributes = provenance(self._community, type(self).__name__)
+        return dataset(variables, self._community.labels, batch + self._rows(), attributes)
+
+    def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
+        """Write to `.nc`, `.csv` or `.zarr`. An existing file is replaced only with `force`."""
+        from ._io.files import save
+
+        save(self, path, force=force)
+
+    @property
+    def _layout(self) -> Layout:
+        return self._community.layout
+
+    def _variables(self) -> Variables:
+        raise NotImplementedError
+
+    def _rows(self) -> tuple[str, ...]:
+        """The dimensions that become the rows of a CSV file."""
+        return ()
+
+    def _summary(self) -> dict[str, Any]:
+        """The fields shown by `repr` and by `--json`."""
+        raise NotImplementedError
+
+    def _is_answer(self) -> bool:
+        return bool(self.converged)
+
+    def _reason(self) -> str:
+        return REMEDY.get(Status(int(self._code)), "")
+
+    def _warnings(self) -> list[str]:
+        return []
+
+    def __repr__(self) -> str:
+        name = type(self).__name__
+        if is_traced(self):
+            return f"{name}(traced)"
+        if np.ndim(self._code):
+            return f"{name}(batch of shape {np.shape(self._code)})"
+        fields = {"status": self.status} | self._summary()
+        lines = [f"  {key}={_short(plain(value))}," for key, value in fields.items()]
+        return "\n".join([f"{name}(", *lines, ")"])
+
+
+def deliver(result: R, throw: bool) -> R:
+    """Raise if a single call has no answer. Under jit or vmap, failure stays in the status."""
+    if is_traced(result):
+        return result
+    if throw and not result._is_answer():
+        raise NoAnswer(f"No answer ({result.status}). {result._reason()}", result)
+    for message in result._warnings():
+        warnings.warn(message, EvodynWarning, stacklevel=3)
+    return result
+
+
+def plain(value: Any) -> Any:
+    """Nested lists and dicts of Python values."""
+    if isinstance(value, dict):
+        return {key: plain(entry) for key, entry in value.items()}
+    if isinstance(value, np.ndarray | np.generic | jax.Array):
+        return plain(np.asarray(value).tolist())
+    if isinstance(value, list | tuple):
+        return [plain(entry) for entry in value]
+    return [value.real, value.imag] if isinstance(value, complex) else value
+
+
+def strict_json(value: Any, indent: int | None = None) -> str:
+    """JSON has no NaN or infinity: the one becomes null, the other a string."""
+
+    def mend(entry: Any) -> Any:
+        if isinstance(entry, dict):
+            return {key: mend(inner) for key, inner in entry.items()}
+        if isinstance(entry, list):
+            return [mend(inner) for inner in entry]
+        if isinstance(entry, float) and not math.isfinite(entry):
+            return None if math.isnan(entry) else str(entry)
+        return entry
+
+    return json.dumps(mend(plain(value)), allow_nan=False, indent=indent)
+
+
+def _short(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{" + ", ".join(f"{key!r}: {_short(v)}" for key, v in value.items()) + "}"
+    if isinstance(value, list):
+        return "[" + ", ".join([*map(_short, value[:12]), *["..."] * (len(value) > 12)]) + "]"
+    return f"{value:.9g}" if isinstance(value, float) else repr(value)
+
+
+def provenance(c: Community, kind: str) -> dict[str, Any]:
+    from importlib.metadata import version
+
+    from ._version import __version__
+
+    versions = {"evodyn": __version__} | {name: version(name) for name in ("jax", "jaxlib", "numpy")}
+    start = c.layout.densities(np.asarray(c.n0)) | _flat(c.layout.traits(np.asarray(c.x0)))
+    variances = {k: c.layout[k].named(np.asarray(s.variance)) for k, s in c.spaces.items()}
+    return {
+        "evodyn_format": FORMAT_VERSION,
+        "result": kind,
+        "model": c.definition.name,
+        "parameters": strict_json(c.params),
+        "start": strict_json(start),
+        "variances": strict_json(_flat(variances)),
+        "seed": strict_json(c.seed),
+        "versions": json.dumps(versions),
+    }
+
+
+def _flat(by_species: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    return {f"{s}.{t}": v for s, traits in by_species.items() for t, v in traits.items()}
+
+
+def state_variables(
+    layout: Layout,
+    dims: tuple[str, ...] = (),
+    suffix: str = "",
+    *,
+    n: Any = None,
+    x: Any = None,
+    observed: dict[str, Any] | None = None,
+    batch_rank: int = 0,
+) -> Variables:
+    """Densities, traits and observables by name. A lone morph gets no axis of its own."""
+
+    def entries() -> Iterator[tuple[str, str, int, tuple[str, ...], np.ndarray]]:
+        for block in layout:
+            if n is not None:
+                stages = (f"{block.name}_stage",) * len(block.stages)
+                yield block.name, block.name, block.morphs, stages, block.densities(np.asarray(n))
+            for slot in block.slots if x is not None else ():
+                name = f"{block.name}.{slot.name}"
+                value = block.named(block.phenotypes(np.asarray(x)))[slot.name]
+                yield name, block.name, block.morphs, (f"{name}_entry",) * len(slot.shape), value
+
+    variables: Variables = {}
+    for name, species, morphs, own, value in entries():
+        if morphs == 1:
+            variables[name + suffix] = (dims + own, value.squeeze(-1 - len(own)))
+        else:
+            variables[name + suffix] = ((*dims, f"{species}_morph", *own), value)
+    for name, value in (observed or {}).items():
+        rank = np.ndim(value) - len(dims) - batch_rank
+        own = tuple(f"{name}_entry{k or ''}" for k in range(rank))
+        variables[name + suffix] = (dims + own, value)
+    return variables
+
+
+def dataset(
+    variables: Variables, labels: tuple[str, ...], rows: tuple[str, ...], attributes: dict[str, Any]
+) -> "xarray.Dataset":
+    import xarray
+
+    data = xarray.Dataset({name: (dims, np.asarray(v)) for name, (dims, v) in variables.items()})
+    for dim, size in data.sizes.items():
+        if dim not in data.coords and dim not in rows:
+            named = size == len(labels) and str(dim).endswith(("_entry", "_stage"))
+            data.coords[dim] = np.array(labels, dtype=object) if named else np.arange(1, size + 1)
+    return data.assign_attrs(attributes, rows=json.dumps(rows))

@@ -1,0 +1,98 @@
+"""How a computation ended. Compiled code carries the number; users see the word."""
+
+import enum
+from typing import Any
+
+import numpy as np
+
+
+class Vocabulary(enum.IntEnum):
+    @classmethod
+    def words(cls, code: Any) -> Any:
+        """The word for a code, or an array of words for a batch of codes."""
+        return np.array([member.word for member in cls], dtype=object)[np.asarray(code)]
+
+    @property
+    def word(self) -> str:
+        return self.name.lower()
+
+
+class Status(Vocabulary):
+    # Stores on disk hold these numbers: add at the end only.
+    CONVERGED = 0
+    MAX_STEPS = 1
+    EXTINCT = 2
+    DIVERGED = 3
+    NON_FINITE = 4
+    NEGATIVE_DENSITY = 5
+    NO_EQUILIBRIUM = 6
+    UNSTABLE = 7
+    UNDECIDED = 8
+    INTEGRATION_FAILED = 9
+    INVALID_START = 10
+    MAX_MORPHS = 11
+    EVOLUTIONARY_CYCLE = 12
+    EVOLUTIONARY_SUICIDE = 13
+    STALLED = 14
+    COMPLETED = 15
+    PENDING = 16
+
+
+REMEDY = {
+    Status.MAX_STEPS: "It ran out of steps before it settled. Allow more steps, or try another "
+    "start; the traits may also cycle for ever.",
+    Status.EXTINCT: "A resident died out. Start from traits at which it persists, or start it at "
+    "density zero to study the community without it.",
+    Status.DIVERGED: "A density or a trait grew without bound. Check the model's density "
+    "dependence, or give the trait a cost or a bound.",
+    Status.NON_FINITE: "The model returned NaN. Look for 0/0, or the log or root of a negative "
+    "number, and bound the traits so that every growth factor stays positive.",
+    Status.NEGATIVE_DENSITY: "The model returned a negative density. Bound the traits or the "
+    "parameters so that every growth factor stays positive.",
+    Status.NO_EQUILIBRIUM: "No ecological equilibrium was found. Start the densities nearer to "
+    "one, or solve on the attractor.",
+    Status.UNSTABLE: "The equilibrium is unstable, and the search on attractors cannot run under "
+    "jit or vmap. Call it outside them, use ed.sweep, or pass on='equilibrium'.",
+    Status.UNDECIDED: "The populations were still in a slow transient. Allow more steps, or move "
+    "away from the bifurcation that is probably close.",
+    Status.INTEGRATION_FAILED: "The ODE solver could not go on. Check for a rate that becomes "
+    "infinite or jumps back and forth, or shorten dt.",
+    Status.INVALID_START: "At these parameters a start, bound or variance is out of its range.",
+    Status.MAX_MORPHS: "The cap on morphs was reached. Raise max_morphs.",
+    Status.EVOLUTIONARY_CYCLE: "Evolution returns to where it has been, and never comes to rest.",
+    Status.EVOLUTIONARY_SUICIDE: "Selection drives a species to traits at which it dies out.",
+    Status.STALLED: "The curve could not be followed any further.",
+}
+
+
+class AttractorKind(Vocabulary):
+    EQUILIBRIUM = 0
+    CYCLE = 1
+    QUASIPERIODIC = 2
+    CHAOS = 3
+    STOCHASTIC = 4
+    UNDECIDED = 5
+    EXTINCTION = 6
+    DIVERGENCE = 7
+    NONE = 8
+
+
+class Uninvadable(Vocabulary):
+    STRICT = 0
+    WEAK = 1
+    LOCAL = 2
+    NO = 3
+    UNKNOWN = 4
+
+
+class Kind(Vocabulary):
+    CSS = 0
+    BRANCHING = 1
+    GARDEN_OF_EDEN = 2
+    REPELLER = 3
+    NOT_SINGULAR = 4
+    UNKNOWN = 5
+
+    @property
+    def word(self) -> str:
+        return self.name.lower().replace("_", "-")

@@ -1,0 +1,31 @@
+"""Lotka-Volterra competition with a Gaussian kernel."""
+
+import jax.numpy as jnp
+
+from .._types import BySpecies, ByTrait, Params
+from ..model._model import Model
+from ..model._species import Real, Species
+
+
+def _fitness(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
+    own = focal["competitor"]["x"]
+    overlap = jnp.exp(-((own - x["competitor"]["x"]) ** 2) / (2 * p["sigma"] ** 2))
+    return {"competitor": 1 - own**2 - jnp.sum(overlap * n["competitor"])}
+
+
+MODELS = {
+    "competition": Model(
+        name="competition",
+        species={"competitor": Species(0.5, {"x": Real(0.3)})},
+        params={"sigma": 0.5},
+        fitness=_fitness,
+        time="continuous",
+        ranges={"sigma": "(0, inf)"},
+        description="""\
+Growth is best at x = 0, and similar morphs compete most.
+Source: the documentation of EcoEvo, by C. A. Klausmeier.
+
+sigma  width of the competition kernel
+""",
+    )
+}

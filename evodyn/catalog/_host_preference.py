@@ -1,0 +1,143 @@
+"""Abrams and Kawecki (1999)."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from .._numerics.roots import falling_root
+from .._numerics.special import exprel
+from .._types import BySpecies, ByTrait, Params
+from ..model._model import Model
+from ..model._species import Real, Species
+
+_HOSTS = ("host1", "host2")
+
+
+def _rates(p: Params) -> tuple[Array, Array]:
+    second = 2 * p["r"] / (1 + p["r_ratio"])
+    return p["r_ratio"] * second, second
+
+
+def _growth(n: BySpecies, p: Params, own: Array, pressure: tuple[Array, Array]) -> BySpecies:
+    """Eqs. 1a and 2, for a parasitoid with preference `own` where hosts suffer `pressure`."""
+    hosts = [jnp.sum(n[name]) for name in _HOSTS]
+    kills = [host * exprel(-u) for host, u in zip(hosts, pressure, strict=True)]
+    return {
+        name: jnp.exp(r * (1 - host) - u)
+        for name, host, r, u in zip(_HOSTS, hosts, _rates(p), pressure, strict=True)
+    } | {"parasitoid": p["A"] * (own * kills[0] + (1 - own) * kills[1])}
+
+
+def _preference(x: Array, p: Params) -> Array:
+    return jax.nn.sigmoid(p["gamma"] * x)
+
+
+def _evolving(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
+    z, attacks = _preference(x["parasitoid"]["x"], p), p["A"] * n["parasitoid"]
+    pressure = jnp.sum(attacks * z), jnp.sum(attacks * (1 - z))
+    return _growth(n, p, _preference(focal["parasitoid"]["x"], p), pressure)
+
+
+def _choice_once(first: Array, second: Array, attacks: Array) -> Array:
+    """Eq. 4: the preference at which both hosts yield alike over the season."""
+
+    def advantage(z: Array, args: tuple[Array, Array, Array]) -> Array:
+        first, second, attacks = args
+        # The reciprocal of the yield is nearly linear in z, so Newton needs few steps.
+        return first / exprel(-attacks * (1 - z)) - second / exprel(-attacks * z)
+
+    alone = exprel(-attacks)
+    all_first, all_second = first * alone >= second, second * alone >= first
+    # A corner gets an equation that is solved already, so that it holds up no batch.
+    corner = all_first | all_second
+    args = (jnp.where(corner, 1.0, first), jnp.where(corner, 1.0, second), jnp.where(corner, 1.0, attacks))
+    at_none, at_all = args[0] / alone - args[1], args[0] - args[1] / alone
+    guess = jnp.where(corner, 0.5, at_none / (at_none - at_all))
+    z = falling_root(advantage, args, jnp.zeros(()), jnp.ones(()), guess)
+    return jnp.where(all_first, jnp.where(all_second, 0.5, 1.0), jnp.where(all_second, 0.0, z))
+
+
+def _choice_throughout(first: Array, second: Array, attacks: Array) -> Array:
+    """Eq. 5: attack the commoner host until the two are level, and then both alike."""
+    return jnp.clip(0.5 + 0.5 * jnp.log(first / second) / attacks, 0, 1)
+
+
+def _start(p: Params) -> tuple[Array, Array, Array]:
+    """The equilibrium at which both hosts pay alike, with host 1 raised by 1%.
+
+    There is none if A <= 1. The hosts then start at their carrying capacity, the parasitoid at 0.01.
+    """
+
+    def surplus(pressure: Array, args: tuple[Array, Array]) -> Array:
+        return args[0] * (1 - pressure / args[1]) * exprel(-pressure) - 1
+
+    exists = p["A"] > 1
+    attack = jnp.where(exists, p["A"], 2.0)
+    (first, second), zero = _rates(p), jnp.zeros(())
+    u, v = (exists * falling_root(surplus, (attack, r), zero, r, r / 2) for r in (first, second))
+    return 1.01 * (1 - u / first), 1 - v / second, jnp.where(exists, (u + v) / attack, 0.01)
+
+
+def _model(name: str, about: str, fitness: Any, traits: Any, params: Params, z: Any) -> Model:
+    return Model(
+        name=name,
+        species={
+            "host1": Species(lambda p: _start(p)[0]),
+            "host2": Species(lambda p: _start(p)[1]),
+            "parasitoid": Species(lambda p: _start(p)[2], traits),
+        },
+        params={"A": 4, "r": 0.8, "r_ratio": 1, **params},
+        fitness=fitness,
+        observables={"host_difference": lambda n, x, p: jnp.abs(n["host1"] - n["host2"]), "z": z},
+        extinction=1e-16,
+        ranges=dict.fromkeys(("A", "r", "r_ratio"), "(0, inf)") | dict.fromkeys(params, "[0, inf)"),
+        description=f"""\
+{about}
+Source: Abrams and Kawecki (1999), "Adaptive host preference and the dynamics of host-parasitoid
+interactions", Theoretical Population Biology.
+
+A        total attack rate; a share z of it falls on host 1
+r        mean of the two hosts' growth rates
+r_ratio  growth rate of host 1 over that of host 2
+"""
+        + "gamma    z = logistic(gamma x)\nv        genetic variance of x\n" * bool(params),
+    )
+
+
+def _ideal_free(name: str, about: str, choice: Callable[[Array, Array, Array], Array]) -> Model:
+    def preference(n: BySpecies, x: ByTrait, p: Params) -> Array:
+        return choice(jnp.sum(n["host1"]), jnp.sum(n["host2"]), p["A"] * jnp.sum(n["parasitoid"]))
+
+    def fitness(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
+        z, attacks = preference(n, x, p), p["A"] * jnp.sum(n["parasitoid"])
+        return _growth(n, p, z, (attacks * z, attacks * (1 - z)))
+
+    return _model(name, about, fitness, {}, {}, preference)
+
+
+MODELS = {
+    model._definition.name: model
+    for model in [
+        _model(
+            "host-preference",
+            "A parasitoid's preference between two Ricker hosts is a quantitative trait (x).",
+            _evolving,
+            {"x": Real(0.0, lambda p: p["v"])},
+            {"gamma": 5, "v": 0.05},
+            lambda n, x, p: _preference(x["parasitoid"]["x"], p),
+        ),
+        _ideal_free(
+            "host-preference-ideal-free-1",
+            "A parasitoid picks the best preference between two Ricker hosts once in each season.",
+            _choice_once,
+        ),
+        _ideal_free(
+            "host-preference-ideal-free-2",
+            "A parasitoid always attacks whichever of two Ricker hosts is commoner.",
+            _choice_throughout,
+        ),
+    ]
+}

@@ -1,0 +1,253 @@
+"""`attractor` and `equilibrium`: what the populations do in the long run at fixed traits."""
+
+from collections.abc import Sequence
+from typing import Any, overload
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._errors import InputError, whole_number
+from .._numerics.kernel import choose, kernel
+from .._result import Result, Variables, deliver, state_variables
+from .._status import AttractorKind, Status
+from .._types import BySpecies, ByTrait, Params
+from ..model._checks import prepare
+from ..model._community import Community
+from ..model._model import Model
+from ._attractor_search import DEFAULT_STEPS, WINDOW, find_attractor
+from ._equilibrium import find_equilibrium, newton
+from ._orbit import Spread, orbit_spread, split_readings
+from ._regime import Regime, resting, spectrum
+from ._step import extinct_species
+
+MAX_STARTS = 1000
+
+
+class Resident(Result):
+    """The base of results that describe residents on their attractor."""
+
+    _regime: Regime
+    _spread: Spread
+    _spectrum: Array
+
+    @property
+    def densities(self) -> BySpecies:
+        """By species, one entry per morph: the time mean where they fluctuate."""
+        return self._layout.densities(self._spread.mean[..., : self._regime.n.shape[-1]])
+
+    @property
+    def traits(self) -> ByTrait:
+        """By species and trait, one entry per morph."""
+        return self._layout.traits(self._spread.mean[..., self._regime.n.shape[-1] :])
+
+    @property
+    def observables(self) -> dict[str, Array]:
+        """The time mean of each observable."""
+        return split_readings(self._community, self._spread.mean)["observed"]
+
+    @property
+    def period(self) -> Array:
+        """The period of a cycle. NaN for anything else."""
+        return self._regime.period
+
+    @property
+    def eigenvalues(self) -> Array:
+        """Of the population dynamics at an equilibrium, dominant first; on a cycle, its multipliers."""
+        return self._spectrum
+
+    @property
+    def lyapunov_exponents(self) -> Array:
+        """The four largest, per generation or unit of time."""
+        regime, values = self._regime, self._spectrum[..., : self._regime.exponents.shape[-1]]
+        is_cycle = (regime.kind == AttractorKind.CYCLE)[..., None]
+        exact = jnp.log(jnp.abs(values)) / jnp.where(is_cycle, regime.period[..., None], 1.0)
+        if self._community.continuous:
+            exact = jnp.where(is_cycle, exact, values.real)
+        return jnp.where(regime.closed[..., None], exact, regime.exponents)
+
+    def _attractor_kind(self) -> Any:
+        return AttractorKind.words(self._regime.kind)
+
+    def _reason(self) -> str:
+        gone = extinct_species(self._community, self._regime.n)
+        named = f" Lost: {', '.join(gone)}." if gone and self._code == Status.EXTINCT else ""
+        return super()._reason() + named
+
+    def _variables(self) -> Variables:
+        variables = spread_variables(self._community, self._spread, np.ndim(self._code))
+        return variables | {
+            "attractor": ((), self._attractor_kind()),
+            "ecologically_stable": ((), self._regime.stable),
+            "period": ((), self.period),
+            "lyapunov_exponents": (("exponent",), self.lyapunov_exponents),
+            "eigenvalues_real": (("eigenvalue",), self._spectrum.real),
+            "eigenvalues_imag": (("eigenvalue",), self._spectrum.imag),
+        }
+
+
+def spread_variables(c: Community, spread: Spread, batch_rank: int) -> Variables:
+    variables: Variables = {}
+    for name, values in spread._asdict().items():
+        parts = split_readings(c, np.asarray(values))
+        variables |= state_variables(c.layout, (), f"_{name}", **parts, batch_rank=batch_rank)
+    return variables
+
+
+class Attractor(Resident):
+    """The long-run behaviour of the populations at fixed traits."""
+
+    @property
+    def kind(self) -> Any:
+        """`"equilibrium"`, `"cycle"`, `"quasiperiodic"`, `"chaos"`, `"stochastic"`, `"extinction"`,
+        `"divergence"`, `"undecided"` for a slow transient, or `"none"` if the model failed."""
+        return self._attractor_kind()
+
+    @property
+    def stable(self) -> Array:
+        """Whether it attracts. A neutral cycle or an unstable equilibrium does not."""
+        return self._regime.stable
+
+    @property
+    def state(self) -> BySpecies:
+        """One point on it, which can be passed as a `start`."""
+        return self._layout.densities(self._regime.n)
+
+    def _is_answer(self) -> bool:
+        return bool(self._regime.kind != AttractorKind.NONE)
+
+    def _summary(self) -> dict[str, Any]:
+        return {
+            "kind": self.kind,
+            "stable": self.stable,
+            "densities": self.densities,
+            "period": self.period,
+            "lyapunov_exponents": self.lyapunov_exponents,
+        }
+
+
+def describe(c: Community, regime: Regime) -> Attractor:
+    spread = orbit_spread(c, c.x0, regime, 8)
+    known = regime.usable | (regime.kind == AttractorKind.UNDECIDED)
+    spread = choose(known, spread, Spread(*[spread.mean * jnp.nan] * 3))
+    return Attractor(c, regime.code, regime, spread, spectrum(c, regime))
+
+
+def attractor_from_start(c: Community, steps: Any) -> Attractor:
+    # The survivors of an extinction are followed too, so that their densities mean something.
+    regime = find_attractor(c, c.n0, c.x0, 0.0, steps, needed=False)
+    found = describe(c, regime)
+    kind = jnp.where(regime.code == Status.EXTINCT, AttractorKind.EXTINCTION, regime.kind)
+    return Attractor(c, regime.code, regime.but(kind=kind), found._spread, found._spectrum)
+
+
+_attractor = kernel(attractor_from_start)
+
+
+@overload
+def attractor(
+    model: Model,
+    *,
+    params: Params | None = None,
+    start: Params | None = None,
+    starts: None = None,
+    steps: int = ...,
+    throw: bool = True,
+) -> Attractor: ...
+@overload
+def attractor(
+    model: Model,
+    *,
+    params: Params | None = None,
+    start: Params | None = None,
+    starts: int | Sequence[Params],
+    steps: int = ...,
+    throw: bool = True,
+) -> list[Attractor]: ...
+def attractor(
+    model: Model,
+    *,
+    params: Params | None = None,
+    start: Params | None = None,
+    starts: int | Sequence[Params] | None = None,
+    steps: int = DEFAULT_STEPS,
+    throw: bool = True,
+) -> Attractor | list[Attractor]:
+    """Find what the populations settle on, with the traits held at their start.
+
+    The orbit is followed in rounds of doubling length. An equilibrium or cycle is accepted once
+    Newton's method has found it close by and it attracts. Any other orbit is named from its
+    largest Lyapunov exponent, once two rounds agree.
+
+    Args:
+        model: The model.
+        params: Parameters that differ from the model's.
+        start: Densities and traits that differ from the model's start.
+        starts: A list of such starts, or a number of them to scatter around the model's. The
+            result is then a list of the distinct attractors.
+        steps: The most generations to follow before saying `"undecided"`.
+        throw: Whether a failure of the model raises `NoAnswer`.
+    """
+    budget = np.asarray(whole_number("steps", steps, WINDOW))
+    c = prepare(model, params, start)
+    if starts is None:
+        return deliver(_attractor(c, budget), throw)
+    if isinstance(starts, Sequence):
+        base = model.replace(params=params, start=start)
+        communities = [prepare(base, start=one) for one in starts]
+    else:
+        rng = np.random.default_rng(int(c.seed))
+        factors = 10 ** rng.uniform(-2, 0.7, (whole_number("starts", starts, 1, MAX_STARTS), len(c.n0)))
+        communities = [c, *(c.starting_from(c.n0 * f, c.x0) for f in factors[1:])]
+    distinct: list[Attractor] = []
+    for community in communities:
+        found = _attractor(community, budget)
+        if not any(_same_attractor(found, other) for other in distinct):
+            distinct.append(found)
+    return distinct
+
+
+def _same_attractor(a: Attractor, b: Attractor) -> bool:
+    if a.kind != b.kind or a._layout != b._layout:
+        return False
+    if not np.isclose(a.period, b.period, rtol=1e-6, equal_nan=True):
+        return False
+    # Averages on an open orbit are only as good as the sample.
+    share = {"equilibrium": 0, "cycle": 1e-4, "quasiperiodic": 2e-3}.get(a.kind, 0.03)
+    one, other = np.stack(a._spread), np.stack(b._spread)
+    slack = np.outer([1, 10, 10], share * (one[2] - one[1])) + 1e-6 * np.abs(one)
+    return bool(np.all((np.abs(one - other) <= slack) | (np.isnan(one) & np.isnan(other))))
+
+
+@kernel
+def _equilibrium(c: Community, near_start: bool) -> Attractor:
+    if near_start:
+        root = newton(c, c.n0, c.x0, may_drop=False)
+        code = jnp.where(root.solved, Status.CONVERGED, Status.NO_EQUILIBRIUM)
+    else:
+        root, code = find_equilibrium(c, c.n0, c.x0)
+    return describe(c, resting(c, root, code))
+
+
+def equilibrium(
+    model: Model,
+    *,
+    params: Params | None = None,
+    start: Params | None = None,
+    near_start: bool = False,
+    throw: bool = True,
+) -> Attractor:
+    """Find the equilibrium that the populations reach or circle, with its eigenvalues.
+
+    Args:
+        model: The model.
+        params: Parameters that differ from the model's.
+        start: Densities and traits that differ from the model's start.
+        near_start: Go straight from the start by Newton's method. This also finds a saddle, such
+            as an Allee threshold, which the populations move away from.
+        throw: Whether to raise `NoAnswer` if there is none.
+    """
+    c = prepare(model, params, start)
+    if not c.definition.autonomous:
+        raise InputError("With noise or seasons there is no equilibrium. Use ed.attractor.")
+    return deliver(_equilibrium(c, near_start), throw)

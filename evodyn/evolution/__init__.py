@@ -1,0 +1,1 @@
+"""How traits change, and where they come to rest."""

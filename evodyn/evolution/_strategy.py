@@ -1,0 +1,198 @@
+"""The result of `find_ess` and `classify`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._numerics.kernel import kernel
+from .._result import Variables, state_variables
+from .._status import AttractorKind, Kind, Status, Uninvadable
+from .._types import ByTrait, Traits
+from ..ecology._attractor import Resident
+from ..ecology._orbit import orbit_spread
+from ..ecology._regime import Regime, spectrum
+from ..ecology._residents import UNSTABLE_WARNING
+from ..model._community import Community
+from ..model._layout import Layout
+from ..selection._invasion import hessian_blocks
+from ._conditions import resettled_jacobian
+from ._verdict import Slopes, Verdict, judge
+
+_NOT_ISOLATED = (
+    "Selection is neutral in some direction, so this may be one of a continuum of singular "
+    "strategies, and convergence to it is not decided at first order."
+)
+
+
+class Strategy(Resident):
+    """Resident traits, with the verdicts on them. Without an answer, every number is NaN."""
+
+    _verdict: Verdict | None
+    _error: Traits
+
+    @property
+    def standard_error(self) -> ByTrait:
+        """Of the traits. Zero at an equilibrium."""
+        return self._layout.traits(self._error)
+
+    @property
+    def attractor(self) -> Any:
+        """The kind of resident state that the answer rests on."""
+        return self._attractor_kind()
+
+    @property
+    def ecologically_stable(self) -> Array:
+        """Whether that state attracts."""
+        return self._regime.stable
+
+    @property
+    def uninvadable(self) -> Any:
+        """`"strict"`, `"weak"` (some mutants are neutral), `"local"` (a distant one invades), `"no"`."""
+        return Uninvadable.words(self._judged.uninvadable)
+
+    @property
+    def convergence_stable(self) -> Array:
+        """Whether the canonical equation, with the model's variances and densities, returns to it."""
+        return self._judged.convergence_stable
+
+    @property
+    def strongly_convergence_stable(self) -> Array:
+        """Whether the selection Jacobian is negative definite, so that any variances would do."""
+        return self._judged.strongly_stable
+
+    @property
+    def kind(self) -> Any:
+        """`"css"`, `"branching"`, `"garden-of-eden"`, `"repeller"`, or `"not-singular"`."""
+        return Kind.words(self._judged.kind)
+
+    @property
+    def best_mutant(self) -> ByTrait:
+        """By species, the fittest mutant found. It is a resident if none can invade."""
+        return {k: self._layout[k].named(m.phenotype) for k, m in self._judged.best.items()}
+
+    @property
+    def best_mutant_fitness(self) -> dict[str, Array]:
+        """By species, that mutant's invasion fitness."""
+        return {name: mutant.fitness for name, mutant in self._judged.best.items()}
+
+    @property
+    def gradient(self) -> ByTrait:
+        """The selection gradient. It need not be zero on a bound, or for a fixed trait."""
+        return self._layout.traits(self._judged.slopes.gradient)
+
+    @property
+    def hessian(self) -> dict[str, Array]:
+        """By species and morph, the curvature of fitness in the mutant's traits."""
+        return hessian_blocks(self._community, self._judged.hessian)
+
+    @property
+    def selection_jacobian(self) -> Array:
+        """The derivative of the gradient by the resident traits, with the ecology re-settled."""
+        return self._judged.slopes.jacobian
+
+    @property
+    def selection_jacobian_error(self) -> Array:
+        """Its standard error, where it comes from differences on an attractor."""
+        return self._judged.slopes.jacobian_error
+
+    @property
+    def trait_labels(self) -> list[str]:
+        """The rows and columns of `selection_jacobian`."""
+        return self._layout.trait_labels()
+
+    @property
+    def _judged(self) -> Verdict:
+        assert self._verdict is not None  # only a sweep leaves it out, and it reads no verdict
+        return self._verdict
+
+    @property
+    def _x(self) -> Traits:
+        size = self._regime.n.shape[-1]
+        return self._spread.mean[..., size : size + self._error.shape[-1]]
+
+    def _warnings(self) -> list[str]:
+        if not self.converged:
+            return []
+        unstable = self.attractor == "equilibrium" and not self.ecologically_stable
+        flat = self.kind != "not-singular" and not self._judged.isolated
+        return [UNSTABLE_WARNING] * unstable + [_NOT_ISOLATED] * flat
+
+    def _variables(self) -> Variables:
+        variables = super()._variables()
+        variables |= state_variables(self._layout, (), "_standard_error", x=self._error)
+        if self._verdict is None:
+            return variables
+        for name in ("kind", "uninvadable", "convergence_stable", "strongly_convergence_stable"):
+            variables[name] = ((), getattr(self, name))
+        for name, mutant in self._verdict.best.items():
+            alone = Layout.of([self._layout[name]._replace(morphs=1)])
+            variables |= state_variables(alone, (), "_best_mutant", x=mutant.phenotype)
+            variables[f"{name}_best_mutant_fitness"] = ((), mutant.fitness)
+        pairs = ("trait", "by_trait")
+        return variables | state_variables(self._layout, (), "_gradient", x=self._verdict.slopes.gradient) | {
+            "selection_jacobian": (pairs, self.selection_jacobian),
+            "selection_jacobian_error": (pairs, self.selection_jacobian_error),
+            "hessian": (pairs, self._verdict.hessian),
+        }
+
+    def _summary(self) -> dict[str, Any]:
+        names = ["traits", "densities", "observables", "kind", "uninvadable", "convergence_stable"]
+        names += ["strongly_convergence_stable", "attractor", "ecologically_stable", "period"]
+        names += ["standard_error", "best_mutant", "best_mutant_fitness"]
+        if not self.converged:
+            return dict.fromkeys(names)
+        return {name: getattr(self, name) for name in names}
+
+
+def assemble(
+    c: Community,
+    code: Array,
+    x: Traits,
+    error: Traits,
+    regime: Regime,
+    slopes: Slopes | None,
+    listed: dict[str, Any] | None,
+    blocks: Any,
+) -> Strategy:
+    """Without `slopes` they are taken at the equilibrium. Without `listed` nothing is judged."""
+    spread = orbit_spread(c, x, regime, blocks)
+    found = code == Status.CONVERGED
+
+    def blank(tree: Any) -> Any:
+        return jax.tree.map(lambda v: jnp.where(found, v, False if v.dtype == bool else jnp.nan), tree)
+
+    fixed, x, regime, mean = jax.lax.stop_gradient((c, x, regime, spread.mean[: len(c.n0)]))
+    verdict = None
+    if listed is not None:
+        if slopes is None:
+            gradient, jacobian = resettled_jacobian(fixed, regime.n, x)
+            slopes = Slopes(gradient, jacobian, jnp.zeros_like(x), jnp.zeros_like(jacobian))
+        verdict = judge(fixed, x, regime, mean, slopes, listed, blocks)
+        verdict = blank(verdict)._replace(
+            uninvadable=jnp.where(found, verdict.uninvadable, Uninvadable.UNKNOWN),
+            kind=jnp.where(found, verdict.kind, Kind.UNKNOWN),
+        )
+    resolved = found | (regime.kind >= AttractorKind.UNDECIDED)
+    regime = regime.but(
+        kind=jnp.where(resolved, regime.kind, AttractorKind.NONE), stable=regime.stable & found
+    )
+    return Strategy(c, code, regime, blank(spread), spectrum(fixed, regime), verdict, blank(error))
+
+
+assemble_compiled = kernel(assemble)
+
+
+def same_strategy(a: Strategy, b: Strategy) -> bool:
+    """Whether two answers are one singular point, whatever the order of their morphs."""
+    if a._layout != b._layout:
+        return False
+    slack = 1e-6 * a._community.scale(a._x) + 5 * (a._error + b._error)
+    for block in a._layout.with_traits:
+        one, other, close = (block.phenotypes(np.asarray(v)) for v in (a._x, b._x, slack))
+        matches = np.all(np.abs(one[:, None] - other) <= close.max(axis=0), axis=2)
+        if not (matches.any(axis=0).all() and matches.any(axis=1).all()):
+            return False
+    return True

@@ -1,0 +1,1 @@
+"""How a model is stated and checked."""

@@ -1,0 +1,237 @@
+"""The model as a researcher states it."""
+
+import copy
+import dataclasses
+import uuid
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, Literal
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+
+from .._errors import InputError, one_of, unknown, whole_number
+from .._numerics.kernel import is_traced
+from .._types import Params, Setting
+from ._ranges import Range
+from ._species import Species
+
+Function = Callable[..., Any]
+
+
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Definition:
+    """All of a model that is fixed at compile time."""
+
+    name: str
+    description: str
+    species: dict[str, Species]
+    dynamics: Function | None
+    fitness: Function | None
+    continuous: bool
+    constraints: dict[str, Function]
+    observables: dict[str, Function]
+    extinction: float
+    noise: Function | None
+    period: Setting | None
+    ranges: dict[str, Range]
+    defaults: dict[str, Any]
+    # Equality by token survives pickling, so a cluster's worker compiles a model only once.
+    token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Definition) and self.token == other.token
+
+    def __hash__(self) -> int:
+        return hash(self.token)
+
+    @property
+    def trait_names(self) -> list[str]:
+        return [f"{name}.{t}" for name, species in self.species.items() for t in species.traits]
+
+    @property
+    def state_names(self) -> list[str]:
+        return [*self.species, *self.trait_names]
+
+    @property
+    def autonomous(self) -> bool:
+        return self.noise is None and self.period is None
+
+
+class Model(eqx.Module):
+    """An ecological model, from which everything evolutionary is derived.
+
+    Give `dynamics`, `fitness` or both. In each, `n[species]` has shape (morphs,) or
+    (morphs, stages), `x[species][trait]` has shape (morphs, ...), and `p` holds the parameters.
+
+    Args:
+        species: Species by name.
+        params: Numbers or arrays by name.
+        dynamics: `dynamics(n, x, p)` gives each species' next densities, or dn/dt.
+        fitness: `fitness(focal, n, x, p)` gives, for each species, the growth factor (or
+            per-capita rate) of one individual with traits `focal[species][trait]`, or its
+            projection matrix where there are stages.
+        time: `"discrete"` or `"continuous"`.
+        constraints: By species, `constraint(focal, x, p)`: a number or a vector that must not be
+            negative. The species named is the one that gives way.
+        observables: By name, `observable(n, x, p)`: a quantity to report beside the densities.
+        extinction: A morph whose density falls below this is set to zero.
+        noise: `noise(key, p)` gives a dict of random values, which joins `p` anew in each
+            generation or unit of time.
+        period: The length of a season's cycle, or a function of `p`. `p["t"]` is then the time.
+        ranges: Allowed values of parameters, such as `{"lam": "(1, inf)", "q": "[0, 1]"}`.
+        name: Recorded with results.
+        description: Shown by `evodyn models`.
+    """
+
+    params: dict[str, Any]
+    _start: dict[str, Any]
+    _variance: dict[str, Any]
+    _seed: Any
+    _definition: Definition = eqx.field(static=True)
+    _labels: tuple[str, ...] = eqx.field(static=True)
+
+    def __init__(
+        self,
+        species: Mapping[str, Species],
+        params: Params | None = None,
+        dynamics: Function | None = None,
+        fitness: Function | None = None,
+        *,
+        time: Literal["discrete", "continuous"] = "discrete",
+        constraints: Mapping[str, Function] | None = None,
+        observables: Mapping[str, Function] | None = None,
+        extinction: float = 1e-30,
+        noise: Function | None = None,
+        period: Setting | None = None,
+        ranges: Mapping[str, str | tuple[float, float]] | None = None,
+        name: str = "model",
+        description: str = "",
+    ) -> None:
+        one_of("kind of time", time, ["discrete", "continuous"])
+        if not (isinstance(species, Mapping) and species) or not all(
+            isinstance(s, Species) for s in species.values()
+        ):
+            raise InputError("species must be a dict such as {'fish': ed.Species(...)}.")
+        self.params = {k: _numeric(f"The parameter {k}", v) for k, v in (params or {}).items()}
+        self._start, self._variance, self._seed, self._labels = {}, {}, np.asarray(0), ()
+        self._definition = Definition(
+            name=name,
+            description=description,
+            species=dict(species),
+            dynamics=dynamics,
+            fitness=fitness,
+            continuous=time == "continuous",
+            constraints=dict(constraints or {}),
+            observables=dict(observables or {}),
+            extinction=float(extinction),
+            noise=noise,
+            period=period,
+            ranges={k: Range.parse(k, v) for k, v in (ranges or {}).items()},
+            defaults=dict(self.params),
+        )
+        _check_definition(self._definition)
+        check_ranges(self._definition, self.params)
+
+    def replace(
+        self,
+        *,
+        params: Params | None = None,
+        start: Params | None = None,
+        variance: Params | None = None,
+        seed: Any = None,
+        labels: Sequence[str] | None = None,
+    ) -> "Model":
+        """A copy with other values. Nothing is compiled again unless a shape changes.
+
+        Args:
+            params: New values of parameters.
+            start: Starting densities by `"species"` and traits by `"species.trait"`; a result's
+                `traits` will do too. One more axis than the trait has gives several morphs.
+            variance: Variances by `"species.trait"`. Zero holds a trait fixed.
+            seed: Of the noise, and of every random choice in an analysis.
+            labels: Names for the entries of vectors of that length, such as patches.
+        """
+        definition = self._definition
+        new_params = _known("parameter", params, list(definition.defaults))
+        check_ranges(definition, new_params)
+        if seed is not None and not is_traced(seed):
+            seed = np.asarray(whole_number("seed", np.asarray(seed).item(), 0, 2**62))
+        changes = {
+            "params": self.params | new_params,
+            "_start": self._start | _known("species or trait", start, definition.state_names),
+            "_variance": self._variance | _known("trait", variance, definition.trait_names),
+            "_seed": self._seed if seed is None else seed,
+            "_labels": self._labels if labels is None else tuple(map(str, labels)),
+        }
+        model = copy.copy(self)
+        for field, value in changes.items():
+            object.__setattr__(model, field, value)
+        return model
+
+    def __repr__(self) -> str:
+        d = self._definition
+        species = {name: list(species.traits) for name, species in d.species.items()}
+        params = {k: v if is_traced(v) else np.asarray(v).tolist() for k, v in self.params.items()}
+        return f"Model({d.name!r}, species={species}, params={params})"
+
+
+def check_ranges(definition: Definition, params: Params) -> None:
+    for name, value in params.items():
+        if name in definition.ranges and not is_traced(value):
+            definition.ranges[name].check(name, np.asarray(value))
+
+
+def dotted(values: Params | None) -> dict[str, Any]:
+    """Turn {"fish": {"size": 1}} into {"fish.size": 1}."""
+    if not isinstance(values, Mapping | None):
+        raise InputError(f"Expected a dict of names and values, not {values!r}.")
+    flat: dict[str, Any] = {}
+    for name, value in (values or {}).items():
+        inner = value if isinstance(value, Mapping) else {"": value}
+        flat |= {f"{name}.{k}" if k else name: v for k, v in inner.items()}
+    return flat
+
+
+def _known(what: str, values: Params | None, names: list[str]) -> dict[str, Any]:
+    flat = dotted(values)
+    for name in flat:
+        if name not in names:
+            raise unknown(what, name, names)
+    return {name: _numeric(f"The {what} {name}", value) for name, value in flat.items()}
+
+
+def _numeric(what: str, value: Any) -> Any:
+    # NumPy, so that stating a model starts no JAX backend and pickling cannot round a value.
+    if is_traced(value):
+        return jnp.asarray(value, dtype=float)
+    try:
+        array = np.asarray(value)
+    except ValueError:
+        array = np.asarray(None)
+    if array.dtype.kind not in "biuf" or array.size == 0 or np.isnan(array).any():
+        raise InputError(f"{what} must be a number or an array of numbers, not {value!r}.")
+    return array.astype(float)
+
+
+def _check_definition(d: Definition) -> None:
+    if d.dynamics is None and d.fitness is None:
+        raise InputError("A model needs dynamics(n, x, p) or fitness(focal, n, x, p).")
+    functions = {"dynamics": d.dynamics, "fitness": d.fitness, "noise": d.noise}
+    for role, function in [*functions.items(), *d.constraints.items(), *d.observables.items()]:
+        if function is not None and not callable(function):
+            raise InputError(f"{role} must be given a function, not {function!r}.")
+    traits = [trait for species in d.species.values() for trait in species.traits]
+    for name in [*d.species, *traits, *d.observables, *d.defaults]:
+        if not isinstance(name, str) or not name or set(name) & set("./="):
+            raise InputError(f"The name {name!r} must be text with no '.', '/' or '=' in it.")
+    if clash := set(d.species) & set(d.observables):
+        raise InputError(f"{clash.pop()!r} names both a species and an observable.")
+    for name in d.constraints:
+        one_of("species with traits", name, [k for k, s in d.species.items() if s.traits])
+    for name in d.ranges:
+        one_of("parameter", name, d.defaults)
+    if d.period is not None and "t" in d.defaults:
+        raise InputError("With a period, p['t'] is the time. Rename the parameter t.")
+    if not 0 <= d.extinction < np.inf:
+        raise InputError(f"The extinction threshold must not be negative, but is {d.extinction}.")

@@ -1,0 +1,1 @@
+"""Invasion fitness, its derivatives, and the best mutant."""
