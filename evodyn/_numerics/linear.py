@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-_UNROLLED_UP_TO = 8
+_SMALL = 8
 _SQUARINGS = 50
 
 
@@ -15,28 +15,32 @@ def solve(matrix: Array, rhs: Array) -> Array:
     columns = rhs[:, None] if rhs.ndim == 1 else rhs
     # Rows may differ by many orders of magnitude, which would mislead the choice of pivot.
     weight = jax.lax.stop_gradient(1 / jnp.max(jnp.abs(matrix), axis=1, keepdims=True))
-    if size > _UNROLLED_UP_TO:
-        return jnp.linalg.solve(matrix * weight, columns * weight).reshape(rhs.shape)
-    work = jnp.concatenate([matrix, columns], axis=1) * weight
-    finished = []
-    for _ in range(size):
-        strength = jnp.abs(work[:, 0])
-        rows = np.arange(len(work))
-        chosen = (rows == jnp.min(jnp.where(strength == strength.max(), rows, size)))[:, None]
-        pivot = jnp.sum(jnp.where(chosen, work, 0.0), axis=0) if len(work) > 1 else work[0]
-        others = jnp.where(chosen, work[0], work)[1:]
-        finished.append(pivot[1:] / pivot[0])
-        work = others[:, 1:] - others[:, :1] * finished[-1]
-    solution: list[Array] = []
-    for row in reversed(finished):
-        known = sum(row[k] * value for k, value in enumerate(solution))
-        solution.insert(0, row[len(solution) :] - known)
-    return jnp.stack(solution).reshape(rhs.shape)
+    matrix, columns = matrix * weight, columns * weight
+    if size > _SMALL:
+        return jnp.linalg.solve(matrix, columns).reshape(rhs.shape)
+    if size == 1:
+        return (columns / matrix).reshape(rhs.shape)
+    if size == 2:
+        (a, b), (c, d) = matrix
+        cramer = jnp.stack([d * columns[0] - b * columns[1], a * columns[1] - c * columns[0]])
+        return (cramer / (a * d - b * c)).reshape(rhs.shape)
+    rows = np.arange(size)[:, None]
+
+    def eliminate(k: int, work: Array) -> Array:
+        """Gauss-Jordan. The columns rotate, so that the pivot's is always the first."""
+        strength = jnp.where(rows >= k, jnp.abs(work[:, :1]), -1.0)
+        chosen = rows == jnp.min(jnp.where(strength == strength.max(), rows, size))
+        pivot = jnp.sum(jnp.where(chosen, work, 0.0), axis=0)
+        work = jnp.where(chosen, work[k], work)
+        return jnp.roll(jnp.where(rows == k, pivot, work * pivot[0] - work[:, :1] * pivot) / pivot[0], -1, 1)
+
+    work = jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, columns], axis=1))
+    return work[:, : columns.shape[1]].reshape(rhs.shape)
 
 
 def product(a: Array, b: Array) -> Array:
     """`a @ b`. Small products are written out, since XLA fuses sums but not matrix products."""
-    if a.shape[-1] > _UNROLLED_UP_TO:
+    if a.shape[-1] > _SMALL:
         return a @ b
     return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
 

@@ -20,7 +20,8 @@ from ._chart import growth_residual, move
 from ._step import advance, fault, healthy, lost
 
 _MAX_ITERATIONS = 80
-_BURN_INS = (64, 0, 2000, 20_000)
+LONGEST_BURN_IN = 20_000
+_BURN_INS = (64, 0, 2000, LONGEST_BURN_IN)
 
 
 class Root(NamedTuple):
@@ -113,7 +114,7 @@ def find_equilibrium(c: Community, n: Densities, x: Traits) -> tuple[Root, Array
     def attempt(state: tuple[Root, Array, Array, Array]) -> tuple[Root, Array, Array, Array]:
         best, best_rank, _, count = state
         steps = jnp.asarray(_BURN_INS)[count]
-        guess, code = _burn_in(c, n, x, steps)
+        guess, code = burn_in(c, n, x, steps)
         root = follow(c, guess, x, may_drop=steps > 0)
         rank = first_true(
             [(~root.solved, failed), (lost(c, root.n).any(), excluded), (is_saddle(root), saddle)],
@@ -140,7 +141,7 @@ def find_equilibrium(c: Community, n: Densities, x: Traits) -> tuple[Root, Array
     )
 
 
-def _burn_in(c: Community, n: Densities, x: Traits, steps: Array) -> tuple[Densities, Array]:
+def burn_in(c: Community, n: Densities, x: Traits, steps: Array) -> tuple[Densities, Array]:
     """Let the dynamics choose the basin. Gives a guess at its equilibrium, and any fault."""
     if c.continuous:
         guess = n = _relax(c, n, x, steps)

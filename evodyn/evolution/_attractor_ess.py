@@ -25,14 +25,14 @@ from ..model._community import Community
 from ..selection import _ascent
 from ..selection._fitness import gradient_on
 from ._conditions import candidate, normals
-from ._search import distance_run, first_steps, selection_step, shorten
+from ._steps import distance_run, first_steps, gradient_step
 from ._verdict import Slopes
 
 _QUICK_STEPS = 16 * WINDOW
 _MAX_BLOCKS = 256
 _MAX_FITS = 40
 
-_selection_step = kernel(selection_step)
+_gradient_step = kernel(gradient_step)
 _project = kernel(Community.project)
 _reintroduce = kernel(reintroduce)
 
@@ -130,10 +130,10 @@ def _climb(sampler: Sampler, here: Sample) -> tuple[Sample, Status]:
     c = sampler.c
     optimiser = _ascent.begin(_scale(c, here.x)[2])
     for _ in range(120):
-        x, optimiser, settled = _selection_step(c, here.regime.n, here.x, here.gradient, optimiser)
-        if settled:
+        x, optimiser, overshot = _gradient_step(c, here.regime.n, here.x, here.gradient, optimiser)
+        if overshot:
             break
-        new = sampler.at(x, 2)
+        new = sampler.at(_project(c, x), 2)
         scale, run, _ = jax.device_get(_scale(c, here.x))
         if run.max() > 1e3 or (run.max() > 3 and np.abs(here.gradient * scale).max() < 1e-13):
             return here, Status.DIVERGED
@@ -143,7 +143,7 @@ def _climb(sampler: Sampler, here: Sample) -> tuple[Sample, Status]:
         elif np.abs((new.x - here.x) / scale).max() < 1e-4:
             return new, _why(new)
         else:
-            optimiser = shorten(optimiser)
+            optimiser = _ascent.begin(optimiser.step_sizes / 4)
     return here, Status.CONVERGED
 
 
@@ -161,7 +161,7 @@ def search_on_attractor(c: Community, n: Any, x: Any, tolerance: float) -> tuple
     here, code = _climb(sampler, here)
     if code != Status.CONVERGED:
         return here, error, code
-    width, blocks, done = 0.03, 2, False
+    width, blocks, done = 0.05, 2, False
     for _ in range(_MAX_FITS):
         scale = np.asarray(_scale(c, here.x)[0])
         movable, walls = jax.device_get(_directions(c, here.regime.n, here.x, here.gradient))

@@ -22,7 +22,7 @@ from ..selection._best_mutant import integer_phenotypes
 from ..selection._invasion import measurement_status
 from ._attractor_ess import Sample, Sampler, measure_slopes, search_on_attractor
 from ._conditions import differentiable
-from ._search import ROUNDS, search
+from ._search import BOLD, NEWTON, search
 from ._strategy import Strategy, assemble, assemble_compiled
 
 DEFAULT_TOLERANCE = 2e-3
@@ -32,12 +32,12 @@ def listed_phenotypes(c: Community, x: Traits) -> dict[str, Any]:
     return {block.name: integer_phenotypes(c, block, x) for block in c.layout.with_traits}
 
 
-def solve_at_equilibrium(c: Community, rounds: Any, listed: dict[str, Any] | None) -> Strategy:
+def solve_at_equilibrium(c: Community, attempt: Any, listed: dict[str, Any] | None, derivatives: bool = False) -> Strategy:
     fixed = jax.lax.stop_gradient(c)
-    z, code = search(fixed, rounds)
+    z, code = search(fixed, attempt)
     root = Root(z.n, code == Status.CONVERGED, linearise(fixed, z.n, z.x)[1])
     regime = resting(fixed, root, code)
-    z = differentiable(c, z)
+    z = differentiable(c, z) if derivatives else z
     return assemble(c, code, z.x, jnp.zeros_like(z.x), regime.but(n=z.n), None, listed, 1)
 
 
@@ -66,7 +66,7 @@ def solve(c: Community, on: On, tolerance: float = DEFAULT_TOLERANCE, climb: boo
             raise _no_tracing()
         return _on_attractor(c, c.n0, c.x0, tolerance)
     listed = listed_phenotypes(c, c.x0)
-    found = _solve_at_equilibrium(c, np.asarray(ROUNDS * climb), listed)
+    found = _solve_at_equilibrium(c, np.asarray(BOLD if climb else NEWTON), listed, is_traced(c))
     if on == "equilibrium":
         return found
     if is_traced(found):
@@ -94,7 +94,7 @@ def _on_attractor(c: Community, n: Array, x: Any, tolerance: float) -> Strategy:
     sample, error, code = search_on_attractor(c, n, x, tolerance)
     if code == Status.CONVERGED and sample.regime.kind == AttractorKind.EQUILIBRIUM:
         near = c.starting_from(jnp.asarray(sample.regime.n), jnp.asarray(sample.x))
-        exact = _solve_at_equilibrium(near, np.asarray(0), listed_phenotypes(c, near.x0))
+        exact = _solve_at_equilibrium(near, np.asarray(NEWTON), listed_phenotypes(c, near.x0), False)
         if exact.converged and exact.ecologically_stable:
             return dataclasses.replace(exact, _community=c)
     return _judged(c, code, sample.x, error, sample.regime, sample)
