@@ -18,44 +18,61 @@ if TYPE_CHECKING:
     from ._result import Result
     from .ecology._attractor import Attractor, attractor, equilibrium
     from .ecology._trajectory import Trajectory, simulate
+    from .evolution._branch import branch
     from .evolution._canonical import EvolutionaryPath, canonical
+    from .evolution._continuation import continuation
+    from .evolution._curve import Curve
     from .evolution._ess import classify, find_ess
     from .evolution._lande import lande
+    from .evolution._pip import InvasibilityPlot, pip
+    from .evolution._sensitivity import Sensitivity, sensitivity
     from .evolution._strategy import Strategy
+    from .evolution._substitutions import Substitutions, substitutions
+    from .evolution._tree import Tree
     from .model._model import Model
     from .model._species import Integer, Interval, Real, Simplex, Species
     from .selection._invasion import InvasionFitness, SelectionGradient, invasion_fitness, selection_gradient
 
 __all__ = [
     "Attractor",
+    "Curve",
     "EvodynWarning",
     "EvolutionaryPath",
     "InputError",
     "Integer",
     "Interval",
+    "InvasibilityPlot",
     "InvasionFitness",
     "Model",
     "NoAnswer",
     "Real",
     "Result",
     "SelectionGradient",
+    "Sensitivity",
     "Simplex",
     "Species",
     "Strategy",
+    "Substitutions",
     "Trajectory",
+    "Tree",
     "__version__",
     "attractor",
+    "branch",
     "canonical",
     "catalog",
     "classify",
+    "continuation",
     "equilibrium",
     "exprel",
     "find_ess",
     "invasion_fitness",
     "lande",
+    "pip",
     "plot",
     "selection_gradient",
+    "sensitivity",
     "simulate",
+    "substitutions",
 ]
 
 _HOMES = {
@@ -66,12 +83,22 @@ _HOMES = {
     "equilibrium": ".ecology._attractor",
     "Trajectory": ".ecology._trajectory",
     "simulate": ".ecology._trajectory",
+    "branch": ".evolution._branch",
     "EvolutionaryPath": ".evolution._canonical",
     "canonical": ".evolution._canonical",
+    "continuation": ".evolution._continuation",
+    "Curve": ".evolution._curve",
     "classify": ".evolution._ess",
     "find_ess": ".evolution._ess",
     "lande": ".evolution._lande",
+    "InvasibilityPlot": ".evolution._pip",
+    "pip": ".evolution._pip",
+    "Sensitivity": ".evolution._sensitivity",
+    "sensitivity": ".evolution._sensitivity",
     "Strategy": ".evolution._strategy",
+    "Substitutions": ".evolution._substitutions",
+    "substitutions": ".evolution._substitutions",
+    "Tree": ".evolution._tree",
     "Model": ".model._model",
     "Integer": ".model._species",
     "Interval": ".model._species",

@@ -29,6 +29,10 @@ class Root(NamedTuple):
     solved: Array
     jacobian: Array  # of the residual, in the chart
 
+    @classmethod
+    def unsolved(cls, n: Densities) -> "Root":
+        return cls(n, jnp.array(False), jnp.zeros((len(n), len(n))))
+
 
 def linearise(c: Community, n: Densities, x: Traits) -> tuple[Array, Array]:
     """The residual and its Jacobian, with absent morphs held where they are."""
@@ -74,8 +78,7 @@ def newton(c: Community, n: Densities, x: Traits, may_drop: Array | bool = True)
     def unfinished(s: Search) -> Array:
         return ~s.root.solved & (s.count < _MAX_ITERATIONS) & (s.share > 1e-6)
 
-    start = Root(n, jnp.array(False), jnp.zeros((len(n), len(n))))
-    first = Search(start, jnp.array(jnp.inf), jnp.zeros_like(n), jnp.ones(()), jnp.array(0))
+    first = Search(Root.unsolved(n), jnp.array(jnp.inf), jnp.zeros_like(n), jnp.ones(()), jnp.array(0))
     root = jax.lax.while_loop(unfinished, iterate, first).root
     return root._replace(n=c.cull(root.n), solved=root.solved & healthy(root.n))
 
@@ -128,8 +131,7 @@ def find_equilibrium(c: Community, n: Densities, x: Traits) -> tuple[Root, Array
         _, rank, _, count = state
         return (rank > jnp.where(count < 2, coexisting, excluded)) & (count < len(_BURN_INS))
 
-    nothing = Root(n, jnp.array(False), jnp.zeros((len(n), len(n))))
-    start = (nothing, jnp.array(failed), jnp.array(0), jnp.array(0))
+    start = (Root.unsolved(n), jnp.array(failed), jnp.array(0), jnp.array(0))
     root, rank, code, _ = jax.lax.while_loop(unfinished, attempt, start)
     return root, first_true(
         [

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics.kernel import join, value_and_jacobian
+from .._numerics.kernel import join, kernel, value_and_jacobian
 from .._numerics.linear import solve
 from .._types import Densities, Traits
 from ..ecology._chart import growth_residual, move
@@ -106,3 +106,9 @@ def differentiable(c: Community, z: Candidate) -> Candidate:
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros(size)), rhs)
 
     return z.moved(c, jax.lax.custom_root(equations, jnp.zeros(size), lambda _, zero: zero, tangent))
+
+
+@kernel
+def balanced(c: Community, n: Densities, x: Traits) -> Candidate:
+    """A singular strategy, with its multipliers."""
+    return candidate(c, n, x, gradient_at(c, n, x))

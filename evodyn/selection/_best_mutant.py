@@ -22,7 +22,7 @@ from . import _ascent
 
 MAX_INTEGER_PHENOTYPES = 100_000
 _REACH = 1000  # how many times its own scale an unbounded trait is searched
-_PER_STRATUM = 16
+_STRATA, _PER_STRATUM = 24, 16
 
 
 class Peaks(NamedTuple):
@@ -73,7 +73,7 @@ def find_peaks(
 
     found = [] if listed is None else [listed]
     if not block.is_kind("integer").all():
-        strata = 32 if at_rest else 16
+        strata = _STRATA
         scale = block.phenotypes(c.scale(x))[0]
         candidates = _scatter(c, block, x, scale, strata * _PER_STRATUM)
         best = jnp.argmax(scores(candidates).reshape(strata, -1), axis=1)

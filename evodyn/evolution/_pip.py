@@ -1,0 +1,293 @@
+"""Pairwise invasibility plots."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from .._errors import InputError, one_of, whole_number
+from .._numerics.kernel import is_traced, kernel
+from .._result import Result, Variables, deliver
+from .._status import AttractorKind, Kind, Status
+from .._types import On, Params, Scalar, Traits
+from ..ecology._attractor_search import WINDOW
+from ..ecology._orbit import Orbit, averaged
+from ..ecology._regime import Regime
+from ..ecology._residents import locate, resolve_on
+from ..model._checks import prepare
+from ..model._community import Community
+from ..model._layout import Block
+from ..model._model import Model
+from ..selection._fitness import growth_rate
+from ..selection._invasion import blocks_for, measurement_status, mutant_fitness, needs_traits
+from ._verdict import kind_of
+
+MAX_POINTS = 5000
+_COLUMN_STEPS = 32 * WINDOW
+
+
+class Cut(NamedTuple):
+    """A line through trait space, along which one entry varies."""
+
+    block: Block
+    morph: int
+    entry: int
+
+    @classmethod
+    def at(cls, c: Community, index: int) -> "Cut":
+        block = next(b for b in c.layout if index < b.trait_span.stop)
+        return cls(block, *divmod(index - block.first_trait, block.width))
+
+    def phenotype(self, c: Community, value: Scalar) -> Array:
+        """On a simplex, the other shares keep their proportions."""
+        y = self.block.phenotypes(c.x0)[self.morph]
+        chosen = np.arange(len(y)) == self.entry
+        slot = next(s for s in self.block.slots if self.entry < s.span.stop)
+        if slot.kind == "simplex":
+            others = np.isin(range(len(y)), range(len(y))[slot.span]) & ~chosen
+            y = jnp.where(others, (y + 1e-100) * (1 - value) / jnp.sum(others * (y + 1e-100)), y)
+        return jnp.where(chosen, value, y)
+
+    def residents(self, c: Community, value: Scalar) -> Traits:
+        first = self.block.first_trait + self.morph * self.block.width
+        return c.x0.at[first : first + self.block.width].set(self.phenotype(c, value))
+
+
+class Columns(NamedTuple):
+    code: Array
+    kind: Array
+    stable: Array
+    fitness: Array
+    error: Array
+
+
+class InvasibilityPlot(Result):
+    """The fitness of every mutant against every resident, along one trait.
+
+    Attributes:
+        values: The trait values, of residents and of mutants alike.
+        trait: The trait's name.
+    """
+
+    values: Array
+    _columns: Columns
+    trait: str = eqx.field(static=True)
+    _on: On = eqx.field(static=True)
+
+    @property
+    def fitness(self) -> Array:
+        """With shape (residents, mutants). NaN where the residents do not persist."""
+        return self._columns.fitness
+
+    @property
+    def standard_error(self) -> Array:
+        """Zero at equilibria and on cycles."""
+        return jnp.broadcast_to(self._columns.error, self.fitness.shape)
+
+    @property
+    def mutually_invasible(self) -> Array:
+        """Where each of a pair can invade the other, so that the two can coexist."""
+        invades = self.fitness > 1e-12
+        return invades & jnp.swapaxes(invades, -1, -2)
+
+    @property
+    def singular_points(self) -> list[dict[str, Any]]:
+        """The `"value"` and `"kind"` of each point where selection along this trait changes sign."""
+        c, values = self._community, np.asarray(self.values)
+        index = self._layout.trait_labels().index(self.trait)
+        if self._layout.is_kind("integer")[index]:
+            return _integer_rests(values, np.asarray(self.fitness))
+        viable = np.asarray(self._columns.code) == Status.CONVERGED
+        return _singular_points(c, Cut.at(c, index), values, viable, self._on)
+
+    def _warnings(self) -> list[str]:
+        columns = jax.device_get(self._columns._replace(fitness=0, error=0))  # type: ignore[arg-type]
+        at_rest = (columns.code == Status.CONVERGED) & (columns.kind == AttractorKind.EQUILIBRIUM)
+        unstable = np.sum(at_rest & ~columns.stable)
+        message = f"For {unstable} of the residents the equilibrium is unstable, but was assumed."
+        return [message] * bool(unstable)
+
+    def _rows(self) -> tuple[str, ...]:
+        return ("resident", "mutant")
+
+    def _variables(self) -> Variables:
+        rows, columns = self._rows(), self._columns
+        axes = {row: ((row,), self.values) for row in rows}
+        variables: Variables = {
+            "trait": ((), np.full(np.shape(self._code), self.trait, dtype=object)),
+            "fitness": (rows, self.fitness),
+            "standard_error": (rows, self.standard_error),
+            "mutually_invasible": (rows, self.mutually_invasible),
+            "resident_status": (rows[:1], Status.words(columns.code)),
+            "attractor": (rows[:1], AttractorKind.words(columns.kind)),
+            "ecologically_stable": (rows[:1], columns.stable),
+        }
+        if np.ndim(self._code):
+            return variables | {"values": (("resident",), self.values)}
+        points = self.singular_points
+        return variables | axes | {
+            "singular_value": (("singular_point",), np.array([p["value"] for p in points], dtype=float)),
+            "singular_kind": (("singular_point",), np.array([p["kind"] for p in points], dtype=object)),
+        }
+
+    def _summary(self) -> dict[str, Any]:
+        words, counts = np.unique(Status.words(self._columns.code), return_counts=True)
+        return {
+            "trait": self.trait,
+            "range": [self.values[0], self.values[-1]],
+            "residents": dict(zip(words, counts, strict=True)),
+            "singular_points": self.singular_points,
+        }
+
+
+def _residents(c: Community, cut: Cut, value: Scalar, on: On) -> tuple[Traits, Regime, Array]:
+    x = cut.residents(c, value)
+    regime = locate(c, c.n0, x, on, steps=_COLUMN_STEPS)
+    feasible = jnp.all(c.slacks(x, x) >= -1e-9)
+    return x, regime, jnp.where(feasible, measurement_status(regime), Status.INVALID_START)
+
+
+def _column(c: Community, cut: Cut, value: Scalar, values: Array, on: On, blocks: Any) -> Columns:
+    x, regime, code = _residents(c, cut, value, on)
+    mutants = jax.vmap(lambda v: cut.phenotype(c, v))(values)
+    fitness, error = mutant_fitness(c, cut.block, mutants, x, regime, blocks)
+    known = code == Status.CONVERGED
+    if slack := c.slack(cut.block, x):
+        known &= jnp.all(jax.vmap(slack)(mutants) >= -1e-9, axis=1)
+    error = jnp.zeros(1) if regime.at_rest else error
+    return Columns(code, regime.kind, regime.stable, jnp.where(known, fitness, jnp.nan), error)
+
+
+_one_column = kernel(_column)
+
+
+@kernel
+def _at_equilibrium(c: Community, index: int, values: Array) -> Columns:
+    cut = Cut.at(c, index)
+    return jax.vmap(lambda value: _column(c, cut, value, values, "equilibrium", 1))(values)
+
+
+@kernel
+def _slope(c: Community, cut: Cut, value: Scalar, on: On) -> tuple[Array, Array]:
+    """The gradient and curvature along the cut, and their standard errors."""
+    x, regime, code = _residents(c, cut, value, on)
+
+    def derivatives(orbit: Orbit) -> Array:
+        def fitness(v: Scalar) -> Scalar:
+            return growth_rate(c, cut.block, c.spaces[cut.block.name].inside(cut.phenotype(c, v)), c.inside(x), orbit)
+
+        return jnp.stack(jax.jvp(jax.jacfwd(fitness), (value,), (jnp.ones(()),)))
+
+    mean, error, _ = averaged(c, x, regime, derivatives, 16)
+    return jnp.where(code == Status.CONVERGED, mean, jnp.nan), error
+
+
+def _singular_points(c: Community, cut: Cut, values: np.ndarray, viable: np.ndarray, on: On) -> list[dict[str, Any]]:
+    from scipy.optimize import brentq
+
+    def slope(value: float) -> tuple[np.ndarray, np.ndarray]:
+        return jax.device_get(_slope(c, cut, np.asarray(value), on))
+
+    measured = np.array([slope(v) if ok else np.full((2, 2), np.nan) for v, ok in zip(values, viable, strict=True)])
+    gradient, error = measured[:, 0, 0], measured[:, 1, 0]
+    span = values[-1] - values[0]
+    clear = np.flatnonzero(~(np.abs(gradient) <= 4 * error + 1e-12 / span))
+    points = []
+    for left, right in zip(clear[:-1], clear[1:], strict=True):
+        if gradient[left] * gradient[right] < 0:
+            # In noise there is no use in closing in further than the gradient is known.
+            blur = error[[left, right]].max() * (values[right] - values[left]) / abs(gradient[left] - gradient[right])
+            root = brentq(lambda v: np.nan_to_num(slope(v)[0][0]), values[left], values[right], xtol=1e-12 * span + blur)
+            (_, curvature), (_, doubt) = slope(root)
+            resists = curvature < 1e-9 / span**2 + 4 * doubt
+            if np.isfinite(curvature):
+                points.append({"value": root, "kind": Kind.words(kind_of(True, gradient[left] > 0, resists))})
+    return points
+
+
+def _integer_rests(values: np.ndarray, fitness: np.ndarray) -> list[dict[str, Any]]:
+    """The values that neither neighbour invades."""
+    points = []
+    for k in np.flatnonzero(np.isfinite(np.diag(fitness))):
+        near = [j for j in (k - 1, k + 1) if 0 <= j < len(values)]
+        if not np.any(fitness[k, near] > 1e-9):
+            attracts = not np.any(fitness[near, k] <= 0)
+            points.append({"value": values[k], "kind": Kind.words(kind_of(True, attracts, True))})
+    return points
+
+
+def _grid(c: Community, index: int, bounds: tuple[float, float] | None, points: int) -> Any:
+    cut, simplex = Cut.at(c, index), c.layout.is_kind("simplex")[index]
+    space = c.spaces[cut.block.name]
+    if is_traced(c):
+        if bounds is None:
+            raise InputError("Under jit or vmap, pip needs bounds.")
+        return np.linspace(*bounds, points)
+    start, low, high = np.asarray(c.x0)[index], np.asarray(space.low)[cut.entry], np.asarray(space.high)[cut.entry]
+    high, reach = 1.0 if simplex else high, max(abs(start), 1.0)
+    if bounds is None:
+        bounds = (low if np.isfinite(low) else start - reach, high if np.isfinite(high) else start + 2 * reach * np.isfinite(low) + reach)
+    if not (low <= bounds[0] < bounds[1] <= high and np.isfinite(bounds).all()):
+        raise InputError(f"The range {tuple(bounds)} must be finite, rising, and within {low:g} to {high:g}.")
+    values = np.linspace(*bounds, points)
+    return np.unique(np.round(values)) if c.layout.is_kind("integer")[index] else values
+
+
+def pip(
+    model: Model,
+    trait: str | None = None,
+    bounds: tuple[float, float] | None = None,
+    points: int = 101,
+    *,
+    params: Params | None = None,
+    start: Params | None = None,
+    on: On = "auto",
+    samples: int = 4 * WINDOW,
+    throw: bool = True,
+) -> InvasibilityPlot:
+    """Compute a pairwise invasibility plot. Each resident is solved once, for all its mutants.
+
+    Args:
+        model: The model.
+        trait: The slice, such as `"fish.size"`, `"host.alpha[1]"`, or `"fish#2.size"` for a second
+            morph. By default the first trait. The others stay at their start.
+        bounds: The range of values. By default the trait's bounds, or the start's neighbourhood.
+        points: The number of values, at most 5,000.
+        params: Parameters that differ from the model's.
+        start: Densities and traits that differ from the model's start.
+        on: The resident state: see `invasion_fitness`.
+        samples: Generations to average over, where the orbit does not close.
+        throw: Whether to raise `NoAnswer` if no resident persists.
+    """
+    c = prepare(model, params, start)
+    needs_traits(c)
+    labels, on = c.layout.trait_labels(), resolve_on(c, on)
+    trait = labels[0] if trait is None else trait
+    one_of("trait", trait, labels)
+    index, blocks = labels.index(trait), blocks_for(samples)
+    values = _grid(c, index, bounds, whole_number("points", points, 2, MAX_POINTS))
+    cut = Cut.at(c, index)
+    if on == "attractor":
+        found = [_one_column(c, cut, np.asarray(value), values, on, blocks) for value in values]
+        columns = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
+    else:
+        columns = _at_equilibrium(c, index, values)
+    if is_traced(columns):
+        unstable = (on == "auto") & (columns.code == Status.CONVERGED) & ~columns.stable
+        code = jnp.where(unstable, Status.UNSTABLE, columns.code)
+        columns = columns._replace(code=code, fitness=jnp.where(unstable[:, None], jnp.nan, columns.fitness))
+        return InvasibilityPlot(c, code.min(), jnp.asarray(values), columns, trait, on)
+    if on == "auto":
+        code = np.asarray(columns.code)
+        pending = ((code == Status.CONVERGED) & ~np.asarray(columns.stable)) | (code == Status.NO_EQUILIBRIUM)
+        if not pending.any():
+            on = "equilibrium"
+        else:
+            columns = Columns(*map(np.array, columns._replace(error=np.zeros(columns.fitness.shape))))  # type: ignore[arg-type]
+        for k in np.flatnonzero(pending):
+            for whole, part in zip(columns, _one_column(c, cut, np.asarray(values[k]), values, on, blocks), strict=True):
+                whole[k] = part  # type: ignore[index]
+    return deliver(InvasibilityPlot(c, np.asarray(columns.code).min(), values, columns, trait, on), throw)

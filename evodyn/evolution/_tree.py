@@ -1,0 +1,132 @@
+"""The record of a run of `branch`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._result import Result, Variables, state_variables
+from .._status import Status
+from .._types import BySpecies, ByTrait
+from ..ecology._trajectory import Trajectory
+from ..model._community import Community
+from ._strategy import Strategy
+
+
+class Tree(Result):
+    """Lineages through evolutionary time, and the community that they end in.
+
+    Attributes:
+        times: The evolutionary times of the rows.
+        events: Dicts with `"time"`, `"event"` (`"branching"`, `"invasion"`, `"extinction"` or
+            `"merger"`), `"species"`, `"lineage"` and `"parent"`. Lineages count from zero.
+        coalition: The verdicts on the end state, if the traits came to rest there.
+    """
+
+    times: np.ndarray
+    events: list[dict[str, Any]]
+    coalition: Strategy | None
+    _phenotypes: dict[str, np.ndarray]
+    _abundances: dict[str, np.ndarray]
+    _end: Community
+
+    @property
+    def traits(self) -> ByTrait:
+        """At the end, one entry per morph."""
+        return self._end.layout.traits(self._end.x0)
+
+    @property
+    def densities(self) -> BySpecies:
+        """At the end, one entry per morph."""
+        return self._end.layout.densities(self._end.n0)
+
+    @property
+    def lineages(self) -> ByTrait:
+        """By species and trait, with shape (times, lineages, ...). NaN while a lineage is absent."""
+        return {name: self._layout[name].named(y) for name, y in self._phenotypes.items()}
+
+    @property
+    def lineage_densities(self) -> dict[str, np.ndarray]:
+        """By species, with shape (times, lineages)."""
+        return self._abundances
+
+    def _is_answer(self) -> bool:
+        outcomes = (Status.EXTINCT, Status.EVOLUTIONARY_CYCLE, Status.EVOLUTIONARY_SUICIDE)
+        return bool(self.converged) or self._code in outcomes
+
+    def _warnings(self) -> list[str]:
+        return self.coalition._warnings() if self.coalition else []
+
+    def _rows(self) -> tuple[str, ...]:
+        return ("step",)
+
+    def _variables(self) -> Variables:
+        variables: Variables = {"time": (("step",), self.times)}
+        for species, traits in self.lineages.items():
+            dims = ("step", f"{species}_lineage")
+            variables[species] = (dims, self._abundances[species])
+            for trait, values in traits.items():
+                name = f"{species}.{trait}"
+                variables[name] = (dims + (f"{name}_entry",) * (values.ndim - 2), values)
+        for key, kind in {"time": float, "event": object, "species": object, "lineage": int, "parent": int}.items():
+            column = np.array([event[key] for event in self.events], dtype=kind)
+            name = "event_kind" if key == "event" else f"event_{key}"
+            variables[name] = (("event",), column + 1 if kind is int else column)
+        end = state_variables(self._end.layout, (), "_final", n=self._end.n0, x=self._end.x0)
+        verdicts = {k: ((), v) for k, v in self._verdicts().items()}
+        return variables | end | verdicts
+
+    def _verdicts(self) -> dict[str, Any]:
+        names = ("uninvadable", "convergence_stable", "attractor", "ecologically_stable")
+        return {name: getattr(self.coalition, name) for name in names if self.coalition}
+
+    def _summary(self) -> dict[str, Any]:
+        end = {"traits": self.traits, "densities": self.densities}
+        return end | self._verdicts() | {"events": self.events}
+
+
+class Recorder:
+    """Keeps track of which morph is which lineage, as morphs come and go."""
+
+    def __init__(self, c: Community) -> None:
+        self.start, self.time = c, 0.0
+        self.living = {block.name: list(range(block.morphs)) for block in c.layout}
+        self.born = {name: len(lineages) for name, lineages in self.living.items()}
+        self.events: list[dict[str, Any]] = []
+        self.stretches: list[tuple[np.ndarray, dict[str, tuple[list[int], Any, Any]]]] = []
+
+    def extend(self, path: Trajectory) -> None:
+        times = np.asarray(path.times)
+        kept = np.isfinite(times)
+        parts, rows = path._parts(np.asarray(path._readings)[kept]), {}
+        for block in path._layout:
+            totals = block.densities(parts["n"]).reshape(kept.sum(), block.morphs, -1).sum(axis=2)
+            rows[block.name] = (list(self.living[block.name]), block.phenotypes(parts["x"]), totals)
+        self.stretches.append((self.time + times[kept], rows))
+        self.time += times[kept][-1]
+
+    def add(self, event: str, species: str, parent: int) -> None:
+        self._note(event, species, self.born[species], self.living[species][parent])
+        self.living[species].append(self.born[species])
+        self.born[species] += 1
+
+    def remove(self, event: str, species: str, morph: int) -> None:
+        self._note(event, species, self.living[species].pop(morph), -1)
+
+    def _note(self, event: str, species: str, lineage: int, parent: int) -> None:
+        self.events.append(
+            {"time": self.time, "event": event, "species": species, "lineage": lineage, "parent": parent}
+        )
+
+    def tree(self, code: int, end: Community, coalition: Strategy | None) -> Tree:
+        times = np.concatenate([times for times, _ in self.stretches])
+        phenotypes, abundances = {}, {}
+        for block in self.start.layout:
+            y = np.full((len(times), self.born[block.name], block.width), np.nan)
+            n, row = np.zeros(y.shape[:2]), 0
+            for stretch, rows in self.stretches:
+                span, row = slice(row, row + len(stretch)), row + len(stretch)
+                lineages, traits, totals = rows[block.name]
+                y[span, lineages], n[span, lineages] = traits, totals
+            phenotypes[block.name], abundances[block.name] = y, n
+        status: Any = np.asarray(int(code))
+        return Tree(self.start, status, times, self.events, coalition, phenotypes, abundances, end)
