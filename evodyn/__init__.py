@@ -14,8 +14,11 @@ _configure_jax()
 
 if TYPE_CHECKING:
     from . import catalog, plot
+    from ._io.files import load, save
     from ._numerics.special import exprel
     from ._result import Result
+    from .batch._points import latin_hypercube, sobol
+    from .batch._sweep import sweep
     from .ecology._attractor import Attractor, attractor, equilibrium
     from .ecology._trajectory import Trajectory, simulate
     from .evolution._branch import branch
@@ -67,17 +70,27 @@ __all__ = [
     "find_ess",
     "invasion_fitness",
     "lande",
+    "latin_hypercube",
+    "load",
     "pip",
     "plot",
+    "save",
     "selection_gradient",
     "sensitivity",
     "simulate",
+    "sobol",
     "substitutions",
+    "sweep",
 ]
 
 _HOMES = {
+    "load": "._io.files",
+    "save": "._io.files",
     "exprel": "._numerics.special",
     "Result": "._result",
+    "latin_hypercube": ".batch._points",
+    "sobol": ".batch._points",
+    "sweep": ".batch._sweep",
     "Attractor": ".ecology._attractor",
     "attractor": ".ecology._attractor",
     "equilibrium": ".ecology._attractor",

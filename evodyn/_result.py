@@ -13,6 +13,7 @@ import numpy as np
 from jaxtyping import Array
 
 from ._errors import EvodynWarning, NoAnswer
+from ._io.files import FORMAT_VERSION, save
 from ._numerics.kernel import is_traced
 from ._status import REMEDY, Status
 from .model._community import Community
@@ -23,7 +24,6 @@ if TYPE_CHECKING:
 
 Variables = dict[str, tuple[tuple[str, ...], Any]]
 R = TypeVar("R", bound="Result")
-FORMAT_VERSION = 1
 
 
 class Result(eqx.Module):
@@ -52,8 +52,6 @@ class Result(eqx.Module):
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write to `.nc`, `.csv` or `.zarr`. An existing file is replaced only with `force`."""
-        from ._io.files import save
-
         save(self, path, force=force)
 
     @property

@@ -18,7 +18,7 @@ class Vocabulary(enum.IntEnum):
 
 
 class Status(Vocabulary):
-    # Stores on disk hold these numbers: add at the end only.
+    # Up to EXTINCT, a run has an outcome; after it, the run has failed.
     CONVERGED = 0
     MAX_STEPS = 1
     EXTINCT = 2

@@ -15,10 +15,11 @@ from .._types import BySpecies, ByTrait, Params
 from ..model._checks import prepare
 from ..model._community import Community
 from ..model._model import Model
-from ._attractor_search import DEFAULT_STEPS, WINDOW, find_attractor
-from ._equilibrium import find_equilibrium, newton
-from ._orbit import Spread, orbit_spread, split_readings
+from ._attractor_search import DEFAULT_STEPS, WINDOW
+from ._equilibrium import newton
+from ._orbit import Spread, orbit_spread, replayable, split_readings
 from ._regime import Regime, resting, spectrum
+from ._residents import at_equilibrium, on_attractor
 from ._step import extinct_species
 
 MAX_STARTS = 1000
@@ -126,22 +127,19 @@ class Attractor(Resident):
         }
 
 
-def describe(c: Community, regime: Regime) -> Attractor:
+@kernel
+def _describe(c: Community, regime: Regime) -> Attractor:
     spread = orbit_spread(c, c.x0, regime, 8)
     known = regime.usable | (regime.kind == AttractorKind.UNDECIDED)
     spread = choose(known, spread, Spread(*[spread.mean * jnp.nan] * 3))
-    return Attractor(c, regime.code, regime, spread, spectrum(c, regime))
+    kind = jnp.where(regime.code == Status.EXTINCT, AttractorKind.EXTINCTION, regime.kind)
+    return Attractor(c, regime.code, regime.forgetting().but(kind=kind), spread, spectrum(c, regime))
 
 
 def attractor_from_start(c: Community, steps: Any) -> Attractor:
     # The survivors of an extinction are followed too, so that their densities mean something.
-    regime = find_attractor(c, c.n0, c.x0, 0.0, steps, needed=False)
-    found = describe(c, regime)
-    kind = jnp.where(regime.code == Status.EXTINCT, AttractorKind.EXTINCTION, regime.kind)
-    return Attractor(c, regime.code, regime.but(kind=kind), found._spread, found._spectrum)
-
-
-_attractor = kernel(attractor_from_start)
+    regime = on_attractor(c, c.n0, c.x0, np.asarray(0.0), steps, np.zeros(len(c.n0), dtype=bool))
+    return _describe(c, replayable(c, c.x0, regime))
 
 
 @overload
@@ -191,7 +189,7 @@ def attractor(
     budget = np.asarray(whole_number("steps", steps, WINDOW))
     c = prepare(model, params, start)
     if starts is None:
-        return deliver(_attractor(c, budget), throw)
+        return deliver(attractor_from_start(c, budget), throw)
     if isinstance(starts, Sequence):
         base = model.replace(params=params, start=start)
         communities = [prepare(base, start=one) for one in starts]
@@ -201,7 +199,7 @@ def attractor(
         communities = [c, *(c.starting_from(c.n0 * f, c.x0) for f in factors[1:])]
     distinct: list[Attractor] = []
     for community in communities:
-        found = _attractor(community, budget)
+        found = attractor_from_start(community, budget)
         if not any(_same_attractor(found, other) for other in distinct):
             distinct.append(found)
     return distinct
@@ -220,13 +218,9 @@ def _same_attractor(a: Attractor, b: Attractor) -> bool:
 
 
 @kernel
-def _equilibrium(c: Community, near_start: bool) -> Attractor:
-    if near_start:
-        root = newton(c, c.n0, c.x0, may_drop=False)
-        code = jnp.where(root.solved, Status.CONVERGED, Status.NO_EQUILIBRIUM)
-    else:
-        root, code = find_equilibrium(c, c.n0, c.x0)
-    return describe(c, resting(c, root, code))
+def _nearest_equilibrium(c: Community) -> Regime:
+    root = newton(c, c.n0, c.x0, may_drop=False)
+    return resting(c, root, jnp.where(root.solved, Status.CONVERGED, Status.NO_EQUILIBRIUM))
 
 
 def equilibrium(
@@ -250,4 +244,5 @@ def equilibrium(
     c = prepare(model, params, start)
     if not c.definition.autonomous:
         raise InputError("With noise or seasons there is no equilibrium. Use ed.attractor.")
-    return deliver(_equilibrium(c, near_start), throw)
+    regime = _nearest_equilibrium(c) if near_start else at_equilibrium(c, c.n0, c.x0)
+    return deliver(_describe(c, regime), throw)

@@ -1,5 +1,6 @@
 """The residents' orbit as weighted samples, and time averages over it."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.kernel import choose, join
+from .._numerics.kernel import choose, join, kernel, under_trace
 from .._status import AttractorKind
 from .._types import Densities, Scalar, Traits
 from ..model._community import Community
@@ -67,10 +68,64 @@ def record(c: Community, x: Traits, regime: Regime) -> tuple[Orbit, Regime]:
     return orbit, choose(regime.closed, regime, regime.but(n=end, t=regime.t + WINDOW * dt))
 
 
+def _windows_needed(regime: Regime, blocks: Any) -> Array:
+    """Weighted averages on a torus are exact to rounding within a window or two."""
+    smooth = regime.kind == AttractorKind.QUASIPERIODIC
+    return jnp.where(regime.closed, 1, jnp.where(smooth, jnp.minimum(blocks, 3), blocks))
+
+
+@kernel
+def _recorded(c: Community, x: Traits, regime: Regime) -> Regime:
+    def window(here: Regime, k: Array) -> tuple[Regime, Orbit]:
+        def blank() -> tuple[Orbit, Regime]:
+            zeros = jnp.zeros(WINDOW)
+            return Orbit(jnp.zeros((WINDOW, len(here.n))), zeros, zeros, here.dt, here.closed), here
+
+        return jax.lax.cond(k < _windows_needed(regime, DEFAULT_BLOCKS), lambda: record(c, x, here), blank)[::-1]
+
+    return dataclasses.replace(regime, recording=jax.lax.scan(window, regime, jnp.arange(DEFAULT_BLOCKS))[1])
+
+
+def replayable(c: Community, x: Traits, regime: Regime) -> Regime:
+    """Outside jit, store the orbit, so that what is measured on it need not compile the dynamics."""
+    if under_trace() or regime.at_rest or regime.recording is not None:
+        return regime
+    if regime.kind == AttractorKind.EQUILIBRIUM or regime.kind > AttractorKind.UNDECIDED:
+        return regime.compiled_as(at_rest=True)
+    return _recorded(c, x, regime)
+
+
+def _over_windows(
+    c: Community, x: Traits, regime: Regime, fold: Callable[[Any, Any, Orbit], T], start: T, blocks: Any
+) -> tuple[T, Regime]:
+    """Reduce `fold(k, so_far, orbit)` over successive windows. Also gives the regime at the end."""
+    if regime.at_rest:
+        return fold(0, start, standing(regime.n)), regime
+    count = _windows_needed(regime, blocks)
+    if (stored := regime.recording) is not None:
+
+        def replay(k: Array, so_far: T) -> T:
+            return fold(k, so_far, jax.tree.map(lambda v: v[k], stored))
+
+        return jax.lax.fori_loop(0, jnp.minimum(count, DEFAULT_BLOCKS), replay, start), regime
+
+    def live(k: Array, state: tuple[T, Regime]) -> tuple[T, Regime]:
+        orbit, here = record(c, x, state[1])
+        return fold(k, state[0], orbit), here
+
+    return jax.lax.cond(
+        regime.kind == AttractorKind.EQUILIBRIUM,
+        lambda: (fold(0, start, standing(regime.n)), regime),
+        lambda: jax.lax.fori_loop(0, count, live, (start, regime)),
+    )
+
+
 def on_orbit(c: Community, x: Traits, regime: Regime, function: Callable[[Orbit], T]) -> T:
     """Apply a function to one window of the orbit."""
     if regime.at_rest:
         return function(standing(regime.n))
+    if regime.recording is not None:
+        return function(jax.tree.map(lambda v: v[0], regime.recording))
     return jax.lax.cond(
         regime.kind == AttractorKind.EQUILIBRIUM,
         lambda: function(standing(regime.n)),
@@ -79,39 +134,25 @@ def on_orbit(c: Community, x: Traits, regime: Regime, function: Callable[[Orbit]
 
 
 def averaged(
-    c: Community, x: Traits, regime: Regime, function: Callable[[Orbit], T], blocks: Any
-) -> tuple[T, T, Regime]:
+    c: Community, x: Traits, regime: Regime, function: Callable[[Orbit], Array], shape: Any, blocks: Any
+) -> tuple[Array, Array, Regime]:
     """The mean of a function over successive windows, its standard error, and the end state.
 
     An equilibrium or a cycle needs one window, and has no sampling error.
     """
-
-    def exact() -> tuple[T, T, Regime]:
-        value = function(standing(regime.n))
-        return value, jax.tree.map(jnp.zeros_like, value), regime
-
-    def sampled() -> tuple[T, T, Regime]:
-        def block(k: Array, state: tuple[Any, Any, Regime]) -> tuple[Any, Any, Regime]:
-            mean, scatter, here = state
-            orbit, here = record(c, x, here)
-            value = function(orbit)
-            # Welford's update, except that minus infinity (certain death) must stay what it is.
-            new = jax.tree.map(
-                lambda m, v: jnp.where(jnp.isfinite(m + v), m + (v - m) / (k + 1), m + v), mean, value
-            )
-            scatter = jax.tree.map(lambda s, v, a, b: s + (v - a) * (v - b), scatter, value, mean, new)
-            return new, scatter, here
-
-        count = jnp.where(regime.closed, 1, blocks)
-        shapes = jax.eval_shape(lambda: function(standing(regime.n)))
-        zeros = jax.tree.map(lambda s: jnp.zeros(s.shape), shapes)
-        mean, scatter, end = jax.lax.fori_loop(0, count, block, (zeros, zeros, regime))
-        pairs = jnp.maximum(count * (count - 1), 1)
-        return mean, jax.tree.map(lambda s: jnp.sqrt(jnp.nan_to_num(s) / pairs), scatter), end
-
     if regime.at_rest:
-        return exact()
-    return jax.lax.cond(regime.kind == AttractorKind.EQUILIBRIUM, exact, sampled)
+        return function(standing(regime.n)), jnp.zeros(shape), regime
+
+    def welford(k: Any, state: tuple[Array, ...], orbit: Orbit) -> tuple[Array, ...]:
+        mean, scatter, count = state
+        value = function(orbit)
+        # Minus infinity, which is certain death, must stay what it is.
+        new = jnp.where(jnp.isfinite(mean + value), mean + (value - mean) / (k + 1), mean + value)
+        return new, scatter + (value - mean) * (value - new), count + 1
+
+    start: tuple[Array, ...] = (jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(()))
+    (mean, scatter, count), end = _over_windows(c, x, regime, welford, start, blocks)
+    return mean, jnp.sqrt(jnp.abs(jnp.nan_to_num(scatter)) / jnp.maximum(count * (count - 1), 1)), end
 
 
 def readings(c: Community, n: Densities, x: Traits) -> Array:
@@ -140,11 +181,18 @@ class Spread(NamedTuple):
 
 
 def orbit_spread(c: Community, x: Traits, regime: Regime, blocks: Any) -> Spread:
-    def values(orbit: Orbit) -> Array:
-        return orbit.map(c, lambda now, n: readings(now, n, x))
+    now = readings(c, regime.n, x)
+    if regime.at_rest:
+        return Spread(now, now, now)
 
-    def extremes(orbit: Orbit) -> tuple[Array, Array]:
-        return values(orbit).min(axis=0), values(orbit).max(axis=0)
+    def extend(k: Any, so_far: Spread, orbit: Orbit) -> Spread:
+        values = orbit.map(c, lambda c, n: readings(c, n, x))
+        return Spread(
+            so_far.mean + (orbit.mean(values) - so_far.mean) / (k + 1),
+            jnp.minimum(so_far.min, values.min(axis=0)),
+            jnp.maximum(so_far.max, values.max(axis=0)),
+        )
 
-    mean = averaged(c, x, regime, lambda orbit: orbit.mean(values(orbit)), blocks)[0]
-    return Spread(mean.at[len(regime.n) : len(regime.n) + len(x)].set(x), *on_orbit(c, x, regime, extremes))
+    zeros = jnp.zeros_like(now)
+    spread, _ = _over_windows(c, x, regime, extend, Spread(zeros, zeros + jnp.inf, zeros - jnp.inf), blocks)
+    return spread._replace(mean=jnp.where(spread.min == spread.max, spread.min, spread.mean))

@@ -26,6 +26,7 @@ class Regime(eqx.Module):
     usable: Array  # time averages on it mean something, for the morphs that are left
     matrix: Array  # similar to the Jacobian at an equilibrium, or to the monodromy matrix
     exponents: Array
+    recording: Any  # windows of its orbit, if they have been stored
     # Known to be an equilibrium at compile time, which spares compiling the rest.
     at_rest: bool = eqx.field(static=True)
 
@@ -35,6 +36,10 @@ class Regime(eqx.Module):
 
     def compiled_as(self, *, at_rest: bool) -> "Regime":
         return dataclasses.replace(self, at_rest=at_rest)
+
+    def forgetting(self) -> "Regime":
+        """As a result keeps it: with one structure, however it was found."""
+        return dataclasses.replace(self, recording=None, at_rest=False)
 
     @property
     def closed(self) -> Array:
@@ -57,6 +62,7 @@ def unknown_regime(n: Densities) -> Regime:
         usable=jnp.array(False),
         matrix=jnp.zeros((len(n), len(n))),
         exponents=jnp.full(min(len(n), MAX_EXPONENTS), jnp.nan, dtype=float),
+        recording=None,
         at_rest=False,
     )
 

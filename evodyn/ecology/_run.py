@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.kernel import choose, first_true
+from .._numerics.kernel import choose, first_true, join
 from .._status import Status
 from .._types import Densities, Scalar, Traits
 from ..model._community import CEILING, Community
@@ -77,11 +77,10 @@ def add_to(tally: Spread, values: Array) -> Spread:
     )
 
 
-def unchanged(c: Community, before: State, after: State, tolerance: Scalar | float) -> Array:
-    length = jnp.maximum(jnp.abs(before.x), c.tiled("variance") ** 0.5)
-    return jnp.all(jnp.abs(after.n - before.n) <= tolerance * c.totals(before.n)) & jnp.all(
-        jnp.abs(after.x - before.x) <= tolerance * length
-    )
+def at_rest(c: Community, state: State, recent: Spread, tolerance: Scalar | float) -> Array:
+    """Whether the densities and traits have stayed within a share of their size."""
+    size = join([c.totals(state.n), jnp.maximum(jnp.abs(state.x), c.tiled("variance") ** 0.5)])
+    return jnp.all((recent.max - recent.min)[: len(size)] <= tolerance * size)
 
 
 def rest_tolerance(c: Community) -> float:

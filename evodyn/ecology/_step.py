@@ -94,7 +94,7 @@ def lost(c: Community, n: Densities) -> Array:
 
 def has_traits(c: Community) -> np.ndarray:
     """Which densities belong to a species with traits."""
-    return np.concatenate([np.full(len(c.n0[b.density_span]), bool(b.slots)) for b in c.layout])
+    return np.concatenate([np.full(b.density_span.stop - b.first_density, bool(b.slots)) for b in c.layout])
 
 
 def reintroduce(c: Community, n: Densities) -> Densities:

@@ -140,14 +140,14 @@ def _trajectory(process: _run.Process, c: Community, legs: int, every: int, dt: 
     dt = _run.leg_length(c, dt)
 
     def leg(carry: tuple[Any, ...], k: Array) -> tuple[tuple[Any, ...], None]:
-        state, tally, lost_at, calm = carry
+        state, tally, lost_at, recent = carry
         new = _run.guarded_step(process, c, state, k, dt)
         values = readings(c.at((k + 1) * dt), new.n, new.x)
         tally = choose(k >= legs // 2, _run.add_to(tally, values), tally)
         died = (c.totals(state.n) > 0) & (c.totals(new.n) == 0)
         lost_at = jnp.where(died, (k + 1) * dt, lost_at)
-        calm = jnp.where(_run.unchanged(c, state, new, _run.rest_tolerance(c)), calm + 1, 0)
-        return choose(k < legs, (new, tally, lost_at, calm), carry), None
+        recent = choose(k >= legs - _run.CALM_STEPS, _run.add_to(recent, values), recent)
+        return choose(k < legs, (new, tally, lost_at, recent), carry), None
 
     def row(carry: tuple[Any, ...], first: Array) -> tuple[tuple[Any, ...], tuple[Array, Array]]:
         carry, _ = jax.lax.scan(leg, carry, first + jnp.arange(every))
@@ -155,11 +155,12 @@ def _trajectory(process: _run.Process, c: Community, legs: int, every: int, dt: 
         saved = t, readings(c.at(t), state.n, state.x)
         return carry, jax.tree.map(lambda v: jnp.where(_run.sound(c, state), v, jnp.nan), saved)
 
-    start = (process.begin(c), _run.empty_tally(c), c.n0 * jnp.nan, jnp.array(0))
-    (state, tally, lost_at, calm), (times, rows) = jax.lax.scan(
+    start = (process.begin(c), _run.empty_tally(c), c.n0 * jnp.nan, _run.empty_tally(c))
+    (state, tally, lost_at, recent), (times, rows) = jax.lax.scan(
         row, start, jnp.arange(0, legs, every)
     )
-    code = _run.final_status(c, state, calm >= _run.CALM_STEPS)
+    calm = _run.at_rest(c, state, recent, _run.rest_tolerance(c)) & (legs >= _run.CALM_STEPS)
+    code = _run.final_status(c, state, calm)
     spread = tally._replace(mean=tally.mean / (legs - legs // 2))
     spread = jax.tree.map(lambda v: jnp.where(_run.failed(code), jnp.nan, v), spread)
     times, rows = jnp.append(0.0, times), jnp.vstack([readings(c, c.n0, c.x0), rows])

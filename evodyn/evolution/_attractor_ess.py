@@ -19,7 +19,7 @@ from .._types import Traits
 from ..ecology._attractor_search import DEFAULT_STEPS, WINDOW
 from ..ecology._orbit import averaged
 from ..ecology._regime import Regime
-from ..ecology._residents import locate_compiled
+from ..ecology._residents import locate
 from ..ecology._step import reintroduce
 from ..model._community import Community
 from ..selection import _ascent
@@ -47,7 +47,7 @@ class Sample(NamedTuple):
 
 @kernel
 def _gradient(c: Community, x: Traits, regime: Regime, blocks: Array) -> tuple[Array, Array, Regime]:
-    return averaged(c, x, regime, lambda orbit: gradient_on(c, x, orbit), blocks)
+    return averaged(c, x, regime, lambda orbit: gradient_on(c, x, orbit), len(x), blocks)
 
 
 @kernel
@@ -74,7 +74,7 @@ class Sampler:
 
     def at(self, x: Any, blocks: int, steps: int = _QUICK_STEPS) -> Sample:
         c, x = self.c, np.asarray(x)
-        regime = locate_compiled(c, _reintroduce(c, self.n), x, "attractor", self.t, np.asarray(steps))
+        regime = locate(c, _reintroduce(c, self.n), x, "attractor", self.t, steps)
         kind = int(regime.kind)
         if kind > AttractorKind.UNDECIDED:
             return Sample(x, regime, x * np.nan, x * np.nan, False)

@@ -4,11 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, whole_number
-from .._numerics.kernel import is_traced
+from .._numerics.kernel import under_trace
 from .._result import deliver
 from .._status import Status, Uninvadable
 from .._types import On, Params
-from ..ecology._residents import residents
+from ..ecology._residents import locate, resolve_on
 from ..ecology._step import lost
 from ..model._checks import prepare
 from ..model._community import Community
@@ -54,7 +54,7 @@ def branch(
     """
     c = prepare(model, params, start)
     needs_traits(c)
-    if is_traced(c):
+    if under_trace():
         raise InputError("branch changes the number of morphs, so it cannot run under jit or vmap.")
     if c.layout.is_kind("integer").any():
         raise InputError("Integer traits have no gradient to follow. Use ed.substitutions.")
@@ -118,7 +118,7 @@ def _diversify(
         parent = int(np.argmin(np.abs(block.phenotypes(c.x0) - mutant).sum(axis=1)))
     if block.morphs >= cap:
         return c, Status.MAX_MORPHS
-    n, y = block.densities(c.n0), block.phenotypes(c.x0)
+    n, y = jnp.asarray(block.densities(c.n0)), jnp.asarray(block.phenotypes(c.x0))
     if disruptive:
         nudge = _SPLIT * block.phenotypes(verdict.split)[parent]
         n, y = n.at[parent].multiply(0.5), jnp.vstack([y.at[parent].add(-nudge), y[parent] + nudge])
@@ -127,7 +127,7 @@ def _diversify(
         n, y = jnp.concatenate([n, 0.01 * n[parent][None]]), jnp.vstack([y, mutant])
     grown = c.with_morphs(block, n, y)
     grown = grown.starting_from(grown.n0, grown.project(grown.x0))
-    regime = residents(grown, on)
+    regime = locate(grown, grown.n0, grown.x0, resolve_on(c, on))
     if not regime.usable and regime.code != Status.UNDECIDED:
         suicide = regime.code == Status.EXTINCT
         return c, Status.EVOLUTIONARY_SUICIDE if suicide else Status(int(regime.code))
@@ -144,7 +144,7 @@ def _drop(c: Community, gone: np.ndarray, record: Recorder) -> tuple[Community, 
         for morph in np.flatnonzero(flags)[::-1]:
             record.remove("extinction", name, morph)
         if flags.all():
-            c = c.starting_from(c.n0.at[block.density_span].set(0.0), c.x0)
+            c = c.starting_from(jnp.asarray(c.n0).at[block.density_span].set(0.0), c.x0)
             record.living[name] = [0] * block.morphs
             if block.slots:
                 code = Status.EVOLUTIONARY_SUICIDE if evolving == [name] else Status.EXTINCT
@@ -160,7 +160,7 @@ def _keep(c: Community, block: Block, n: jnp.ndarray, kept: np.ndarray) -> Commu
 def _merge_twins(c: Community, record: Recorder) -> Community | None:
     """Two morphs that have converged on the same traits are one."""
     for block in c.layout.with_traits:
-        y, n = np.asarray(block.phenotypes(c.x0)), block.densities(c.n0)
+        y, n = block.phenotypes(c.x0), jnp.asarray(block.densities(c.n0))
         scale = np.asarray(block.phenotypes(c.scale(c.x0))).max(axis=0)
         twins = np.triu(np.all(np.abs(y[:, None] - y) < 1e-4 * scale, axis=2), 1)
         for first, second in np.argwhere(twins)[:1]:

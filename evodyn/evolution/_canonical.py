@@ -12,13 +12,13 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import positive, whole_number
-from .._numerics.kernel import choose, first_true, is_traced, kernel, largest
+from .._numerics.kernel import choose, first_true, join, under_trace, kernel, largest
 from .._result import deliver
 from .._status import AttractorKind, Status
 from .._types import Densities, On, Params, Scalar, Traits
 from ..ecology._attractor_search import WINDOW
 from ..ecology._equilibrium import follow
-from ..ecology._orbit import Orbit, Spread, averaged, orbit_spread, readings
+from ..ecology._orbit import Orbit, Spread, averaged, orbit_spread, readings, replayable
 from ..ecology._regime import Regime, resting
 from ..ecology._residents import UNSTABLE_WARNING, locate, resolve_on
 from ..ecology._step import lost
@@ -78,10 +78,12 @@ class Point(NamedTuple):
 
 
 def _point(c: Community, x: Traits, regime: Regime) -> Point:
-    def measure(orbit: Orbit) -> tuple[Array, Array]:
-        return gradient_on(c, x, orbit), orbit.mean(orbit.map(c, lambda c, n: readings(c, n, x)))
+    def measure(orbit: Orbit) -> Array:
+        return join([gradient_on(c, x, orbit), orbit.mean(orbit.map(c, lambda c, n: readings(c, n, x)))])
 
-    (gradient, values), (error, _), regime = averaged(c, x, regime, measure, 8)
+    size = len(x) + len(readings(c, regime.n, x))
+    mean, error, regime = averaged(c, x, regime, measure, size, 8)
+    gradient, values, error = mean[: len(x)], mean[len(x) :], error[: len(x)]
     abundance, variance = c.abundance(values[: len(regime.n)]), c.tiled("variance")
     response = c.allowed(c.respond(jnp.where(abundance > 0, gradient, 0.0)), x)
     persists = (regime.code == Status.CONVERGED) | (regime.code == Status.UNDECIDED)
@@ -113,7 +115,8 @@ class Run(NamedTuple):
     rows: Array
 
 
-def integrate_canonical(c: Community, on: On, steps: int, duration: Scalar) -> EvolutionaryPath:
+@kernel
+def _integrate(c: Community, first_regime: Regime, on: On, steps: int, duration: Scalar) -> Run:
     import diffrax
 
     at_rest = on == "equilibrium"
@@ -182,7 +185,7 @@ def integrate_canonical(c: Community, on: On, steps: int, duration: Scalar) -> E
         )
         return run._replace(code=verdict(run))
 
-    p = _point(c, c.x0, locate(c, c.n0, c.x0, on))
+    p = _point(c, c.x0, first_regime)
     first = jnp.minimum(1e-3 / (largest(p.velocity / c.scale(p.x)) + 1e-100), duration)
     until, state = controller.init(term, 0.0, duration, p.x, first, None, solver.func, solver.error_order(term))
     zero = jnp.zeros((), dtype=int)
@@ -203,16 +206,24 @@ def integrate_canonical(c: Community, on: On, steps: int, duration: Scalar) -> E
     )
     broken = jnp.where(p.regime.code == Status.CONVERGED, Status.NON_FINITE, p.regime.code)
     run = run._replace(code=jnp.where(jnp.isfinite(p.velocity).all(), verdict(run), broken))
-    return _finish(c, jax.lax.while_loop(lambda run: run.code == Status.PENDING, step, run), on)
+    return jax.lax.while_loop(lambda run: run.code == Status.PENDING, step, run)
 
 
-def _finish(c: Community, run: Run, on: On) -> EvolutionaryPath:
-    p, size = run.here, len(c.n0)
+def integrate_canonical(c: Community, on: On, steps: int, duration: Scalar) -> EvolutionaryPath:
+    regime = locate(c, c.n0, c.x0, on)
+    run = _integrate(c, regime if on == "equilibrium" else regime.forgetting(), on, steps, duration)
     # Where the solver stalls, what lies just beyond says why.
-    stalled = run.code == Status.STALLED
-    beyond = jax.lax.cond(
-        stalled, lambda: locate(c, p.regime.n, run.refused, on), lambda: p.regime
-    )
+    beyond = regime = run.here.regime
+    if under_trace() or run.code == Status.STALLED:
+        beyond = locate(c, regime.n, run.refused, on)
+    run = run._replace(here=run.here._replace(regime=replayable(c, run.here.x, regime)))
+    return _finish(c, run, beyond.forgetting())
+
+
+@kernel
+def _finish(c: Community, run: Run, beyond: Regime) -> EvolutionaryPath:
+    p, size, stalled = run.here, len(c.n0), run.code == Status.STALLED
+    beyond = choose(stalled, beyond, p.regime.forgetting())
     code = jnp.where(stalled & (beyond.code != Status.CONVERGED), beyond.code, run.code)
     faint = c.totals(p.readings[:size]) < 10 * _VANISHED * run.peak
     dying = (code == Status.EXTINCT) & (faint | lost(c, beyond.n))
@@ -230,11 +241,8 @@ def _finish(c: Community, run: Run, on: On) -> EvolutionaryPath:
     spread, final = jax.tree.map(lambda v: jnp.where(code > Status.EXTINCT, jnp.nan, v), (spread, final))
     lost_at = jnp.where(dying, run.t, jnp.nan)
     return EvolutionaryPath(
-        c, code, run.times, run.rows, final, spread, lost_at, "canonical", p.regime, run.stable, dying
+        c, code, run.times, run.rows, final, spread, lost_at, "canonical", p.regime.forgetting(), run.stable, dying
     )
-
-
-_integrate = kernel(integrate_canonical)
 
 
 def follow_canonical(c: Community, on: On, steps: int | None, duration: float | None) -> EvolutionaryPath:
@@ -243,12 +251,10 @@ def follow_canonical(c: Community, on: On, steps: int | None, duration: float | 
 
     def attempt(on: On) -> EvolutionaryPath:
         allowed = DEFAULT_STEPS[on == "equilibrium"] if steps is None else steps
-        return _integrate(c, on, whole_number("steps", allowed, 1, MAX_STEPS), end)
+        return integrate_canonical(c, on, whole_number("steps", allowed, 1, MAX_STEPS), end)
 
-    if on == "auto" and not is_traced(c):
+    if on == "auto" and not under_trace():
         path = attempt("equilibrium")
-        if is_traced(path):
-            return attempt(on)
         if path._always_stable and path._code != Status.NO_EQUILIBRIUM:
             return path
     return attempt(on)

@@ -9,16 +9,17 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError, whole_number
-from .._numerics.kernel import is_traced, join, kernel, value_and_jacobian
+from .._numerics.kernel import under_trace, join, kernel, value_and_jacobian
 from .._result import deliver
 from .._status import Status
-from .._types import On, Params
+from .._types import On, Params, Traits
 from ..ecology._chart import offset
 from ..ecology._equilibrium import Root, linearise
-from ..ecology._regime import resting
+from ..ecology._regime import Regime, resting
 from ..ecology._residents import resolve_on
 from ..model._build import build
 from ..model._checks import prepare
+from ..model._community import Community
 from ..model._model import Model
 from ..model._varying import check_varied, with_values
 from ._conditions import Candidate, balanced, conditions
@@ -73,14 +74,12 @@ def _gap(model: Model, z: Candidate, origin: Candidate) -> Array:
 
 
 @kernel
-def _judge(model: Model, name: str, value: Array, z: Candidate, listed: dict[str, Any]) -> Strategy:
+def _resting(model: Model, name: str, value: Array, z: Candidate) -> tuple[Community, Traits, Regime]:
     c = build(with_values(model, {name: value}))
     x = z.x
     for bound in (c.tiled("low"), c.tiled("high")):
         x = jnp.where(jnp.abs(x - bound) < 1e-12 * c.scale(x), bound, x)
-    code = jnp.zeros((), dtype=int)
-    regime = resting(c, Root(z.n, jnp.array(True), linearise(c, z.n, x)[1]), code)
-    return assemble(c, code, x, jnp.zeros_like(x), regime, None, listed, 1)
+    return c, x, resting(c, Root(z.n, jnp.array(True), linearise(c, z.n, x)[1]), Status.CONVERGED)
 
 
 class Arclength:
@@ -119,7 +118,8 @@ class Arclength:
             if np.sqrt(metric @ step**2) < 1e-10:
                 value = value + step[-1] if exactly is None else exactly
                 z = _moved(self.model, z, step[:-1])
-                found = _judge(self.model, self.name, np.asarray(value), z, self.listed)
+                c, x, regime = _resting(self.model, self.name, np.asarray(value), z)
+                found = assemble(c, regime.code, x, 0 * x, regime, None, self.listed)
                 return Point(value, found, z, tangent / np.sqrt(metric @ tangent**2))
         return None
 
@@ -240,7 +240,7 @@ def continuation(
     """
     model = model.replace(params=params, start=start)
     first, stop = map(float, bounds)
-    if first == stop or not np.isfinite(stop - first) or is_traced(model):
+    if first == stop or not np.isfinite(stop - first) or under_trace():
         raise InputError("continuation needs two different, finite bounds, outside jit and vmap.")
     check_varied(model, parameter, np.array([first, stop]), starts_too=False)
     count = whole_number("points", points, 2, _MAX_POINTS // 5)

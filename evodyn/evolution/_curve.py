@@ -37,8 +37,7 @@ class Curve(Result):
         changes: list[dict[str, Any]],
     ) -> "Curve":
         values, found = zip(*points, strict=True)
-        alike = [jax.tree.leaves(strategy) for strategy in found]  # at_rest may differ
-        stacked = jax.tree.unflatten(jax.tree.structure(found[0]), map(np.stack, zip(*alike, strict=True)))
+        stacked = jax.tree.map(lambda *parts: np.stack(parts), *found)
         status: Any = np.asarray(int(code))
         return cls(c, status, parameter, np.array(values), stacked, changes)
 

@@ -9,12 +9,12 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError
-from .._numerics.kernel import is_traced, kernel
+from .._numerics.kernel import under_trace, kernel
 from .._status import Kind, Status, Uninvadable
 from .._types import On
-from ..ecology._orbit import DEFAULT_BLOCKS
+from ..ecology._orbit import DEFAULT_BLOCKS, replayable
 from ..ecology._regime import Regime
-from ..ecology._residents import residents, simplest
+from ..ecology._residents import residents
 from ..model._community import Community
 from ..selection._invasion import measurement_status, mutant_fitness
 from ._solve import judge_start, listed_phenotypes, solve
@@ -41,7 +41,7 @@ def _steps(c: Community, regime: Regime) -> Iterator[tuple[np.ndarray, float, bo
 
 
 def solve_with_integers(c: Community, on: On, tolerance: float) -> Strategy:
-    if is_traced(c):
+    if under_trace():
         raise InputError("Integer traits are searched value by value, so not under jit or vmap.")
     listed_phenotypes(c, c.x0)  # refuses too wide a range before any search
     whole = c.layout.is_kind("integer")
@@ -53,7 +53,7 @@ def solve_with_integers(c: Community, on: On, tolerance: float) -> Strategy:
             found = solve(here, on, tolerance)
             if not found.converged:
                 return found
-            here, regime = here.starting_from(c.n0, found._x), simplest(found._regime)
+            here, regime = here.starting_from(c.n0, found._x), replayable(c, found._x, found._regime)
         else:
             regime = residents(here, on)
             if measurement_status(regime) != Status.CONVERGED:
@@ -63,7 +63,7 @@ def solve_with_integers(c: Community, on: On, tolerance: float) -> Strategy:
             found = found if mixed else judge_start(here, on)
             return dataclasses.replace(with_integer_convergence(here, found, on), _community=c)
         x = max(invaders, key=lambda pair: pair[0])[1]
-        here = here.starting_from(jnp.where(c.totals(regime.n) > 0, regime.n, c.n0), jnp.asarray(x))
+        here = here.starting_from(regime.n, x)
     # Neighbouring values invade each other, so no single one is stable.
     found = judge_start(here, on)
     blank = jax.tree.map(lambda v: v * jnp.nan, found._spread)
@@ -74,9 +74,9 @@ def with_integer_convergence(c: Community, found: Strategy, on: On) -> Strategy:
     """A value attracts if it invades each neighbouring value that can be a resident."""
     if not found.converged or found._judged.kind == Kind.NOT_SINGULAR:
         return found
-    attracts, regime = True, simplest(found._regime)
+    attracts, regime = True, replayable(c, found._x, found._regime)
     for x, _, _ in _steps(c, regime):
-        neighbour = c.starting_from(regime.n, jnp.asarray(x))
+        neighbour = c.starting_from(regime.n, x)
         there = residents(neighbour, on)
         if measurement_status(there) == Status.CONVERGED:
             back = [invades for y, _, invades in _steps(neighbour, there) if np.allclose(y, c.x0)]

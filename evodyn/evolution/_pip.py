@@ -1,5 +1,6 @@
 """Pairwise invasibility plots."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError, one_of, whole_number
-from .._numerics.kernel import is_traced, kernel
+from .._numerics.kernel import is_traced, join, kernel
 from .._result import Result, Variables, deliver
 from .._status import AttractorKind, Kind, Status
 from .._types import On, Params, Scalar, Traits
@@ -29,7 +30,8 @@ MAX_POINTS = 5000
 _COLUMN_STEPS = 32 * WINDOW
 
 
-class Cut(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Cut:
     """A line through trait space, along which one entry varies."""
 
     block: Block
@@ -53,7 +55,7 @@ class Cut(NamedTuple):
 
     def residents(self, c: Community, value: Scalar) -> Traits:
         first = self.block.first_trait + self.morph * self.block.width
-        return c.x0.at[first : first + self.block.width].set(self.phenotype(c, value))
+        return join([c.x0[:first], self.phenotype(c, value), c.x0[first + self.block.width :]])
 
 
 class Columns(NamedTuple):
@@ -143,17 +145,26 @@ class InvasibilityPlot(Result):
         }
 
 
-def _residents(c: Community, cut: Cut, value: Scalar, on: On) -> tuple[Traits, Regime, Array]:
-    x = cut.residents(c, value)
+@kernel
+def _placed(c: Community, cut: Cut, value: Scalar) -> Traits:
+    return cut.residents(c, value)
+
+
+def _residents(c: Community, cut: Cut, value: Any, on: On) -> tuple[Traits, Regime]:
+    x = _placed(c, cut, value)
     regime = locate(c, c.n0, x, on, steps=_COLUMN_STEPS)
-    feasible = jnp.all(c.slacks(x, x) >= -1e-9)
-    return x, regime, jnp.where(feasible, measurement_status(regime), Status.INVALID_START)
+    return x, regime if regime.at_rest else regime.forgetting()
 
 
-def _column(c: Community, cut: Cut, value: Scalar, values: Array, on: On, blocks: Any) -> Columns:
-    x, regime, code = _residents(c, cut, value, on)
+def _status(c: Community, x: Traits, regime: Regime) -> Array:
+    return jnp.where(jnp.all(c.slacks(x, x) >= -1e-9), measurement_status(regime), Status.INVALID_START)
+
+
+@kernel
+def _column(c: Community, cut: Cut, x: Traits, regime: Regime, values: Array, blocks: Any) -> Columns:
     mutants = jax.vmap(lambda v: cut.phenotype(c, v))(values)
     fitness, error = mutant_fitness(c, cut.block, mutants, x, regime, blocks)
+    code = _status(c, x, regime)
     known = code == Status.CONVERGED
     if slack := c.slack(cut.block, x):
         known &= jnp.all(jax.vmap(slack)(mutants) >= -1e-9, axis=1)
@@ -161,35 +172,35 @@ def _column(c: Community, cut: Cut, value: Scalar, values: Array, on: On, blocks
     return Columns(code, regime.kind, regime.stable, jnp.where(known, fitness, jnp.nan), error)
 
 
-_one_column = kernel(_column)
+def _one_column(c: Community, cut: Cut, value: Any, values: Array, on: On, blocks: Any) -> Columns:
+    return _column(c, cut, *_residents(c, cut, value, on), values, blocks)
 
 
 @kernel
-def _at_equilibrium(c: Community, index: int, values: Array) -> Columns:
-    cut = Cut.at(c, index)
-    return jax.vmap(lambda value: _column(c, cut, value, values, "equilibrium", 1))(values)
+def _at_equilibrium(c: Community, cut: Cut, values: Array) -> Columns:
+    return jax.vmap(lambda value: _one_column(c, cut, value, values, "equilibrium", 1))(values)
 
 
 @kernel
-def _slope(c: Community, cut: Cut, value: Scalar, on: On) -> tuple[Array, Array]:
+def _slope(c: Community, cut: Cut, x: Traits, regime: Regime, value: Scalar) -> tuple[Array, Array]:
     """The gradient and curvature along the cut, and their standard errors."""
-    x, regime, code = _residents(c, cut, value, on)
 
     def derivatives(orbit: Orbit) -> Array:
         def fitness(v: Scalar) -> Scalar:
-            return growth_rate(c, cut.block, c.spaces[cut.block.name].inside(cut.phenotype(c, v)), c.inside(x), orbit)
+            y = c.spaces[cut.block.name].inside(cut.phenotype(c, v))
+            return growth_rate(c, cut.block, y, c.inside(x), orbit)
 
         return jnp.stack(jax.jvp(jax.jacfwd(fitness), (value,), (jnp.ones(()),)))
 
-    mean, error, _ = averaged(c, x, regime, derivatives, 16)
-    return jnp.where(code == Status.CONVERGED, mean, jnp.nan), error
+    mean, error, _ = averaged(c, x, regime, derivatives, 2, 16)
+    return jnp.where(_status(c, x, regime) == Status.CONVERGED, mean, jnp.nan), error
 
 
 def _singular_points(c: Community, cut: Cut, values: np.ndarray, viable: np.ndarray, on: On) -> list[dict[str, Any]]:
     from scipy.optimize import brentq
 
     def slope(value: float) -> tuple[np.ndarray, np.ndarray]:
-        return jax.device_get(_slope(c, cut, np.asarray(value), on))
+        return _slope(c, cut, *_residents(c, cut, np.asarray(value), on), np.asarray(value))
 
     measured = np.array([slope(v) if ok else np.full((2, 2), np.nan) for v, ok in zip(values, viable, strict=True)])
     gradient, error = measured[:, 0, 0], measured[:, 1, 0]
@@ -274,7 +285,7 @@ def pip(
         found = [_one_column(c, cut, np.asarray(value), values, on, blocks) for value in values]
         columns = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
     else:
-        columns = _at_equilibrium(c, index, values)
+        columns = _at_equilibrium(c, cut, values)
     if is_traced(columns):
         unstable = (on == "auto") & (columns.code == Status.CONVERGED) & ~columns.stable
         code = jnp.where(unstable, Status.UNSTABLE, columns.code)

@@ -9,21 +9,21 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError
-from .._numerics.kernel import is_traced, kernel
+from .._numerics.kernel import under_trace, kernel
 from .._status import AttractorKind, Status
 from .._types import On, Traits
 from ..ecology._attractor_search import DEFAULT_STEPS
 from ..ecology._equilibrium import Root, linearise
-from ..ecology._orbit import DEFAULT_BLOCKS
+from ..ecology._orbit import DEFAULT_BLOCKS, replayable
 from ..ecology._regime import Regime, resting
-from ..ecology._residents import locate_compiled, residents, resolve_on, simplest
+from ..ecology._residents import locate, residents, resolve_on
 from ..model._community import Community
 from ..selection._best_mutant import integer_phenotypes
 from ..selection._invasion import measurement_status
 from ._attractor_ess import Sample, Sampler, measure_slopes, search_on_attractor
-from ._conditions import differentiable
+from ._conditions import Candidate, differentiable
 from ._search import BOLD, NEWTON, search
-from ._strategy import Strategy, assemble, assemble_compiled
+from ._strategy import Strategy, assemble
 
 DEFAULT_TOLERANCE = 2e-3
 
@@ -32,16 +32,19 @@ def listed_phenotypes(c: Community, x: Traits) -> dict[str, Any]:
     return {block.name: integer_phenotypes(c, block, x) for block in c.layout.with_traits}
 
 
-def solve_at_equilibrium(c: Community, attempt: Any, listed: dict[str, Any] | None, derivatives: bool = False) -> Strategy:
-    fixed = jax.lax.stop_gradient(c)
-    z, code = search(fixed, attempt)
-    root = Root(z.n, code == Status.CONVERGED, linearise(fixed, z.n, z.x)[1])
-    regime = resting(fixed, root, code)
-    z = differentiable(c, z) if derivatives else z
-    return assemble(c, code, z.x, jnp.zeros_like(z.x), regime.but(n=z.n), None, listed, 1)
+@kernel
+def _search(c: Community, attempt: Array) -> tuple[Candidate, Regime]:
+    z, code = search(c, attempt)
+    return z, resting(c, Root(z.n, code == Status.CONVERGED, linearise(c, z.n, z.x)[1]), code)
 
 
-_solve_at_equilibrium = kernel(solve_at_equilibrium)
+def solve_at_equilibrium(c: Community, attempt: int, listed: dict[str, Any] | None, derivatives: bool = True) -> Strategy:
+    traced = under_trace()
+    z, regime = _search(jax.lax.stop_gradient(c) if traced else c, np.asarray(attempt))
+    if traced and derivatives:
+        z = differentiable(c, z)
+        regime = regime.but(n=z.n)
+    return assemble(c, regime.code, z.x, np.zeros(len(z.x)), regime, None, listed)
 
 
 def refuse_unstable(found: Strategy) -> Strategy:
@@ -62,14 +65,14 @@ def solve(c: Community, on: On, tolerance: float = DEFAULT_TOLERANCE, climb: boo
     """The singular strategy in the continuous traits."""
     on = resolve_on(c, on)
     if on == "attractor":
-        if is_traced(c):
+        if under_trace():
             raise _no_tracing()
         return _on_attractor(c, c.n0, c.x0, tolerance)
     listed = listed_phenotypes(c, c.x0)
-    found = _solve_at_equilibrium(c, np.asarray(BOLD if climb else NEWTON), listed, is_traced(c))
+    found = solve_at_equilibrium(c, BOLD if climb else NEWTON, listed)
     if on == "equilibrium":
         return found
-    if is_traced(found):
+    if under_trace():
         return refuse_unstable(found)
     return beyond_equilibrium(c, found, tolerance)
 
@@ -79,12 +82,12 @@ def beyond_equilibrium(c: Community, found: Strategy, tolerance: float) -> Strat
     if found.converged and found.ecologically_stable:
         return found
     if not found.converged:
-        regime = locate_compiled(c, c.n0, c.x0, "attractor", np.asarray(0.0), np.asarray(DEFAULT_STEPS))
+        regime = locate(c, c.n0, c.x0, "attractor")
         fluctuates = regime.usable and regime.kind != AttractorKind.EQUILIBRIUM
         return _on_attractor(c, regime.n, c.x0, tolerance) if fluctuates else found
     x, nudged = np.asarray(found._x), np.asarray(found._regime.n) * (1 + 0.01 * np.cos(np.arange(len(c.n0))))
     for n in (np.asarray(c.n0), nudged):
-        regime = locate_compiled(c, n, x, "attractor", np.asarray(0.0), np.asarray(DEFAULT_STEPS))
+        regime = locate(c, n, x, "attractor")
         if regime.usable:
             return _on_attractor(c, regime.n, x, tolerance)
     return found
@@ -93,32 +96,32 @@ def beyond_equilibrium(c: Community, found: Strategy, tolerance: float) -> Strat
 def _on_attractor(c: Community, n: Array, x: Any, tolerance: float) -> Strategy:
     sample, error, code = search_on_attractor(c, n, x, tolerance)
     if code == Status.CONVERGED and sample.regime.kind == AttractorKind.EQUILIBRIUM:
-        near = c.starting_from(jnp.asarray(sample.regime.n), jnp.asarray(sample.x))
-        exact = _solve_at_equilibrium(near, np.asarray(NEWTON), listed_phenotypes(c, near.x0), False)
+        near = c.starting_from(sample.regime.n, sample.x)
+        exact = solve_at_equilibrium(near, NEWTON, listed_phenotypes(c, near.x0))
         if exact.converged and exact.ecologically_stable:
             return dataclasses.replace(exact, _community=c)
     return _judged(c, code, sample.x, error, sample.regime, sample)
 
 
 def _judged(c: Community, code: Any, x: Any, error: Any, regime: Regime, sample: Sample | None) -> Strategy:
-    regime, slopes = simplest(regime), None
+    regime, slopes = replayable(c, x, regime), None
     if not regime.at_rest and code != Status.CONVERGED:
-        regime = regime.compiled_as(at_rest=True)  # nothing is left to measure
+        regime = regime.forgetting().compiled_as(at_rest=True)  # nothing is left to measure
     elif not regime.at_rest:
         if sample is None:
             sampler = Sampler(c, regime.n)
             sampler.t = np.asarray(regime.t)
             sample = sampler.at(x, DEFAULT_BLOCKS, DEFAULT_STEPS)
         slopes = measure_slopes(c, sample, error)
-    code = code if is_traced(code) else np.asarray(int(code))
+    code = code if under_trace() else np.asarray(int(code))
     listed = listed_phenotypes(c, x)
-    return assemble_compiled(c, code, x, error, regime, slopes, listed, np.asarray(DEFAULT_BLOCKS))
+    return assemble(c, code, x, error, regime, slopes, listed)
 
 
 def judge_start(c: Community, on: On) -> Strategy:
     """The verdicts on the starting traits, whether they are singular or not."""
     on = resolve_on(c, on)
-    traced = is_traced(jnp.zeros(())) or is_traced(c)
+    traced = under_trace()
     if traced and on == "attractor":
         raise _no_tracing()
     regime = residents(c, "equilibrium" if traced else on)

@@ -12,7 +12,7 @@ from .._result import Variables, state_variables
 from .._status import AttractorKind, Kind, Status, Uninvadable
 from .._types import ByTrait, Traits
 from ..ecology._attractor import Resident
-from ..ecology._orbit import orbit_spread
+from ..ecology._orbit import DEFAULT_BLOCKS, orbit_spread
 from ..ecology._regime import Regime, spectrum
 from ..ecology._residents import UNSTABLE_WARNING
 from ..model._community import Community
@@ -147,6 +147,7 @@ class Strategy(Resident):
         return {name: getattr(self, name) for name in names}
 
 
+@kernel
 def assemble(
     c: Community,
     code: Array,
@@ -155,10 +156,9 @@ def assemble(
     regime: Regime,
     slopes: Slopes | None,
     listed: dict[str, Any] | None,
-    blocks: Any,
 ) -> Strategy:
     """Without `slopes` they are taken at the equilibrium. Without `listed` nothing is judged."""
-    spread = orbit_spread(c, x, regime, blocks)
+    spread = orbit_spread(c, x, regime, DEFAULT_BLOCKS)
     found = code == Status.CONVERGED
 
     def blank(tree: Any) -> Any:
@@ -170,19 +170,16 @@ def assemble(
         if slopes is None:
             gradient, jacobian = resettled_jacobian(fixed, regime.n, x)
             slopes = Slopes(gradient, jacobian, jnp.zeros_like(x), jnp.zeros_like(jacobian))
-        verdict = judge(fixed, x, regime, mean, slopes, listed, blocks)
+        verdict = judge(fixed, x, regime, mean, slopes, listed, DEFAULT_BLOCKS)
         verdict = blank(verdict)._replace(
             uninvadable=jnp.where(found, verdict.uninvadable, Uninvadable.UNKNOWN),
             kind=jnp.where(found, verdict.kind, Kind.UNKNOWN),
         )
     resolved = found | (regime.kind >= AttractorKind.UNDECIDED)
-    regime = regime.but(
+    regime = regime.forgetting().but(
         kind=jnp.where(resolved, regime.kind, AttractorKind.NONE), stable=regime.stable & found
     )
     return Strategy(c, code, regime, blank(spread), spectrum(fixed, regime), verdict, blank(error))
-
-
-assemble_compiled = kernel(assemble)
 
 
 def same_strategy(a: Strategy, b: Strategy) -> bool:

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError, positive, whole_number
-from .._numerics.kernel import choose, first_true, is_traced, kernel
+from .._numerics.kernel import choose, first_true, under_trace, kernel
 from .._result import Result, Variables, deliver, state_variables
 from .._status import REMEDY, AttractorKind, Status
 from .._types import BySpecies, ByTrait, Densities, On, Params, Scalar, Traits
@@ -311,7 +311,7 @@ def substitutions(
     roomy = _with_room(c, whole_number("max_morphs", max_morphs, 1, 16) + 1)
     if (values := count * len(times) * (len(roomy.n0) + len(roomy.x0))) > MAX_SAVED_VALUES:
         raise InputError(f"That would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Lower saves.")
-    if on == "equilibrium" or (on == "auto" and not is_traced(c)):
+    if on == "equilibrium" or (on == "auto" and not under_trace()):
         found = _replicates(roomy, "equilibrium", count, times, size)
         if on == "equilibrium" or found._stable.all():
             return deliver(found, throw)

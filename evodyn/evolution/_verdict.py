@@ -70,7 +70,7 @@ def judge(
 ) -> Verdict:
     scale = c.scale(x)
     freedom = _freedom(c, mean, x, slopes)
-    hessian, hessian_error, _ = averaged(c, x, regime, lambda o: hessian_on(c, x, o), blocks)
+    hessian, hessian_error, _ = averaged(c, x, regime, lambda o: hessian_on(c, x, o), x.shape * 2, blocks)
     curvature, jacobian = hessian, slopes.jacobian
     if c.definition.constraints:  # a curved constraint bends the path along it
         bend = jax.jacfwd(jax.jacfwd(lambda y: freedom.forces @ c.slacks(y, c.inside(x))))

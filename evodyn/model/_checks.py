@@ -58,8 +58,13 @@ def prepare(model: Model, params: Params | None = None, start: Params | None = N
         raise InputError(f"The first argument must be an ed.Model, not {model!r}.")
     model = model.replace(params=params, start=start)
     if not is_traced(model):
-        with jax.core.eval_context():
-            return _checked(model)
+        try:
+            with jax.core.eval_context():
+                return _checked(model)
+        except InputError as error:
+            if reshaped := _reshaped(model):
+                raise InputError(f"{error}\nNote that {reshaped}.") from error
+            raise
     # Under the user's jit only the default parameters have values to check.
     defaults = model._definition.defaults
     if not is_traced(defaults):
@@ -69,6 +74,12 @@ def prepare(model: Model, params: Params | None = None, start: Params | None = N
             same_shapes = all(np.shape(v) == np.shape(defaults[k]) for k, v in model.params.items())
             _checked(stated.replace(params=known) if same_shapes else stated, structure_only=True)
     return build(model)
+
+
+def _reshaped(model: Model) -> str:
+    shapes = {k: (np.shape(v), np.shape(model._definition.defaults[k])) for k, v in model.params.items()}
+    changed = [f"{k} has shape {new}, and its default {old}" for k, (new, old) in shapes.items() if new != old]
+    return "; ".join(changed)
 
 
 def _stated(model: Model) -> Model:

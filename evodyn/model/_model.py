@@ -42,6 +42,9 @@ class Definition:
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Definition) and self.token == other.token
 
+    def __repr__(self) -> str:
+        return f"Definition({self.name!r})"
+
     def __hash__(self) -> int:
         return hash(self.token)
 

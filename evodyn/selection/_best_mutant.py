@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError
-from .._numerics.kernel import is_traced
+from .._numerics.kernel import under_trace
 from .._types import Phenotype, Scalar, Traits
 from ..model._community import Community
 from ..model._layout import Block, Layout
@@ -35,7 +35,7 @@ def integer_phenotypes(c: Community, block: Block, x: Traits) -> np.ndarray | No
     whole = np.flatnonzero(block.is_kind("integer"))
     if not len(whole):
         return None
-    if is_traced(c):
+    if under_trace():
         raise InputError("Integer traits are searched value by value, so not under jit or vmap.")
     space, y = jax.device_get(c.spaces[block.name]), block.phenotypes(np.asarray(x))[0]
     ends = [(space.low[k], space.high[k]) if space.variance[k] > 0 else (y[k], y[k]) for k in whole]

@@ -120,11 +120,17 @@ def hessian_blocks(c: Community, hessian: Array) -> dict[str, Array]:
 
 def measurement_status(regime: Regime) -> Array:
     """An orbit that is steady but has no name yet still has time averages."""
-    return jnp.where(regime.usable & (regime.code == Status.UNDECIDED), Status.CONVERGED, regime.code)
+    return regime.code * ~(regime.usable & (regime.code == Status.UNDECIDED))
 
 
 def blocks_for(samples: int) -> np.ndarray:
     return np.asarray(max(2, whole_number("samples", samples) // WINDOW))
+
+
+def _sampled(c: Community, on: On, samples: int) -> tuple[Regime, np.ndarray]:
+    regime, blocks = residents(c, on), blocks_for(samples)
+    too_long = blocks > DEFAULT_BLOCKS and not regime.at_rest  # to be stored
+    return regime.forgetting() if too_long else regime, blocks
 
 
 def needs_traits(c: Community) -> None:
@@ -145,7 +151,7 @@ def mutant_fitness(
             return jax.vmap(one)(mutants)
         return jax.lax.map(one, mutants)
 
-    return averaged(c, x, regime, on, blocks)[:2]
+    return averaged(c, x, regime, on, len(mutants), blocks)[:2]
 
 
 @kernel
@@ -169,7 +175,7 @@ def _invasion_fitness(
         for v in mutant_fitness(c, block, rows, c.x0, regime, blocks)
     )
     named = {f"{species}.{name}": values for name, values in full.items()}
-    return InvasionFitness(c, code, regime, value, error, named)
+    return InvasionFitness(c, code, regime.forgetting(), value, error, named)
 
 
 def invasion_fitness(
@@ -205,20 +211,21 @@ def invasion_fitness(
     species = {name.split(".")[0] for name in mutants}
     if len(species) != 1:
         raise InputError("A mutant belongs to one species: give one or more traits of just one.")
-    result = _invasion_fitness(c, species.pop(), mutants, residents(c, on), blocks_for(samples))
+    result = _invasion_fitness(c, species.pop(), mutants, *_sampled(c, on, samples))
     return deliver(result, throw)
 
 
 @kernel
 def _selection_gradient(c: Community, regime: Regime, blocks: Array) -> SelectionGradient:
-    def derivatives(orbit: Orbit) -> tuple[Array, Array]:
-        hessian = along_simplexes(c, along_simplexes(c, hessian_on(c, c.x0, orbit)).T)
-        return along_simplexes(c, gradient_on(c, c.x0, orbit)), hessian
+    def derivatives(orbit: Orbit) -> Array:
+        hessian = along_simplexes(c, hessian_on(c, c.x0, orbit)).T
+        return along_simplexes(c, jnp.vstack([gradient_on(c, c.x0, orbit), hessian]))
 
-    (value, hessian), (error, _), _ = averaged(c, c.x0, regime, derivatives, blocks)
+    mean, errors, _ = averaged(c, c.x0, regime, derivatives, (len(c.x0) + 1, len(c.x0)), blocks)
+    value, error, hessian = mean[0], errors[0], mean[1:]
     code = measurement_status(regime)
     known = [jnp.where(code == Status.CONVERGED, v, jnp.nan) for v in (value, error, hessian)]
-    return SelectionGradient(c, code, regime, *known)
+    return SelectionGradient(c, code, regime.forgetting(), *known)
 
 
 def selection_gradient(
@@ -237,4 +244,4 @@ def selection_gradient(
     """
     c = prepare(model, params, start)
     needs_traits(c)
-    return deliver(_selection_gradient(c, residents(c, on), blocks_for(samples)), throw)
+    return deliver(_selection_gradient(c, *_sampled(c, on, samples)), throw)

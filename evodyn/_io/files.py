@@ -1,0 +1,136 @@
+"""Saving results to netCDF, Zarr and CSV, and loading them."""
+
+import contextlib
+import json
+import os
+import warnings
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from .._errors import InputError
+from .atomic import replacing
+
+if TYPE_CHECKING:
+    import xarray
+
+    from .._result import Result
+
+FORMAT_VERSION = 1
+_ROWS_AT_ONCE = 50_000
+
+
+def check_destination(path: Path, force: bool, suffixes: Sequence[str] = (".nc", ".csv", ".zarr")) -> None:
+    """Refuse a bad path before any work is done."""
+    suffix = path.suffix.lower()
+    if suffix not in suffixes:
+        raise InputError(f"{path} must end in one of {', '.join(suffixes)}.")
+    if not path.parent.is_dir() or not os.access(path.parent, os.W_OK):
+        raise InputError(f"The folder {path.parent} does not exist, or cannot be written to.")
+    is_store = suffix == ".zarr" and (path / "zarr.json").exists()
+    if path.is_dir() and not is_store and (suffix != ".zarr" or any(path.iterdir())):
+        raise InputError(f"{path} is a folder with other things in it, and is never replaced.")
+    if suffix == ".zarr" and path.is_file():
+        raise InputError(f"{path} is a file, but a Zarr store is a folder.")
+    for taken in [path, *([_sidecar(path)] if suffix == ".csv" else [])]:
+        if taken.exists() and not force:
+            raise InputError(f"{taken} exists. Choose another path, or replace it with --force (force=True).")
+
+
+def _sidecar(path: Path) -> Path:
+    return path.with_name(path.name + ".json")
+
+
+@contextlib.contextmanager
+def quiet_zarr() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Consolidated metadata")
+        yield
+
+
+def save(result: "Result | xarray.Dataset", path: str | os.PathLike[str], *, force: bool = False) -> None:
+    """Write a result or a sweep to `.nc`, `.zarr` or `.csv`, whole or not at all.
+
+    A CSV file gets a second file, `NAME.csv.json`, with the model, parameters, seed and versions.
+    An existing file is replaced only with `force`.
+    """
+    import xarray
+
+    path = Path(path)
+    check_destination(path, force)
+    data = result if isinstance(result, xarray.Dataset) else result.to_xarray()
+    data = data.drop_encoding()
+    for name, variable in data.variables.items():
+        if variable.dtype.kind == "T" or (variable.dtype == object and not variable.size):
+            data = data.assign({name: variable.astype(object if variable.size else "U1")})
+    with replacing(path) as temporary:
+        if path.suffix.lower() == ".nc":
+            data.to_netcdf(temporary, engine="h5netcdf")
+        elif path.suffix.lower() == ".zarr":
+            with quiet_zarr():
+                data.to_zarr(temporary, zarr_format=3)
+        else:
+            _write_csv(data, temporary)
+            with replacing(_sidecar(path)) as beside:
+                beside.write_text(json.dumps({k: _unpacked(v) for k, v in data.attrs.items()}, indent=1))
+
+
+def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
+    """Read a `.nc` file into memory, or open a `.zarr` store, as the Dataset that was saved."""
+    import xarray
+
+    path = Path(path)
+    if not path.exists() or path.suffix.lower() not in (".nc", ".zarr"):
+        raise InputError(f"{path} does not exist, or is not a .nc file or a .zarr store.")
+    try:
+        if path.suffix.lower() == ".nc":
+            data = xarray.load_dataset(path, engine="h5netcdf")
+        else:
+            with quiet_zarr():
+                data = xarray.open_dataset(path, engine="zarr", chunks=None)
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read: {error}") from error
+    if data.attrs.get("evodyn_format", FORMAT_VERSION) > FORMAT_VERSION:
+        raise InputError(f"{path} has format {data.attrs['evodyn_format']}, from a newer evodyn. Upgrade to read it.")
+    return data
+
+
+def _unpacked(value: Any) -> Any:
+    if isinstance(value, str) and value[:1] in "{[":
+        with contextlib.suppress(ValueError):
+            return json.loads(value)
+    return value.item() if hasattr(value, "item") else value
+
+
+def _as_text(value: Any) -> Any:
+    """A spreadsheet would run a label such as "=A1" as a formula, even in quotes."""
+    return "'" + value if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
+
+
+def _write_csv(data: "xarray.Dataset", path: Path) -> None:
+    """One row per time or point, and one column per variable. Vectors get a column per entry."""
+    import csv
+
+    import numpy as np
+    import pandas
+
+    rows = [dim for dim in json.loads(data.attrs.get("rows", json.dumps(list(data.dims)))) if dim in data.dims]
+    data = data.assign_coords({dim: np.arange(1, data.sizes[dim] + 1) for dim in rows if dim not in data.variables})
+    shape, columns = [data.sizes[dim] for dim in rows], {}
+    for name in dict.fromkeys([*rows, *data.coords, *data.data_vars]):
+        variable = data.variables[name]
+        own = [dim for dim in variable.dims if dim not in rows]
+        if name in own:
+            continue
+        values = variable.set_dims({dim: data.sizes[dim] for dim in [*rows, *own]}).values
+        for index in np.ndindex(values.shape[len(rows) :]):
+            entry = ",".join(str(data[dim].values[k]) for dim, k in zip(own, index, strict=True))
+            columns[_as_text(f"{name}[{entry}]" if own else name)] = values[(..., *index)]
+    with path.open("w", encoding="utf-8", newline="") as file:
+        for first in range(0, int(np.prod(shape)), _ROWS_AT_ONCE):
+            frame = pandas.DataFrame({k: v.flat[first : first + _ROWS_AT_ONCE] for k, v in columns.items()})
+            for name in frame.select_dtypes(exclude=["number", "bool"]):
+                frame[name] = frame[name].map(_as_text)
+            for name in frame.select_dtypes("bool"):
+                frame[name] = frame[name].map({True: "TRUE", False: "FALSE"})
+            frame.to_csv(file, header=not first, index=False, quoting=csv.QUOTE_NONNUMERIC)

@@ -1,0 +1,1 @@
+"""Sweeps: many parameter values at once, on every core, device or worker."""

@@ -1,0 +1,145 @@
+"""The points of a sweep: grids, tables, and space-filling samples."""
+
+import dataclasses
+import hashlib
+import itertools
+import math
+import os
+import warnings
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from .._errors import EvodynWarning, InputError, whole_number
+from ..model._model import Model
+from ..model._varying import check_varied
+
+MAX_POINTS = 10**9
+MAX_AXIS = 10**7
+Region = tuple[slice, ...]
+
+
+@dataclasses.dataclass
+class Axis:
+    """One dimension of a sweep. A table's has several columns, and perhaps labels."""
+
+    name: str
+    columns: dict[str, np.ndarray]
+    labels: tuple[str, ...] = ()
+
+    def __len__(self) -> int:
+        return len(next(iter(self.columns.values())))
+
+
+class Points:
+    def __init__(self, model: Model, vary: Mapping[str, Any] | None, table: Any) -> None:
+        if not isinstance(vary, Mapping | None):
+            raise InputError("vary must be a dict of names and values, such as {'r': [1, 2, 3]}.")
+        self.axes = [] if table is None else [_table_axis(model, table)]
+        self.axes += [Axis(name, {name: _column(name, v, 1)}) for name, v in (vary or {}).items()]
+        if not self.axes:
+            raise InputError("A sweep needs something to vary, or a table of points.")
+        names = [name for axis in self.axes for name in axis.columns]
+        if twice := [name for name in names if names.count(name) > 1]:
+            raise InputError(f"{twice[0]} is varied twice.")
+        self.dims = tuple(axis.name for axis in self.axes)
+        self.shape = tuple(map(len, self.axes))
+        self.size = math.prod(self.shape)
+        if self.size > MAX_POINTS:
+            raise InputError(
+                f"This sweep has {self.size:,} points ({' x '.join(map(str, self.shape))}); the limit "
+                f"is {MAX_POINTS:,}. Take a coarser grid, or a Sobol sample."
+            )
+        for axis in self.axes:
+            for name, values in axis.columns.items():
+                check_varied(model, name, values)
+
+    def tile(self, size: int) -> tuple[int, ...]:
+        """The shape of a block of at most `size` points."""
+        tile = []
+        for length in reversed(self.shape):
+            tile.append(math.ceil(length / math.ceil(length / max(size, 1))))
+            size //= tile[-1]
+        return tuple(reversed(tile))
+
+    def regions(self, tile: tuple[int, ...]) -> Iterator[Region]:
+        cuts = [[slice(k, min(k + t, n)) for k in range(0, n, t)] for n, t in zip(self.shape, tile, strict=True)]
+        return itertools.product(*cuts)
+
+    def values(self, region: Region) -> dict[str, np.ndarray]:
+        """By name, one row for each point of the region."""
+        indices = np.mgrid[region].reshape(len(region), -1)
+        return {name: column[k] for axis, k in zip(self.axes, indices, strict=True) for name, column in axis.columns.items()}
+
+    def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
+        coordinates = {}
+        for axis in self.axes:
+            for name, column in axis.columns.items():
+                coordinates[name] = ((axis.name, f"{name}_entry")[: column.ndim], column)
+            if axis.labels:
+                coordinates["label"] = ((axis.name,), np.array(axis.labels, dtype=object))
+        return coordinates
+
+    def identity(self) -> dict[str, str]:
+        return {
+            name: f"{len(v)} values from {v.min():g} to {v.max():g} ({hashlib.sha256(v.tobytes()).hexdigest()[:12]})"
+            for axis in self.axes
+            for name, v in axis.columns.items()
+        }
+
+
+def region_shape(region: Region) -> tuple[int, ...]:
+    return tuple(cut.stop - cut.start for cut in region)
+
+
+def _column(name: str, values: Any, most_axes: int) -> np.ndarray:
+    if hasattr(values, "__len__") and getattr(values, "ndim", 1) and len(values) > MAX_AXIS:
+        raise InputError(f"{name} has {len(values):,} values; the limit on one axis is {MAX_AXIS:,}.")
+    try:
+        column = np.atleast_1d(np.array(values, dtype=float))
+    except (TypeError, ValueError):
+        raise InputError(f"The values of {name} must be numbers.") from None
+    if column.ndim > most_axes or not column.size:
+        raise InputError(f"The values of {name} must be a list of numbers, not of shape {column.shape}.")
+    return column
+
+
+def _table_axis(model: Model, table: Any) -> Axis:
+    labels: tuple[str, ...] = ()
+    if isinstance(table, str | os.PathLike):
+        from .._io.tables import read_table
+
+        entries = [f"{k}[{j + 1}]" for k, v in model.params.items() if np.ndim(v) == 1 for j in range(len(v))]
+        table, labels, notes = read_table(table, [*model.params, *entries, *model._definition.state_names, "seed"])
+        for note in notes:
+            warnings.warn(note, EvodynWarning, stacklevel=4)
+    if not hasattr(table, "keys") or not len(table.keys()):
+        raise InputError("points must be a file, a DataFrame, or a dict of equally long columns.")
+    columns = {str(name): _column(name, table[name], 2) for name in table}
+    if len({len(column) for column in columns.values()}) > 1:
+        raise InputError(f"The columns of points differ in length: { {k: len(v) for k, v in columns.items()} }.")
+    return Axis("point", columns, labels)
+
+
+def _sample(method: str, ranges: Mapping[str, tuple[float, float]], count: int, seed: int) -> dict[str, np.ndarray]:
+    from scipy.stats import qmc
+
+    count = whole_number("The number of samples", count, 1, MAX_AXIS)
+    for name, ends in ranges.items():
+        if len(ends) != 2 or not (np.isfinite(ends).all() and ends[0] < ends[1]):
+            raise InputError(f"The range of {name} must be two finite, rising numbers, not {ends}.")
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The balance properties")
+        shares = getattr(qmc, method)(len(ranges), rng=seed).random(count)
+    return {name: low + shares[:, k] * (high - low) for k, (name, (low, high)) in enumerate(ranges.items())}
+
+
+def sobol(ranges: Mapping[str, tuple[float, float]], count: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """A scrambled Sobol sample of a box, as `points` for `sweep`. Powers of two are most even."""
+    return _sample("Sobol", ranges, count, seed)
+
+
+def latin_hypercube(ranges: Mapping[str, tuple[float, float]], count: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """A Latin hypercube sample of a box, as `points` for `sweep`."""
+    return _sample("LatinHypercube", ranges, count, seed)

@@ -1,0 +1,209 @@
+"""`sweep`: one job at many points."""
+
+import contextlib
+import json
+import math
+import os
+import shutil
+import warnings
+from collections.abc import Mapping
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, Literal
+
+import jax
+import numpy as np
+
+from .._errors import EvodynWarning, InputError, one_of, positive, whole_number
+from .._io.files import check_destination, save
+from .._result import provenance, strict_json
+from .._types import On, Params
+from ..ecology import _run
+from ..ecology._attractor_search import DEFAULT_STEPS as ATTRACTOR_STEPS
+from ..ecology._attractor_search import WINDOW
+from ..ecology._residents import resolve_on
+from ..ecology._trajectory import step_length
+from ..evolution._canonical import MAX_STEPS
+from ..evolution._lande import LANDE
+from ..evolution._solve import DEFAULT_TOLERANCE
+from ..model._build import build
+from ..model._checks import prepare
+from ..model._community import Community
+from ..model._fingerprint import fingerprint
+from ..model._model import Model
+from ..model._varying import split_entry, with_values
+from ..selection._invasion import needs_traits
+from ._cluster import run_here, run_on_cluster
+from ._points import Points, region_shape
+from ._solve_job import SolveJob
+from ._stores import MemoryStore, ZarrStore
+from ._time_job import TimeJob
+
+if TYPE_CHECKING:
+    import xarray
+
+JOBS = ("ecology", "lande", "canonical", "ess", "attractor")
+
+
+def sweep(
+    model: Model,
+    vary: Mapping[str, Any] | None = None,
+    *,
+    job: Literal["ecology", "lande", "canonical", "ess", "attractor"] = "lande",
+    points: Any = None,
+    steps: int | None = None,
+    params: Params | None = None,
+    start: Params | None = None,
+    on: On = "auto",
+    dt: float | None = None,
+    settle: float | None = None,
+    classify: bool = True,
+    tolerance: float = DEFAULT_TOLERANCE,
+    out: str | os.PathLike[str] | None = None,
+    force: bool = False,
+    client: Any = None,
+    progress: bool | None = None,
+) -> "xarray.Dataset":
+    """Run a job at every point of a grid or table, on all cores or devices.
+
+    The Dataset has one dimension for each varied name, a `status` for each point, and
+    `<name>_mean`, `_min` and `_max` of every density, trait and observable over the second half
+    of the run, or over the attractor. A point that fails has NaN, and changes no other point.
+
+    Args:
+        model: The model.
+        vary: Values by name, to be crossed. A name is a parameter, one entry of one (`"lam[2]"`),
+            a starting density or trait (`"host"`, `"host.n"`), or `"seed"` for replicates.
+        job: What to run: `simulate`, `lande`, `canonical`, `find_ess` or `attractor`.
+        points: A table with one row per point: a dict of columns, a DataFrame, or a file.
+        steps: As in the job's own function.
+        params: Parameters that differ from the model's.
+        start: Densities and traits that differ from the model's start.
+        on: The resident state, for `"ess"` and `"canonical"`.
+        dt: In continuous time, the length of a step.
+        settle: Stop a point once nothing has changed by more than this share in 25 steps.
+        classify: For `"ess"`, whether to add the verdicts. They take most of the time.
+        tolerance: For `"ess"`, the standard error to reach in chaos or noise.
+        out: A `.nc`, `.csv` or `.zarr` path. A Zarr store is written as the sweep goes, is resumed
+            by the same call, and comes back without being read into memory.
+        force: Whether to replace `out` if it exists.
+        client: A `dask.distributed.Client` to run on.
+        progress: Whether to show a progress bar. By default, only in a terminal.
+    """
+    from tqdm.auto import tqdm
+
+    one_of("job", job, JOBS)
+    if not isinstance(model, Model):
+        raise InputError(f"The first argument must be an ed.Model, not {model!r}.")
+    model = model.replace(params=params, start=start)
+    where = Points(model, vary, points)
+    path = None if out is None else Path(out)
+    resumable = path is not None and path.suffix.lower() == ".zarr"
+    if path is not None:
+        check_destination(path, force or resumable)
+    first = {name: v[0] for name, v in where.values(tuple(slice(0, 1) for _ in where.dims)).items()}
+    _check_room(with_values(model, first), where.size, job, path, resumable)
+    c = _checked(model, first)
+    runner, settings = _make_job(model, c, job, steps, on, dt, settle, classify, tolerance)
+    attributes = _attributes(model, c, where, settings, first)
+    store = MemoryStore(where, c.labels, attributes)
+    if path is not None and resumable:
+        store = ZarrStore(path, force, where, c.labels, attributes)
+    with contextlib.closing(store):
+        share = where.size // (4 * max(sum(client.nthreads().values()), 1)) if client else where.size
+        store.tile = store.tile or where.tile(min(runner.block, max(share, runner.lanes)))
+        todo = [region for region in where.regions(store.tile) if not store.has(region)]
+        blocks = run_on_cluster(runner, where, todo, client) if client else run_here(runner, where, todo)
+        done, assumed = where.size - sum(math.prod(region_shape(region)) for region in todo), 0
+        hidden = None if progress is None else not progress
+        with contextlib.closing(blocks), tqdm(total=where.size, initial=done, unit="point", disable=hidden) as bar:  # type: ignore[type-var]
+            for region, block in blocks:
+                store.write(region, block)
+                bar.update(math.prod(region_shape(region)))
+                if job in ("ess", "canonical"):
+                    assumed += np.sum((block["attractor"][1] == "equilibrium") & ~block["ecologically_stable"][1])
+        data = store.result()
+    if assumed:
+        message = f"At {assumed:,} points an unstable equilibrium was assumed: see ecologically_stable."
+        warnings.warn(message, EvodynWarning, stacklevel=2)
+    if path is not None and not resumable:
+        save(data, path, force=force)
+    return data
+
+
+def _checked(model: Model, first: dict[str, Any]) -> Community:
+    """A fault at the first point alone is that point's status, not the sweep's error."""
+    try:
+        return prepare(with_values(model, first))
+    except InputError as error:
+        with contextlib.suppress(InputError):
+            c = prepare(model)
+            if c.layout == jax.eval_shape(build, with_values(model, first)).layout:
+                return c
+        raise error from error.__cause__
+
+
+def _make_job(
+    model: Model,
+    c: Community,
+    job: str,
+    steps: int | None,
+    on: On,
+    dt: float | None,
+    settle: float | None,
+    classify: bool,
+    tolerance: float,
+) -> tuple[TimeJob | SolveJob, dict[str, Any]]:
+    if job in ("ecology", "lande"):
+        steps = whole_number("steps", _run.DEFAULT_STEPS if steps is None else steps)
+        if settle is not None and not c.definition.autonomous:
+            raise InputError("With noise or seasons a point never settles, so settle cannot be used.")
+        settle, length = None if settle is None else positive("settle", settle), float(step_length(c, dt))
+        if job == "lande" and c.layout.is_kind("integer").any():
+            warnings.warn("Integer traits have no gradient, so they are held fixed.", EvodynWarning, stacklevel=3)
+        process = LANDE if job == "lande" else _run.ECOLOGY
+        runner = TimeJob(model, c, process, steps * _run.legs_per_step(c), length, settle)
+        return runner, {"job": job, "steps": steps, "dt": length, "settle": settle}
+    if settle is not None or dt is not None:
+        raise InputError(f"settle and dt belong to the ecology and lande jobs, not to {job}.")
+    if job == "attractor":
+        steps = whole_number("steps", ATTRACTOR_STEPS if steps is None else steps, WINDOW)
+    else:
+        needs_traits(c)
+        steps = None if steps is None or job == "ess" else whole_number("steps", steps, 1, MAX_STEPS)
+    on, tolerance = resolve_on(c, on), positive("tolerance", tolerance)
+    settings = {"job": job, "steps": steps, "on": on, "classify": classify, "tolerance": tolerance}
+    return SolveJob(model, c, job, on, steps, classify, tolerance), settings
+
+
+def _attributes(model: Model, c: Community, where: Points, settings: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:
+    attributes = provenance(c, "Sweep")
+    varied = {name for name in first if split_entry(name)[1] is None}
+    # What the model's functions make of the varied values is not the same at every point.
+    fixed = {"parameters": model.params, "start": model._start, "variances": model._variance}
+    for key, values in fixed.items():
+        attributes[key] = strict_json({k: v for k, v in sorted(values.items()) if k not in varied})
+    return attributes | {
+        "settings": json.dumps(settings),
+        "varied": json.dumps(where.identity()),
+        "functions": fingerprint(with_values(model, first)),
+    }
+
+
+def _check_room(model: Model, count: int, job: str, path: Path | None, resumable: bool) -> None:
+    import psutil
+
+    def sizes(model: Model) -> Any:
+        c = build(model)
+        return c.x0, c.n0, c.observe(c.n0, c.x0)
+
+    traits, *others = (leaf.size for leaf in jax.tree.leaves(jax.eval_shape(sizes, model)))
+    numbers = 4 * (traits + sum(others)) + 8 + (3 * traits**2 + 3 * traits if job == "ess" else 0)
+    needed = 8 * numbers * count
+    size = f"This sweep of {count:,} points needs about {needed / 2**30:,.1f} GiB"
+    if not resumable and needed > 0.6 * (free := psutil.virtual_memory().available):
+        raise InputError(f"{size} of memory, and {free / 2**30:.1f} are free. Write it to a .zarr store, or take fewer points.")
+    if path is not None:
+        held = sum(f.stat().st_size for f in path.rglob("*")) if path.is_dir() else 0
+        text = 2.5 if path.suffix.lower() == ".csv" else 1
+        if text * needed > held + (free := shutil.disk_usage(path.parent).free):
+            raise InputError(f"{size} on disk, and {free / 2**30:.1f} are free. Write it elsewhere, or take fewer points.")
