@@ -1,19 +1,18 @@
 """What all results share: a status, a readable repr, and conversion to xarray."""
 
 import json
-import math
 import os
 import warnings
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
-import jax
 import numpy as np
 from jaxtyping import Array
 
 from ._errors import EvodynWarning, NoAnswer
 from ._io.files import FORMAT_VERSION, save
+from ._io.json import plain, strict_json
 from ._numerics.kernel import is_traced
 from ._status import REMEDY, Status
 from .model._community import Community
@@ -47,7 +46,7 @@ class Result(eqx.Module):
         batch = tuple(f"batch_{k}" for k in range(np.ndim(self._code)))
         variables = {"status": ((), self.status)} | self._variables()
         variables = {k: (batch + dims, value) for k, (dims, value) in variables.items()}
-        attributes = provenance(self._community, type(self).__name__)
+        attributes = provenance(self._community, type(self).__name__) | self._attributes()
         return dataset(variables, self._community.labels, batch + self._rows(), attributes)
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
@@ -60,6 +59,9 @@ class Result(eqx.Module):
 
     def _variables(self) -> Variables:
         raise NotImplementedError
+
+    def _attributes(self) -> dict[str, str]:
+        return {}
 
     def _rows(self) -> tuple[str, ...]:
         """The dimensions that become the rows of a CSV file."""
@@ -100,32 +102,6 @@ def deliver(result: R, throw: bool) -> R:
     return result
 
 
-def plain(value: Any) -> Any:
-    """Nested lists and dicts of Python values."""
-    if isinstance(value, dict):
-        return {key: plain(entry) for key, entry in value.items()}
-    if isinstance(value, np.ndarray | np.generic | jax.Array):
-        return plain(np.asarray(value).tolist())
-    if isinstance(value, list | tuple):
-        return [plain(entry) for entry in value]
-    return [value.real, value.imag] if isinstance(value, complex) else value
-
-
-def strict_json(value: Any, indent: int | None = None) -> str:
-    """JSON has no NaN or infinity: the one becomes null, the other a string."""
-
-    def mend(entry: Any) -> Any:
-        if isinstance(entry, dict):
-            return {key: mend(inner) for key, inner in entry.items()}
-        if isinstance(entry, list):
-            return [mend(inner) for inner in entry]
-        if isinstance(entry, float) and not math.isfinite(entry):
-            return None if math.isnan(entry) else str(entry)
-        return entry
-
-    return json.dumps(mend(plain(value)), allow_nan=False, indent=indent)
-
-
 def _short(value: Any) -> str:
     if isinstance(value, dict):
         return "{" + ", ".join(f"{key!r}: {_short(v)}" for key, v in value.items()) + "}"
@@ -146,6 +122,7 @@ def provenance(c: Community, kind: str) -> dict[str, Any]:
         "evodyn_format": FORMAT_VERSION,
         "result": kind,
         "model": c.definition.name,
+        "species": ",".join(c.definition.species),
         "parameters": strict_json(c.params),
         "start": strict_json(start),
         "variances": strict_json(_flat(variances)),

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from .._errors import InputError
 from .atomic import replacing
+from .json import strict_json
 
 if TYPE_CHECKING:
     import xarray
@@ -51,7 +52,8 @@ def quiet_zarr() -> Iterator[None]:
 def save(result: "Result | xarray.Dataset", path: str | os.PathLike[str], *, force: bool = False) -> None:
     """Write a result or a sweep to `.nc`, `.zarr` or `.csv`, whole or not at all.
 
-    A CSV file gets a second file, `NAME.csv.json`, with the model, parameters, seed and versions.
+    A CSV file gets a second file, `NAME.csv.json`, with the model, parameters, seed and versions,
+    and whatever else does not belong to a row.
     An existing file is replaced only with `force`.
     """
     import xarray
@@ -70,9 +72,13 @@ def save(result: "Result | xarray.Dataset", path: str | os.PathLike[str], *, for
             with quiet_zarr():
                 data.to_zarr(temporary, zarr_format=3)
         else:
-            _write_csv(data, temporary)
+            record = {k: _unpacked(v) for k, v in data.attrs.items()}
+            rows = [dim for dim in record.get("rows", data.dims) if dim in data.dims]
+            apart = [k for k, v in data.items() if rows and k != "status" and not set(rows) & set(v.dims)]
+            record["summary"] = {name: data[name].values for name in apart}
+            _write_csv(data.drop_vars(apart), rows, temporary)
             with replacing(_sidecar(path)) as beside:
-                beside.write_text(json.dumps({k: _unpacked(v) for k, v in data.attrs.items()}, indent=1))
+                beside.write_text(strict_json(record, indent=1))
 
 
 def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
@@ -107,14 +113,13 @@ def _as_text(value: Any) -> Any:
     return "'" + value if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 
-def _write_csv(data: "xarray.Dataset", path: Path) -> None:
+def _write_csv(data: "xarray.Dataset", rows: list[str], path: Path) -> None:
     """One row per time or point, and one column per variable. Vectors get a column per entry."""
     import csv
 
     import numpy as np
     import pandas
 
-    rows = [dim for dim in json.loads(data.attrs.get("rows", json.dumps(list(data.dims)))) if dim in data.dims]
     data = data.assign_coords({dim: np.arange(1, data.sizes[dim] + 1) for dim in rows if dim not in data.variables})
     shape, columns = [data.sizes[dim] for dim in rows], {}
     for name in dict.fromkeys([*rows, *data.coords, *data.data_vars]):

@@ -15,7 +15,8 @@ import numpy as np
 
 from .._errors import EvodynWarning, InputError, one_of, positive, whole_number
 from .._io.files import check_destination, save
-from .._result import provenance, strict_json
+from .._io.json import strict_json
+from .._result import provenance
 from .._types import On, Params
 from ..ecology import _run
 from ..ecology._attractor_search import DEFAULT_STEPS as ATTRACTOR_STEPS

@@ -64,7 +64,8 @@ def newton(c: Community, n: Densities, x: Traits, may_drop: Array | bool = True)
         norm, length = jnp.sqrt(jnp.sum(residual**2)), largest(step)
         solved = (length < 1e-8) | (norm < 1e-15)
         solved &= norm < 1e-6 * (1 + largest(jacobian))
-        plunging = c.totals(step) < -1e4
+        # At the very edge of viability the steps stay at -1, and the density never stops falling.
+        plunging = c.totals(step) < jnp.where(c.totals(trial) < 1e-4 * negligible, -0.5, -1e4)
         dropped = plunging & (c.totals(trial) < negligible) & (c.totals(residual) < 0)
         trial = jnp.where(dropped, 0.0, move(c, trial, jnp.where(length < 1e-8, step, 0.0)))
         step = jnp.where(dropped.any(), 0.0, step * jnp.minimum(1, _longest_step(c) / length))

@@ -39,6 +39,7 @@ class Trajectory(Result):
     _final: Array
     _spread: Spread
     _lost_at: Array
+    _calm: Array
     _job: str = eqx.field(static=True)
 
     @property
@@ -93,6 +94,10 @@ class Trajectory(Result):
             return []
         return ["Integer traits have no gradient, so they were held fixed. Use find_ess for them."]
 
+    def _attributes(self) -> dict[str, str]:
+        unit = "time" if self._community.continuous else "generation"
+        return {"job": self._job, "time_unit": "evolutionary time" if self._job == "canonical" else unit}
+
     def _rows(self) -> tuple[str, ...]:
         return ("time",) if self.times.ndim == 1 else ("sample",)
 
@@ -115,7 +120,7 @@ class Trajectory(Result):
 
     def _summary(self) -> dict[str, Any]:
         c, final = self._community, self._parts(self._final)
-        typical = final if self.converged else self._parts(self._spread.mean)
+        typical = final if self._calm else self._parts(self._spread.mean)
         # A morph that died in the second half has a mean, but it is not there at the end.
         n = np.where(c.totals(final["n"]) == 0, 0.0, typical["n"])
         summary = {
@@ -123,6 +128,7 @@ class Trajectory(Result):
             "densities": c.layout.densities(n),
             "final_densities": c.layout.densities(final["n"]),
             "observables": typical["observed"],
+            "at_rest": self._calm,
             "time": np.nanmax(self.times, initial=0),
         }
         gone = extinct_species(c, final["n"])
@@ -164,7 +170,7 @@ def _trajectory(process: _run.Process, c: Community, legs: int, every: int, dt: 
     spread = tally._replace(mean=tally.mean / (legs - legs // 2))
     spread = jax.tree.map(lambda v: jnp.where(_run.failed(code), jnp.nan, v), spread)
     times, rows = jnp.append(0.0, times), jnp.vstack([readings(c, c.n0, c.x0), rows])
-    return Trajectory(c, code, times, rows, rows[-1], spread, lost_at, process.name)
+    return Trajectory(c, code, times, rows, rows[-1], spread, lost_at, calm, process.name)
 
 
 def step_length(c: Community, dt: float | None) -> np.ndarray:

@@ -241,7 +241,7 @@ def _finish(c: Community, run: Run, beyond: Regime) -> EvolutionaryPath:
     spread, final = jax.tree.map(lambda v: jnp.where(code > Status.EXTINCT, jnp.nan, v), (spread, final))
     lost_at = jnp.where(dying, run.t, jnp.nan)
     return EvolutionaryPath(
-        c, code, run.times, run.rows, final, spread, lost_at, "canonical", p.regime.forgetting(), run.stable, dying
+        c, code, run.times, run.rows, final, spread, lost_at, code == Status.CONVERGED, "canonical", p.regime.forgetting(), run.stable, dying
     )
 
 

@@ -54,6 +54,9 @@ class Curve(Result):
         message = f"At {unstable} of the points the ecological equilibrium is unstable, but was assumed."
         return [message] * bool(unstable)
 
+    def _attributes(self) -> dict[str, str]:
+        return {"parameter": self.parameter}
+
     def _rows(self) -> tuple[str, ...]:
         return ("point",)
 

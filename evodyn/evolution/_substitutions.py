@@ -85,6 +85,9 @@ class Substitutions(Result):
         message = "Some residents had an unstable ecological equilibrium, which was assumed."
         return [] if self._stable.all() else [message]
 
+    def _attributes(self) -> dict[str, str]:
+        return {"time_unit": "evolutionary time"}
+
     def _rows(self) -> tuple[str, ...]:
         return ("replicate", "time")
 

@@ -226,8 +226,8 @@ def _check_definition(d: Definition) -> None:
             raise InputError(f"{role} must be given a function, not {function!r}.")
     traits = [trait for species in d.species.values() for trait in species.traits]
     for name in [*d.species, *traits, *d.observables, *d.defaults]:
-        if not isinstance(name, str) or not name or set(name) & set("./="):
-            raise InputError(f"The name {name!r} must be text with no '.', '/' or '=' in it.")
+        if not isinstance(name, str) or not name or set(name) & set("./=,["):
+            raise InputError(f"The name {name!r} must be text with none of . / = , [ in it.")
     if clash := set(d.species) & set(d.observables):
         raise InputError(f"{clash.pop()!r} names both a species and an observable.")
     for name in d.constraints:

@@ -1,0 +1,54 @@
+"""The command line. JAX is imported only once a command needs it."""
+
+import sys
+import traceback
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import click
+
+from .._errors import InputError, NoAnswer
+from ._commands import evodyn
+
+__all__ = ["main"]
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 for an answer, 1 if none was found, and 2 for bad input."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _show_warning
+            return evodyn.main([a for a in arguments if a != "--debug"], "evodyn", standalone_mode=False) or 0
+    except (click.Abort, KeyboardInterrupt):
+        click.echo("Interrupted. A sweep to .zarr resumes with the same command.", err=True)
+        return 130
+    except click.exceptions.NoArgsIsHelpError as error:
+        error.show()
+        return 2
+    except Exception as error:
+        if "--debug" in arguments:
+            traceback.print_exc()
+        status, message = _explained(error)
+        click.echo(f"Error: {message}", err=True)
+        if "--json" in arguments:
+            import json
+
+            click.echo(json.dumps({"status": "bad_input" if status == 2 else "error", "message": message}))
+        return status
+
+
+def _explained(error: Exception) -> tuple[int, str]:
+    if isinstance(error, click.ClickException):
+        return 2, f"{error.format_message()} See --help."
+    if isinstance(error, InputError | NoAnswer):
+        return 1 + isinstance(error, InputError), str(error)
+    if isinstance(error, OSError):
+        return 1, f"{error}. Files written earlier are intact, and a sweep to .zarr resumes with the same command."
+    first_line = str(error).strip().partition("\n")[0]
+    return 1, f"{type(error).__name__}: {first_line} This was not foreseen; --debug shows where it happened."
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)

@@ -1,0 +1,72 @@
+"""The figure that --plot draws for each command."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from .. import plot
+from .._io.atomic import replacing
+from ..plot._parameters import default_names
+from ..plot._paths import timed
+from ..plot._style import COLOURS, series
+
+
+def write_figure(result: Any, path: Path, marks: dict[str, Any] | None = None) -> None:
+    data = result.to_xarray() if hasattr(result, "to_xarray") else result
+    figure = Figure(figsize=(7, 4.6), layout="constrained")
+    kind = data.attrs["result"]
+    if kind == "Sweep":
+        _sweep(figure, data)
+    elif kind in ("Trajectory", "EvolutionaryPath"):
+        _run(figure, data, marks or {})
+    else:
+        draw: Any = {"InvasibilityPlot": plot.invasibility, "Tree": plot.tree, "Curve": plot.bifurcation}[kind]
+        draw(data, ax=figure.subplots())
+    figure.suptitle(data.attrs["model"])
+    with replacing(path) as temporary:
+        figure.savefig(temporary, dpi=160)
+
+
+def _run(figure: Figure, data: Any, marks: dict[str, Any]) -> None:
+    species = data.attrs["species"].split(",")
+    traits = [name for name in timed(data) if "." in name and (marks or data[name].std("time").max() > 1e-14)]
+    panels = figure.subplots(1 + bool(traits), squeeze=False, sharex=True)[:, 0]
+    positive = np.concatenate([data[name].values[data[name].values > 0] for name in species] + [[1.0]])
+    plot.time_series(data, species, log=positive.max() > 1e3 * positive.min(), ax=panels[-1])
+    if traits:
+        plot.time_series(data, traits, ax=panels[0]).set_xlabel("")
+    for by_trait in marks.values():  # the answer that the path should approach
+        for value in (v for values in by_trait.values() for v in np.ravel(values)):
+            panels[0].axhline(value, color="0.6", linestyle=":", linewidth=0.8, zorder=0)
+
+
+def _sweep(figure: Figure, data: Any) -> None:
+    rows = json.loads(data.attrs["rows"])
+    long = [dim for dim in rows if data.sizes[dim] > 1] or rows[:1]
+    beyond = {dim: 0 for dim in rows if dim not in long[:2]}
+    data = data.isel(beyond)
+    name = default_names(data)[0]
+    label, values = next(series(data, [f"{name}_mean"], long[:2]))
+    if "point" in long[:2]:
+        ax = figure.subplots()
+        columns = [data[c] for c in data.coords if data[c].dims == ("point",) and data[c].dtype.kind == "f"] or [data.point]
+        values = values if len(long) == 1 else values[:, 0]
+        if len(columns) > 1:
+            figure.colorbar(ax.scatter(*columns[:2], c=values, s=12), label=label)
+        else:
+            ax.scatter(columns[0], values, color=COLOURS[0], s=12)
+        ax.set(xlabel=columns[0].name, ylabel=columns[1].name if len(columns) > 1 else label)
+    elif len(long) == 1:
+        plot.bifurcation(data, ax=figure.subplots())
+    else:
+        figure.set_size_inches(11, 4.2)
+        left, right = figure.subplots(1, 2)
+        job = json.loads(data.attrs["settings"])["job"]
+        category = "attractor" if job == "attractor" else "kind" if "kind" in data else "status"
+        plot.regime_map(data, category, ax=left).set_title(category)
+        plot.regime_map(data.status.copy(data=values).rename(label), ax=right)
+    if sliced := [f"{dim} = {data[dim].item():g}" for dim in beyond if dim in data.coords]:
+        figure.supxlabel("at " + ", ".join(sliced), fontsize="small")

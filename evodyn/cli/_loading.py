@@ -1,0 +1,103 @@
+"""From MODEL and the shared options to a model."""
+
+import hashlib
+import sys
+import sysconfig
+import types
+from pathlib import Path
+from typing import Any
+
+import click
+
+from .. import catalog
+from .._errors import InputError, one_of, unknown
+from .._numerics.cache import DiskCache
+from .._numerics.kernel import use_disk_cache
+from ..model._fingerprint import fingerprint
+from ..model._model import Model
+from ..model._user_code import explain
+from . import _parsing
+
+
+def load_model(spec: str) -> tuple[Model, str | None]:
+    """The model, and for one from a file a hash of the user's sources."""
+    file, colon, name = spec.rpartition(":")
+    if not colon or not file.lower().endswith(".py"):
+        file, name = spec, ""
+    if not file.lower().endswith(".py"):
+        if spec not in catalog.names():
+            raise InputError(f"{unknown('model', spec, catalog.names())} Your own is given as file.py:name.")
+        return catalog.load(spec), None
+    module, sources = _run_file(Path(file))
+    models = [key for key, value in vars(module).items() if isinstance(value, Model)]
+    if not models or (not name and len(models) > 1):
+        advice = f"Choose one, as in {file}:{models[0]}." if models else "Write model = ed.Model(...) in it."
+        raise InputError(f"{file} defines {len(models)} models. {advice}")
+    name = name or models[0]
+    one_of(f"model in {file}:", name, models)
+    model = getattr(module, name)
+    if model._definition.name == "model":
+        object.__setattr__(model._definition, "name", f"{Path(file).name}:{name}")
+    return model, sources
+
+
+def _run_file(path: Path) -> tuple[types.ModuleType, str]:
+    try:
+        source = path.read_bytes()
+    except OSError as error:
+        raise InputError(f"{path} cannot be read: {error.strerror}.") from None
+    module, before = types.ModuleType("_evodyn_model"), set(sys.modules)
+    module.__file__ = str(path)
+    # It is a module only while it runs, so that a cluster is sent its functions and not its name.
+    sys.modules[module.__name__] = module
+    sys.path.insert(0, str(path.resolve().parent))
+    try:
+        exec(compile(source, str(path), "exec"), vars(module))
+    except SyntaxError as error:
+        raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}.\n    {(error.text or '').strip()}") from error
+    except Exception as error:
+        raise explain(f"Loading {path}", error) from error
+    finally:
+        del sys.modules[module.__name__]
+    digest = hashlib.sha256(source)
+    installed = [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib", "platlib")]
+    for name in sorted(set(sys.modules) - before):
+        file = Path(getattr(sys.modules[name], "__file__", None) or installed[0])
+        if not any(map(file.is_relative_to, installed)) and not name.startswith("evodyn") and file.is_file():
+            digest.update(file.read_bytes())
+            OWN_MODULES.append(sys.modules[name])
+    return module, digest.hexdigest()
+
+
+OWN_MODULES: list[types.ModuleType] = []  # that the user's file imported from beside it
+
+
+def configured(options: dict[str, Any]) -> Model:
+    """The model with --params, --set, --start, --variance and --seed applied."""
+    model, sources = load_model(options["model"])
+    params: dict[str, Any] = {}
+    labels = None
+    if options["params"]:
+        from .._io.parameters import read_parameters
+
+        params, labels, notes = read_parameters(options["params"], list(model.params))
+        for note in notes:
+            click.echo(f"Note: {note}", err=True)
+    given = {
+        option: {
+            name: _parsing.value(text, f"--{option} {name}")
+            for name, text in _parsing.assignments(f"--{option}", options[option]).items()
+        }
+        for option in ("set", "start", "variance")
+    }
+    model = model.replace(
+        params=params | given["set"],
+        start=given["start"],
+        variance=given["variance"],
+        seed=options["seed"],
+        labels=labels,
+    )
+    use_disk_cache(None)
+    identity = options["model"] if sources is None else f"{sources} {fingerprint(model)}"
+    use_disk_cache(DiskCache.open(model._definition, identity))
+    return model

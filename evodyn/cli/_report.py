@@ -1,0 +1,152 @@
+"""Results in plain words."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+_KINDS = {
+    "css": "a continuously stable strategy: evolution leads here, and nearby mutants cannot invade",
+    "branching": "a branching point: evolution leads here, and then selection is disruptive",
+    "garden-of-eden": "a garden of Eden: nearby mutants cannot invade, but evolution does not lead here",
+    "repeller": "a repeller: evolution does not lead here, and nearby mutants invade",
+    "not-singular": "not singular: selection is still moving the traits",
+}
+_UNINVADABLE = {
+    "strict": "yes, every mutant does worse (strict)",
+    "weak": "yes, but some mutants are neutral (weak)",
+    "local": "only by nearby mutants; a distant one invades",
+    "no": "no, nearby mutants invade",
+}
+_ENDINGS = {
+    "converged": "came to rest",
+    "max_steps": "was still changing at the end",
+    "extinct": "ended with an extinction",
+    "evolutionary_cycle": "goes round an evolutionary cycle",
+    "evolutionary_suicide": "ended in evolutionary suicide",
+}
+
+
+def numbers(values: Any, digits: int = 9) -> str:
+    """Morphs are separated by bars, and the entries of a vector by commas."""
+    values = np.asarray(values)
+    if values.ndim > 1:
+        return "  |  ".join(numbers(row, digits) for row in values)
+    return ", ".join(f"{0.0 if abs(v) < 1e-200 else v:.{digits}g}" for v in np.atleast_1d(values))
+
+
+def _line(label: str, text: Any) -> str:
+    return f"  {label:<27} {text}"
+
+
+def _yes(flag: Any) -> str:
+    return "yes" if flag else "no"
+
+
+def _by_morph(values: Any, digits: int = 9) -> str:
+    return numbers(np.reshape(values, (len(values), -1)), digits)
+
+
+def state(summary: dict[str, Any]) -> Iterator[str]:
+    for species, traits in summary.get("traits", {}).items():
+        for trait, values in traits.items():
+            error = summary.get("standard_error", {}).get(species, {}).get(trait, 0)
+            # Rounding error about zero would read as a result.
+            shown = np.where(np.abs(values) < 1e-14, 0.0, values) if "kind" in summary or "events" in summary else values
+            doubt = f"  (standard error {_by_morph(error, 2)})" if np.max(error) > 1e-9 else ""
+            yield _line(f"{species}.{trait}", _by_morph(shown, 5 if doubt else 9) + doubt)
+    for species, values in summary["densities"].items():
+        yield _line(f"{species} density", _by_morph(values))
+    for name, values in summary.get("observables", {}).items():
+        yield _line(name, numbers(values))
+
+
+def _ecology(summary: dict[str, Any]) -> str:
+    kind, period = summary["attractor"], summary.get("period", np.nan)
+    kind += f" of period {period:.7g}" if np.isfinite(period) else ""
+    return _line("populations", kind + ("" if summary["ecologically_stable"] else ", NOT stable"))
+
+
+def strategy(summary: dict[str, Any]) -> Iterator[str]:
+    yield f"This is {_KINDS[summary['kind']]}."
+    yield from state(summary)
+    yield _line("uninvadable", _UNINVADABLE[summary["uninvadable"]])
+    for species, fitness in summary["best_mutant_fitness"].items():
+        if fitness > 0:
+            traits = "; ".join(f"{k} = {numbers(v, 6)}" for k, v in summary["best_mutant"][species].items())
+            yield _line(f"best {species} mutant", f"{traits}, with fitness {fitness:.6g}")
+    strongly = " (strongly: whatever the variances)" if summary["strongly_convergence_stable"] else ""
+    yield _line("convergence stable", _yes(summary["convergence_stable"]) + strongly)
+    yield _ecology(summary)
+    for parameter, by_species in summary.get("sensitivity", {}).items():
+        for species, traits in by_species.items():
+            for trait, slopes in traits.items():
+                rows = np.reshape(slopes, (-1, np.size(summary["traits"][species][trait])))
+                yield _line(f"d {species}.{trait} / d {parameter}", numbers(np.round(rows, 13), 6))
+
+
+def run(summary: dict[str, Any]) -> Iterator[str]:
+    when = f" (time {summary['time']:.6g})" if "time" in summary else ""
+    yield f"The run {_ENDINGS[summary['status']]}{when}."
+    if not summary.get("at_rest", True) and "attractor" not in summary:
+        yield "Traits are those at the end; densities are means over the second half."
+    yield from state(summary)
+    for species, times in summary.get("extinction_times", {}).items():
+        yield _line(f"{species} died out at", numbers(times[np.isfinite(times)]))
+    if "uninvadable" in summary:
+        yield _line("uninvadable", _UNINVADABLE[summary["uninvadable"]])
+    if "attractor" in summary:
+        yield _ecology(summary)
+    for event in summary.get("events", [])[:30]:
+        yield _line(f"time {event['time']:.5g}", f"{event['event']} in {event['species']}")
+
+
+def attractor(summary: dict[str, Any]) -> Iterator[str]:
+    period = f" of period {summary['period']:.7g}" if np.isfinite(summary["period"]) else ""
+    yield f"Long-run behaviour: {summary['kind']}{period}."
+    if np.isfinite(summary["lyapunov_exponents"]).any():
+        yield from state(summary)
+        yield _line("Lyapunov exponents", numbers(summary["lyapunov_exponents"], 4))
+
+
+def invasibility(summary: dict[str, Any]) -> Iterator[str]:
+    yield f"Invasibility along {summary['trait']}, from {summary['range'][0]:g} to {summary['range'][1]:g}."
+    yield _line("residents", ", ".join(f"{count} {word}" for word, count in summary["residents"].items()))
+    for point in summary["singular_points"]:
+        yield _line(f"singular at {round(point['value'], 12):.7g}", _KINDS[point["kind"]])
+    if not summary["singular_points"]:
+        yield "  Selection does not change sign in this range."
+
+
+def curve(summary: dict[str, Any]) -> Iterator[str]:
+    name, values = summary["parameter"], summary["values"]
+    died = ", where a morph dies out" if summary["status"] == "extinct" else ""
+    yield f"Followed through {len(values)} points, from {name} = {values[0]:.9g} to {values[-1]:.9g}{died}."
+    yield _line("at the start", f"{summary['kind'][0]}; uninvadable: {summary['uninvadable'][0]}")
+    for change in summary["changes"]:
+        what = "fold" if change["what"] == "fold" else f"{change['what']}: {change['before']} -> {change['after']}"
+        yield _line(f"{name} = {change['value']:.7g}", what)
+
+
+def sweep(summary: dict[str, Any]) -> Iterator[str]:
+    shape = " x ".join(f"{size} {dim}" for dim, size in summary["dimensions"].items())
+    yield f"Swept {summary['points']:,} points ({shape}) into {summary['out']}."
+    for word, count in summary["statuses"].items():
+        yield _line(word, f"{count:,}" + " (still changing at the end)" * (word == "max_steps"))
+
+
+def description(model: dict[str, Any]) -> Iterator[str]:
+    yield f"{model['name']}, in {model['time']} time\n\n{model['description']}".strip()
+    yield "\nSpecies and traits:"
+    for species, traits in model["species"].items():
+        yield _line(species, ", ".join(f"{name} ({kind})" for name, kind in traits.items()) or "no traits")
+    yield "Parameters and defaults:"
+    for name, value in model["parameters"].items():
+        yield _line(f"{name} = {numbers(value)}", f"in {model['ranges'][name]}" if name in model["ranges"] else "").rstrip()
+    if model["observables"]:
+        yield f"Observables: {', '.join(model['observables'])}"
+
+
+def checks(found: dict[str, Any]) -> Iterator[str]:
+    yield from (f"ok: {check}" for check in found["checks"])
+    yield f"With the starting traits, the populations' long-run behaviour is: {found['attractor']}."

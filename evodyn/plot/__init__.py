@@ -1,0 +1,17 @@
+"""Figures. Each function draws on the `ax` that it is given, or on a new one, and returns it."""
+
+from ._invasion import invasibility, landscape
+from ._parameters import bifurcation, orbit_diagram, regime_map
+from ._paths import phase_plane, simplex, time_series, tree
+
+__all__ = [
+    "bifurcation",
+    "invasibility",
+    "landscape",
+    "orbit_diagram",
+    "phase_plane",
+    "regime_map",
+    "simplex",
+    "time_series",
+    "tree",
+]

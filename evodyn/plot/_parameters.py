@@ -1,0 +1,147 @@
+"""Figures across parameter values."""
+
+import json
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+import xarray
+from matplotlib.axes import Axes
+from matplotlib.colors import ListedColormap
+from matplotlib.lines import Line2D
+from matplotlib.patches import Patch
+
+from .._errors import InputError, one_of, whole_number
+from .._types import Params
+from ..ecology._trajectory import simulate
+from ..evolution._lande import lande
+from ..model._model import Model
+from ..model._varying import check_varied, with_values
+from ._style import COLOURS, GREY, KIND_MARKERS, as_data, axes, legend, line_style, series
+
+# A word keeps its colour from figure to figure.
+_FAMILIES = [
+    ["converged", "max_steps", "diverged", "non_finite", "no_equilibrium"],
+    ["equilibrium", "chaos", "cycle", "divergence", "quasiperiodic", "stochastic", "undecided"],
+    ["css", "branching", "garden-of-eden", "repeller"],
+]
+_FIXED = {word: COLOURS[k] for words in _FAMILIES for k, word in enumerate(words)}
+_FIXED |= dict.fromkeys(("extinct", "extinction", "unknown"), GREY)
+
+
+def regime_map(data: Any, name: str = "status", *, ax: Axes | None = None) -> Axes:
+    """One variable of a sweep over two parameters: words as categories, numbers on a colour scale.
+
+    Args:
+        data: A sweep with two dimensions left, or a DataArray that you have computed from one.
+        name: The variable, such as `"attractor"` or `"host_mean"`.
+        ax: Where to draw.
+    """
+    ax = axes(ax)
+    if not isinstance(data, xarray.DataArray):
+        one_of("variable", name, map(str, data.data_vars))
+        data = data[name]
+    data = data.squeeze()
+    if data.ndim != 2:
+        raise InputError(f"A map needs two dimensions, not {data.dims}. Choose a slice with .sel().")
+    data = data.sortby(list(data.dims))
+    (x, y), values = (data[dim].values for dim in data.dims), data.values.T
+    if values.dtype.kind in "fi":
+        ax.set_facecolor(GREY)
+        mesh = ax.pcolormesh(x, y, values, cmap="viridis", rasterized=True)
+        ax.figure.colorbar(mesh, ax=ax, label=str(data.name or ""))
+    else:
+        words, codes = np.unique(values.astype(object).astype(str), return_inverse=True)
+        spare = [colour for colour in [*COLOURS, "#777777", "white"] if colour not in map(_FIXED.get, words)]
+        colours: list[str] = []
+        for word in words:
+            colours.append(_FIXED[word] if word in _FIXED and _FIXED[word] not in colours else spare.pop(0))
+        ax.pcolormesh(x, y, codes.reshape(values.shape), cmap=ListedColormap(colours), vmin=-0.5, vmax=len(words) - 0.5, rasterized=True)
+        legend(ax, [Patch(color=colour, label=word) for word, colour in zip(words, colours, strict=True)])
+    ax.set(xlabel=data.dims[0], ylabel=data.dims[1])
+    return ax
+
+
+def default_names(data: xarray.Dataset) -> list[str]:
+    """Every trait, or every density if there are none or they cannot change."""
+    means = [str(name).removesuffix("_mean") for name in data.data_vars if str(name).endswith("_mean")]
+    evolves = json.loads(data.attrs.get("settings", "{}")).get("job") not in ("ecology", "attractor")
+    return [name for name in means if "." in name and evolves] or data.attrs["species"].split(",")
+
+
+def bifurcation(result: Any, names: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
+    """Traits or densities along one parameter.
+
+    A sweep gives the mean, in a band from minimum to maximum. A curve from `continuation` is
+    coloured by kind, dashed where the ecology is unstable, and marked where a verdict changes.
+    """
+    data, ax = as_data(result, "Sweep", "Curve"), axes(ax)
+    names = [names] if isinstance(names, str) else list(names or default_names(data))
+    rows = [dim for dim in json.loads(data.attrs["rows"]) if dim in data.dims]
+    if len(rows) != 1:
+        raise InputError(f"A bifurcation diagram needs one dimension, not {rows}. Choose a slice with .sel().")
+
+    def lines(statistic: str) -> list[tuple[str, np.ndarray]]:
+        full = ["{0}_{s}{1}{2}".format(*name.partition("["), s=statistic) for name in names]
+        return [(label.replace(f"_{statistic}", ""), v) for label, v in series(data, full, rows)]
+
+    if data.attrs["result"] == "Curve":
+        parameter = data.attrs["parameter"]
+        _curve(ax, data, data[parameter].values, lines("mean"))
+    else:
+        parameter = rows[0]
+        data = data.sortby(parameter) if parameter in data.coords else data
+        for k, ((label, mean), (_, low), (_, high)) in enumerate(zip(*map(lines, ("mean", "min", "max")), strict=True)):
+            ax.fill_between(data[parameter], low, high, color=line_style(k)["color"], alpha=0.25, linewidth=0)
+            ax.plot(data[parameter], mean, label=label, **line_style(k))
+        legend(ax)
+    ax.set(xlabel=parameter, ylabel=", ".join(names))
+    return ax
+
+
+def _curve(ax: Axes, data: xarray.Dataset, values: np.ndarray, lines: list[tuple[str, np.ndarray]]) -> None:
+    kinds, stable, handles = data.kind.values, data.ecologically_stable.values, []
+    breaks = [0, *(np.flatnonzero((kinds[1:] != kinds[:-1]) | (stable[1:] != stable[:-1])) + 1), len(values)]
+    for label, y in lines:
+        for first, end in zip(breaks[:-1], breaks[1:], strict=True):
+            colour = KIND_MARKERS.get(kinds[first], {"color": GREY})["color"]
+            ax.plot(values[first : end + 1], y[first : end + 1], "-" if stable[first] else "--", color=colour)
+        if 1 < len(lines) <= 8:
+            ax.annotate(label, (values[len(y) // 4], y[len(y) // 4]), (0, 4), textcoords="offset points", fontsize="small", ha="center")
+    handles = [Line2D([], [], color=style["color"], label=kind) for kind, style in KIND_MARKERS.items() if kind in kinds]
+    handles += [Line2D([], [], color="0.4", linestyle="--", label="ecology unstable")] * (not stable.all())
+    changes: dict[float, list[str]] = {}
+    for value, what, after in zip(data.change_value.values, data.change_what.values, data.change_after.values, strict=True):
+        changes.setdefault(float(f"{value:.5g}"), []).append("fold" if what == "fold" else f"{what}: {after}")
+    for value, notes in changes.items():
+        ax.axvline(value, color="0.7", linewidth=0.7, zorder=0)
+        ax.text(value, 0.98, f"{value:g}  {notes[0]}", transform=ax.get_xaxis_transform(), rotation=90, va="top", ha="right", fontsize="x-small", color="0.3")
+    legend(ax, handles)
+
+
+def orbit_diagram(
+    model: Model,
+    parameter: str,
+    values: Any,
+    name: str,
+    *,
+    steps: int = 2000,
+    evolve: bool = False,
+    params: Params | None = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The last 200 values of a density, trait or observable, at each value of a parameter.
+
+    The runs are those of `simulate`, or with `evolve` those of `lande`.
+    """
+    model, values, ax = model.replace(params=params), np.asarray(values, dtype=float), axes(ax)
+    check_varied(model, parameter, values, starts_too=False)
+    whole_number("steps times values", steps * len(values), 1, 10**7)
+    run = lande if evolve else simulate
+    data = jax.vmap(lambda value: run(with_values(model, {parameter: value}), steps))(values).to_xarray()
+    for k, (label, y) in enumerate(series(data, [name], ["batch_0", "sample"])):
+        late = y[:, -min(200, steps // 2) :]
+        ax.plot(np.repeat(values, late.shape[1]), late.ravel(), ".", markersize=0.6, color=COLOURS[k % 7], label=label, rasterized=True)
+    ax.set(xlabel=parameter, ylabel=name)
+    return ax
