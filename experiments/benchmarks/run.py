@@ -1,0 +1,214 @@
+"""Time evodyn beside its peers, check that they agree, and print the ratios.
+
+    python experiments/benchmarks/run.py [CASE ...]
+
+Cold is the first call, with compilation. Warm is the best of the later ones, which take turns so
+that a busy machine slows all alike.
+"""
+
+import ctypes
+import multiprocessing
+import os
+import platform
+import subprocess
+import sys
+import tempfile
+import time
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import peers_numpy
+
+import evodyn as ed
+
+GRID = {"A": np.arange(10, 101) / 10, "r": np.arange(1, 145) / 40}
+STEPS = 20_000
+CORES = len(os.sched_getaffinity(0))
+Work = Callable[[], Any]
+
+
+def race(title: str, entrants: dict[str, Work], agreement: Callable[[Any, Any], float], least: float, repeats: int = 3) -> None:
+    """The first entrant is the one that the others are measured against."""
+    times: dict[str, list[float]] = {name: [] for name in entrants}
+    results = {}
+    for _ in range(1 + repeats):
+        for name, work in entrants.items():
+            begun = time.perf_counter()
+            results[name] = work()
+            times[name].append(time.perf_counter() - begun)
+    ours = next(iter(entrants))
+    print(f"\n{title}\n{'':24}{'cold s':>9}{'warm s':>9}{'cold ratio':>12}{'warm ratio':>12}{'agree':>8}")
+    for name, (cold, *warm) in times.items():
+        share = agreement(results[ours], results[name])
+        ratios = f"{cold / times[ours][0]:12.2f}{min(warm) / min(times[ours][1:]):12.2f}"
+        print(f"{name:24}{cold:9.3f}{min(warm):9.4f}{ratios}{share:8.1%}", flush=True)
+        if share < least:
+            raise SystemExit(f"{name} agrees at {share:.1%} of the points; {least:.0%} are needed.")
+
+
+def within(tolerance: float) -> Callable[[Any, Any], float]:
+    return lambda a, b: float(np.mean(np.abs(np.ravel(a) - np.ravel(b)) <= tolerance))
+
+
+def grid_for_peers() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The paper's start, by bisection. Points are shuffled, to spread slow ones over the cores."""
+    attack, rate = (v.ravel()[ORDER] for v in np.meshgrid(*GRID.values(), indexing="ij"))
+    low, high = np.zeros_like(rate), rate.copy()
+    for _ in range(60):
+        u = (low + high) / 2
+        surplus = attack * (1 - u / rate) * -np.expm1(-u) / u > 1
+        low, high = np.where(surplus, u, low), np.where(surplus, high, u)
+    hosts = np.where(attack > 1, 1 - u / rate, 1)
+    return attack, rate, np.stack([1.01 * hosts, hosts, np.where(attack > 1, 2 * u / attack, 0.01)])
+
+
+ORDER = np.random.default_rng(0).permutation(len(GRID["A"]) * len(GRID["r"]))
+
+
+def differences(model: "ed.Model") -> Work:
+    return lambda: ed.sweep(model, GRID, steps=STEPS, progress=False).host_difference_mean.values.ravel()[ORDER]
+
+
+def as_dynamics() -> "ed.Model":
+    import jax
+    import jax.numpy as jnp
+
+    def dynamics(n: dict, x: dict, p: dict) -> dict:
+        z, wasps = jax.nn.sigmoid(p["gamma"] * x["parasitoid"]["x"]), n["parasitoid"]
+        new = {"parasitoid": 0.0}
+        for host, share in (("host1", z), ("host2", 1 - z)):
+            pressure = jnp.sum(p["A"] * wasps * share)
+            new[host] = n[host] * jnp.exp(p["r"] * (1 - n[host]) - pressure)
+            new["parasitoid"] += p["A"] * wasps * share * n[host] * ed.exprel(-pressure)
+        return new
+
+    stated = ed.catalog.load("host-preference")._definition
+    return ed.Model(stated.species, stated.defaults, dynamics, observables=stated.observables, extinction=1e-16)
+
+
+def evolving() -> None:
+    import peers_numba
+
+    attack, rate, start = grid_for_peers()
+    with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("spawn").Pool(CORES) as pool:
+        flags = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp -fPIC".split()  # noqa: SIM905
+        source = Path(__file__).with_name("peer.c")
+        subprocess.run(["gcc", *flags, "-c", source, "-o", f"{folder}/peer.o"], check=True)
+        subprocess.run(["gcc", "-shared", "-fopenmp", f"{folder}/peer.o", "-o", f"{folder}/peer.so", "-lm"], check=True)
+        library = ctypes.CDLL(f"{folder}/peer.so")
+
+        def in_c() -> np.ndarray:
+            out = np.empty(len(rate))
+            library.evolving(ctypes.c_long(len(rate)), attack.ctypes, rate.ctypes, start.ctypes, ctypes.c_long(STEPS), out.ctypes)
+            return out
+
+        parts = [(attack[k], rate[k], start[:, k], STEPS) for k in np.array_split(np.arange(len(rate)), CORES)]
+        entrants = {
+            "evodyn, fitness": differences(ed.catalog.load("host-preference")),
+            "evodyn, dynamics": differences(as_dynamics()),
+            "Numba": lambda: peers_numba.evolving(attack, rate, start, STEPS),
+            "NumPy, a process a core": lambda: np.concatenate(pool.starmap(peers_numpy.evolving, parts)),
+            "C": in_c,
+        }
+        # Chaotic points agree only as far as their averages do, and some die out by chance.
+        race("Evolving host preference, 13,104 points x 20,000 generations", entrants, within(0.03), 0.93)
+
+
+def ideal_free() -> None:
+    import peers_numba
+
+    peers = grid_for_peers()
+    entrants = {
+        "evodyn": differences(ed.catalog.load("host-preference-ideal-free-1")),
+        "Numba": lambda: peers_numba.ideal_free(*peers, STEPS),
+    }
+    race("Ideal free 1, the same grid", entrants, within(0.03), 0.9, repeats=2)
+
+
+def refuge() -> None:
+    import peers_numba
+
+    grid = {"lam": np.linspace(2, 20, 100), "k": np.linspace(0.5, 3, 100)}
+    order = np.random.default_rng(0).permutation(10_000)
+    lam, k = (v.ravel()[order] for v in np.meshgrid(*grid.values(), indexing="ij"))
+
+    def ours() -> np.ndarray:
+        status = ed.sweep(ed.catalog.load("refuge"), grid, steps=50_000, settle=1e-10, progress=False).status
+        return ((status == "max_steps") + 2 * (status == "extinct")).values.ravel()[order]
+
+    entrants = {"evodyn": ours, "Numba": lambda: peers_numba.refuge(lam, k, 50_000)}
+    race("Refuge outcomes, 10,000 points, up to 50,000 generations", entrants, within(0), 0.98)
+
+
+def co_ess() -> None:
+    for patches in (2, 10):
+        rng = np.random.default_rng(0)
+        table = {"lam": rng.uniform(1.1, 4, (10_000, patches)), "theta": rng.uniform(0.1, 1, (10_000, patches))}
+
+        def ours(classify: bool, table: dict = table) -> np.ndarray:
+            model = ed.catalog.load("patch-choice")
+            return ed.sweep(model, points=table, job="ess", on="equilibrium", classify=classify, progress=False)["host.alpha_mean"].values
+
+        entrants = {
+            "evodyn": lambda: ours(False),
+            "evodyn, with verdicts": lambda: ours(True),
+            "scipy.optimize.root": lambda table=table: peers_numpy.patch_choice(**table),
+        }
+        race(f"10,000 patch-choice Co-ESSs, {patches} patches", entrants, within(1e-7), 0.99, repeats=2)
+
+
+def invasibility() -> None:
+    model, values = ed.catalog.load("competition"), np.linspace(-0.9, 0.9, 500)
+    entrants = {
+        "evodyn": lambda: ed.pip(model, bounds=(-0.9, 0.9), points=500).fitness,
+        "NumPy": lambda: peers_numpy.invasibility(values, 0.5),
+    }
+    race("Invasibility plot, 500 x 500", entrants, within(1e-12), 1.0, repeats=50)
+
+
+def start_up() -> None:
+    with tempfile.TemporaryDirectory() as cache:
+
+        def process(*arguments: str) -> Work:
+            environment = os.environ | {"EVODYN_CACHE": cache}
+            return lambda: subprocess.run([sys.executable, *arguments], env=environment, capture_output=True).returncode
+
+        entrants = {
+            "import jax": process("-c", "import jax"),
+            "evodyn ess patch-choice": process("-m", "evodyn", "ess", "patch-choice"),
+            "evodyn --help": process("-m", "evodyn", "--help"),
+        }
+        race("Whole process", entrants, within(0), 1.0)
+
+
+_MEASURE = """
+import resource, sys, time, numpy as np, evodyn as ed
+points, steps = map(int, sys.argv[1:])
+model, grid = ed.catalog.load("host-preference"), {"A": np.linspace(1, 10, points // 104), "r": np.linspace(0.025, 3.6, 104)}
+ed.sweep(model, {"A": [2.0], "r": [1.0]}, steps=2)
+begun = time.perf_counter()
+ed.sweep(model, grid, steps=steps)
+print(time.perf_counter() - begun, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024)
+"""
+
+
+def scaling() -> None:
+    print(f"\nScaling, each in a new process\n{'points':>10}{'generations':>13}{'s':>8}{'ns each':>9}{'peak MiB':>10}")
+    for points, steps in [(13_104, STEPS), (131_040, STEPS), (13_104, 10 * STEPS), (1_000_064, 2000)]:
+        printed = subprocess.run([sys.executable, "-c", _MEASURE, str(points), str(steps)], capture_output=True, check=True).stdout
+        seconds, peak = map(float, printed.split())
+        print(f"{points:10,}{steps:13,}{seconds:8.1f}{seconds / points / steps * 1e9:9.2f}{peak:10.0f}", flush=True)
+
+
+if __name__ == "__main__":
+    # Scaling goes first: a child's peak memory starts from its parent's.
+    cases = {case.__name__: case for case in (scaling, start_up, evolving, ideal_free, refuge, co_ess, invasibility)}
+    if unknown := set(sys.argv[1:]) - set(cases):
+        raise SystemExit(f"Unknown case {unknown.pop()!r}. Known: {', '.join(cases)}.")
+    warnings.simplefilter("ignore", ed.EvodynWarning)
+    print(f"{CORES} cores, {platform.machine()}, Python {platform.python_version()}, float64. A ratio is a time over the first row's.")
+    for name in sys.argv[1:] or cases:
+        cases[name]()
