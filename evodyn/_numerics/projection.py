@@ -39,7 +39,7 @@ def onto_polyhedron(
     pushes = rows @ covariance
     stiffness = jnp.sum(pushes * rows, axis=1)
     compliance = jnp.where(stiffness > 0, 1 / jnp.where(stiffness > 0, stiffness, 1.0), 0.0)
-    least_force = np.where(equality, -np.inf, 0.0)
+    least_force = jnp.where(equality, -np.inf, 0.0)
     offsets = jnp.maximum(offsets, -1e150)
 
     def relax(y: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:

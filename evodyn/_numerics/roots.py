@@ -32,7 +32,7 @@ def falling_root(equation: Equation, args: Any, low: Array, high: Array, guess: 
     def unfinished(state: tuple[Array, ...]) -> Array:
         return (state[3] > 1e-16) & (state[4] < 100)
 
-    start = (jnp.clip(guess, low, high), low, high, high - low, jnp.zeros(()))
+    start = (jnp.clip(guess, low, high), low, high, jnp.asarray(high - low), jnp.zeros(()))
     return jax.lax.while_loop(unfinished, improve, start)[0]
 
 

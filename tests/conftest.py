@@ -1,0 +1,31 @@
+import os
+
+import pytest
+from hypothesis import settings
+
+import evodyn  # noqa: F401  (turns on float64 before JAX starts)
+
+os.environ["EVODYN_CACHE"] = "off"
+os.environ["MPLBACKEND"] = "agg"
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
+settings.load_profile("seeded")
+
+
+def pytest_configure(config):
+    # Nearly all of the suite's time is compilation, so its processes share what they compile.
+    if hasattr(config, "cache"):
+        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("jax"))
+
+
+@pytest.fixture
+def cli(capsys, tmp_path, monkeypatch):
+    """Run a command in a scratch folder. Gives the exit status, standard output and error."""
+    from evodyn.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(command):
+        status = main(command.split())
+        return status, *capsys.readouterr()
+
+    return run
