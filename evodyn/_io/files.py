@@ -63,8 +63,9 @@ def save(result: "Result | xarray.Dataset", path: str | os.PathLike[str], *, for
     data = result if isinstance(result, xarray.Dataset) else result.to_xarray()
     data = data.drop_encoding()
     for name, variable in data.variables.items():
-        if variable.dtype.kind == "T" or (variable.dtype == object and not variable.size):
-            data = data.assign({name: variable.astype(object if variable.size else "U1")})
+        if variable.dtype.kind in "OTU":  # each backend has one type of text that it stores portably
+            text: Any = "T" if path.suffix.lower() == ".zarr" else object if variable.size else "U1"
+            data = data.assign({name: variable.copy(data=variable.values.astype(text))})
     with replacing(path) as temporary:
         if path.suffix.lower() == ".nc":
             data.to_netcdf(temporary, engine="h5netcdf")

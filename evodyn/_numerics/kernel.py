@@ -3,7 +3,7 @@
 import functools
 import re
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -16,7 +16,13 @@ T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
 
 
+_ARRAYS = (jax.Array, np.ndarray, np.generic)
 _disk: Any = None
+
+
+class Slot(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
 
 
 def use_disk_cache(cache: Any) -> None:
@@ -24,43 +30,62 @@ def use_disk_cache(cache: Any) -> None:
     _disk = cache
 
 
+def signature(tree: Any) -> tuple[Any, tuple[Any, ...]]:
+    """All that a compiled program depends on: the structure, and the arrays' shapes."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(Slot(v.shape, v.dtype) if isinstance(v, _ARRAYS) else v for v in leaves)
+
+
+def by_shape(function: F) -> F:
+    """Remember a function's result for each signature. It is given shapes in place of arrays."""
+
+    @functools.lru_cache(maxsize=256)
+    def remembered(structure: Any, leaves: tuple[Any, ...]) -> Any:
+        shapes = [jax.ShapeDtypeStruct(*v) if isinstance(v, Slot) else v for v in leaves]
+        return function(*structure.unflatten(shapes))
+
+    return functools.wraps(function)(lambda *args: remembered(*signature(args)))  # type: ignore[return-value]
+
+
 def kernel(function: F) -> F:
     """Compile a function. Arrays are traced; anything else is part of the compiled program.
 
     Outside jit the results are NumPy arrays, because every slice of a JAX array is compiled too.
     """
-    jitted = eqx.filter_jit(function)
-    loaded: dict[Any, Any] = {}
+    nested = eqx.filter_jit(function)
 
-    def from_disk(args: tuple[Any, ...]) -> Any:
-        leaves, tree = jax.tree.flatten(args)
-        arrays = [leaf for leaf in leaves if eqx.is_array(leaf)]
-        key = tree, tuple((a.shape, str(a.dtype)) if eqx.is_array(a) else a for a in leaves)
+    @by_shape
+    def program(*args: Any) -> tuple[Any, Any, list[Any]]:
+        leaves, structure = jax.tree.flatten(args)
+        shapes = [leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+        skeleton = []
 
-        def make() -> tuple[Any, Any]:
-            skeleton = []
+        def flat(*arrays: Array) -> list[Array]:
+            given = iter(arrays)
+            filled = [next(given) if isinstance(v, jax.ShapeDtypeStruct) else v for v in leaves]
+            out = function(*structure.unflatten(filled))
+            skeleton.append(jax.tree.map(lambda v: ... if isinstance(v, _ARRAYS) else v, out))
+            return [leaf for leaf in jax.tree.leaves(out) if isinstance(leaf, _ARRAYS)]
 
-            def flat(*traced: Array) -> list[Array]:
-                given = iter(traced)
-                out = function(*tree.unflatten([next(given) if eqx.is_array(a) else a for a in leaves]))
-                skeleton.append(jax.tree.map(lambda v: ... if eqx.is_array(v) else v, out))
-                return [leaf for leaf in jax.tree.leaves(out) if eqx.is_array(leaf)]
-
-            return jax.jit(flat).lower(*arrays).compile(), skeleton[0]
-
-        if key not in loaded:
-            described = re.sub(r" at 0x[0-9a-f]+", "", f"{function.__module__}.{function.__name__} {key}")
-            loaded[key] = _disk.fetch(described, make)
-        executable, skeleton = loaded[key]
-        results = iter(executable(*arrays))
-        return jax.tree.map(lambda v: next(results) if v is ... else v, skeleton)
+        flat.__name__ = function.__name__
+        jitted = jax.jit(flat)
+        if _disk is None:
+            jitted.trace(*shapes)
+            executable, outline = jitted, skeleton[0]
+        else:
+            name = re.sub(r" at 0x[0-9a-f]+", "", f"{function.__qualname__} {structure} {leaves}")
+            executable, outline = _disk.fetch(
+                f"{function.__module__} {name}", lambda: (jitted.lower(*shapes).compile(), skeleton[0])
+            )
+        return executable, *jax.tree.flatten(outline)[::-1]
 
     @functools.wraps(function)
     def call(*args: Any) -> Any:
-        if is_traced(args) or under_trace():
-            return jitted(*args)
-        out = jitted(*args) if _disk is None else from_disk(args)
-        return jax.tree.map(lambda v: np.asarray(v) if isinstance(v, jax.Array) else v, out)
+        if under_trace():
+            return nested(*args)
+        executable, structure, leaves = program(*args)
+        results = iter(executable(*[v for v in jax.tree.leaves(args) if isinstance(v, _ARRAYS)]))
+        return structure.unflatten([np.asarray(next(results)) if v is ... else v for v in leaves])
 
     return call  # type: ignore[return-value]
 

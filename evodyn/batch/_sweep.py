@@ -16,6 +16,7 @@ import numpy as np
 from .._errors import EvodynWarning, InputError, one_of, positive, whole_number
 from .._io.files import check_destination, save
 from .._io.json import strict_json
+from .._numerics.kernel import by_shape
 from .._result import provenance
 from .._types import On, Params
 from ..ecology import _run
@@ -190,14 +191,19 @@ def _attributes(model: Model, c: Community, where: Points, settings: dict[str, A
     }
 
 
-def _check_room(model: Model, count: int, job: str, path: Path | None, resumable: bool) -> None:
-    import psutil
-
-    def sizes(model: Model) -> Any:
+@by_shape
+def _sizes(model: Model) -> list[int]:
+    def state(model: Model) -> Any:
         c = build(model)
         return c.x0, c.n0, c.observe(c.n0, c.x0)
 
-    traits, *others = (leaf.size for leaf in jax.tree.leaves(jax.eval_shape(sizes, model)))
+    return [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(state, model))]
+
+
+def _check_room(model: Model, count: int, job: str, path: Path | None, resumable: bool) -> None:
+    import psutil
+
+    traits, *others = _sizes(model)
     numbers = 4 * (traits + sum(others)) + 8 + (3 * traits**2 + 3 * traits if job == "ess" else 0)
     needed = 8 * numbers * count
     size = f"This sweep of {count:,} points needs about {needed / 2**30:,.1f} GiB"

@@ -72,8 +72,8 @@ def advance(process: _run.Process, model: Model, legs: Array, numbers: Array, ro
             state = loop(legs[0], legs[1], lambda k, s: _run.guarded_step(process, c, s, k, dt), state)
             state, spread = loop(legs[1], legs[2], counted, (state, Spread(*tally[:3])))
         now = readings(c.at(legs[2] * dt), state.n, state.x)
-        code = _run.final_status(c, state, jnp.array(False))
         calm = _run.at_rest(c, state, spread, numbers[1])
+        code = _run.final_status(c, state, calm)
         return Lane(ravel_pytree(state)[0], jnp.stack([*spread, now]), code, calm)
 
     stepwise = model._definition.continuous and on_cpu()  # adaptive steps differ from point to point
@@ -99,15 +99,16 @@ class TimeJob:
 
     @property
     def block(self) -> int:
-        return 16 * self.lanes
+        return self.lanes * (64 if self.settle else 16)  # a large block leaves fewer chunks half empty
 
     def run(self, values: Values, workers: Workers) -> Variables:
         lane = workers.chunked(begin, (self.process, self.model), values, self.lanes)
         empty, counted_from = lane.tally.copy(), self.legs // 2 + 1
-        numbers = np.array([self.dt, self.settle or _run.rest_tolerance(self.community)])
+        tolerance = self.settle or _run.rest_tolerance(self.community)
 
         def go(which: np.ndarray, first: int, counted: int, last: int, tally: np.ndarray) -> Lane:
             legs = np.array([first, np.clip(counted, first, last), last])
+            numbers = np.array([self.dt, tolerance if tally is empty else np.nan])
             rows = {k: v[which] for k, v in values.items()}, lane.state[which], tally[which]
             return workers.chunked(advance, (self.process, self.model, legs, numbers), rows, self.lanes)
 
@@ -120,8 +121,8 @@ class TimeJob:
             emptied = ~lane.state[live, : len(self.community.n0)].any(axis=1)
             done = _run.failed(lane.code[live]) | (emptied & self.community.definition.autonomous)
             if self.settle or leg == self.legs:
-                calm = go(live, leg, leg, leg + _run.CALM_STEPS, empty).calm
-                lane.code[live[calm & (lane.code[live] == Status.MAX_STEPS)]] = Status.CONVERGED
+                _, _, code, calm = go(live, leg, leg, leg + _run.CALM_STEPS, empty)
+                lane.code[live[calm & ~done]] = code[calm & ~done]
                 done |= calm
             stopped_at[live[done]], live = leg, live[~done]
 

@@ -16,7 +16,7 @@ from ._chart import move, offset
 from ._cycle import Cycle, free_running, polish, spot_return
 from ._equilibrium import fastest_rate, follow
 from ._regime import Regime, resting, unknown_regime
-from ._step import advance_with_tangents, fault, healthy, lost
+from ._step import advance_with_tangents, fault, healthy, lost, stranded
 
 WINDOW = 3600  # legs; most simple fractions of a season then end on a sample
 DEFAULT_STEPS = 128 * WINDOW
@@ -70,6 +70,9 @@ def find_attractor(
         kick = jax.random.normal(jax.random.fold_in(c.key(1), p.spent), n.shape)
         start = p.regime.but(n=move(c, p.regime.n, p.jolt * kick))
         regime, reached, now, samples = _observe(c, start, x, p.windows)
+        if not c.continuous:
+            stuck = stranded(c, samples.max(axis=0)) & (samples.max(axis=0) < 10 * samples.min(axis=0))
+            regime = regime.but(n=jnp.where(stuck, 0.0, regime.n))
         code = fault(c, regime.n, x, reached)
         dead = (lost(c, regime.n) & needed).any() | jnp.all(regime.n == 0)
         regime, decided = _judge_averages(c, regime, p.last, now, p.windows)

@@ -13,6 +13,10 @@ from ..model._community import GHOST, Community
 
 def move(c: Community, n: Densities, step: Array) -> Densities:
     scaled = n * jnp.exp(step)
+    if c.layout.polymorphic.any():
+        # Similar morphs trade individuals one for one, which is a straight line only if not logged.
+        straight = n * jnp.where(step > -0.5, 1 + step, 0.5 * jnp.exp(2 * step + 1))
+        scaled = jnp.where(c.layout.polymorphic, straight, scaled)
     if not c.layout.staged.any():
         return scaled
     shifted = n + c.totals(n) * step

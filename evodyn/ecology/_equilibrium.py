@@ -17,7 +17,7 @@ from .._status import Status
 from .._types import Densities, Traits
 from ..model._community import CEILING, Community
 from ._chart import growth_residual, move
-from ._step import advance, fault, healthy, lost
+from ._step import advance, fault, healthy, lost, stranded
 
 _MAX_ITERATIONS = 80
 LONGEST_BURN_IN = 20_000
@@ -90,11 +90,13 @@ def _longest_step(c: Community) -> float:
 
 def can_invade(c: Community, n: Densities, x: Traits, rare: Array) -> Array:
     """Whether any of the absent morphs marked in `rare` would grow."""
+    # By derivative, not by ratio: at such a density a user's 1 - exp(-aP) has rounded to zero.
+    faint, neutral = jnp.where(rare, 1e-50, n), (0 if c.continuous else 1) + 1e-12
     if not c.layout.staged.any():
-        return jnp.any(rare & (growth_residual(c, n, x) > 1e-12))
-    jacobian = jax.jacfwd(c.rates)(jnp.where(rare, 1e-50, n), x)
-    growth = dominant_eigenvalue(jnp.where(rare[:, None] & rare, jacobian, 0.0))
-    return growth > (0 if c.continuous else 1) + 1e-12
+        growth = jax.jvp(lambda n: c.rates(n, x), (faint,), (rare * 1.0,))[1]
+        return jnp.any(rare & (growth > neutral))
+    jacobian = jax.jacfwd(c.rates)(faint, x)
+    return dominant_eigenvalue(jnp.where(rare[:, None] & rare, jacobian, 0.0)) > neutral
 
 
 def follow(c: Community, n: Densities, x: Traits, may_drop: Array | bool = True) -> Root:
@@ -119,7 +121,7 @@ def find_equilibrium(c: Community, n: Densities, x: Traits) -> tuple[Root, Array
         best, best_rank, _, count = state
         steps = jnp.asarray(_BURN_INS)[count]
         guess, code = burn_in(c, n, x, steps)
-        root = follow(c, guess, x, may_drop=steps > 0)
+        root = follow(c, jnp.where(stranded(c, guess) & (steps > 0), 0.0, guess), x, may_drop=steps > 0)
         rank = first_true(
             [(~root.solved, failed), (lost(c, root.n).any(), excluded), (is_saddle(root), saddle)],
             coexisting,

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from .._numerics.kernel import choose, join, kernel, under_trace
+from .._numerics.kernel import by_shape, choose, join, kernel, under_trace
 from .._status import AttractorKind
 from .._types import Densities, Scalar, Traits
 from ..model._community import Community
@@ -160,11 +160,17 @@ def readings(c: Community, n: Densities, x: Traits) -> Array:
     return join([n, x, *c.observe(n, x).values()])
 
 
+@by_shape
+def _reading_shapes(c: Community) -> tuple[int, int, list[Any]]:
+    batch = c.n0.ndim - 1
+    single = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[batch:], v.dtype), c)
+    observed = jax.eval_shape(lambda c: list(c.observe(c.n0, c.x0).values()), single)
+    return single.n0.size, single.n0.size + single.x0.size, observed
+
+
 def split_readings(c: Community, values: Any) -> dict[str, Any]:
     """Undo `readings`, along the last axis. The keys suit `state_variables`."""
-    single = jax.tree.map(lambda leaf: leaf[(0,) * (c.n0.ndim - 1)], c)
-    shapes = jax.eval_shape(lambda c: list(c.observe(c.n0, c.x0).values()), single)
-    first, end = len(single.n0), len(single.n0) + len(single.x0)
+    first, end, shapes = _reading_shapes(c)
     parts = {"n": values[..., :first], "x": values[..., first:end], "observed": {}}
     for name, shape in zip(c.definition.observables, shapes, strict=True):
         first, end = end, end + shape.size

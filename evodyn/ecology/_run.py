@@ -11,7 +11,7 @@ from .._status import Status
 from .._types import Densities, Scalar, Traits
 from ..model._community import CEILING, Community
 from ._orbit import Spread, readings
-from ._step import advance, fault, healthy, lost
+from ._step import advance, fault, healthy, lost, stranded
 
 DEFAULT_STEPS = 10_000
 CALM_STEPS = 25
@@ -89,8 +89,9 @@ def rest_tolerance(c: Community) -> float:
 
 def final_status(c: Community, state: State, calm: Array) -> Array:
     code = fault(c, state.n, state.x, state.reached)
+    gone = jnp.any(lost(c, state.n) | (calm & stranded(c, state.n)))
     return first_true(
-        [(code != Status.CONVERGED, code), (lost(c, state.n).any(), Status.EXTINCT), (calm, code)],
+        [(code != Status.CONVERGED, code), (gone, Status.EXTINCT), (calm, code)],
         Status.MAX_STEPS,
     )
 

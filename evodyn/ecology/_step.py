@@ -92,9 +92,17 @@ def lost(c: Community, n: Densities) -> Array:
     return (c.totals(c.n0) > 0) & (c.totals(n) == 0)
 
 
+def stranded(c: Community, n: Densities) -> Array:
+    """Which densities are so low that, if they rest there, only rounding error holds them up.
+
+    A user's 1 - exp(-aP) moves in steps of 1e-16, and a dying parasitoid can stick on the last few.
+    """
+    return (c.totals(n) > 0) & (c.totals(n) < 1e-11 * c.totals(c.n0))
+
+
 def has_traits(c: Community) -> np.ndarray:
     """Which densities belong to a species with traits."""
-    return np.concatenate([np.full(b.density_span.stop - b.first_density, bool(b.slots)) for b in c.layout])
+    return c.layout.densities_where(lambda block: block.slots)
 
 
 def reintroduce(c: Community, n: Densities) -> Densities:

@@ -62,7 +62,7 @@ def _step(c: Community, state: State, t: Scalar, dt: Scalar) -> State:
     n = c.cull(now.rates(state.n, x))
     gradient, lag = _selection(now, state.n, x, state.lag)
     response = c.respond(jnp.where(c.abundance(n) > 0, gradient, 0.0))
-    return state._replace(n=n, x=c.project(state.x + response), lag=lag)
+    return state._replace(n=n, x=c.project(state.x + response, state.x), lag=lag)
 
 
 def _flow(c: Community, state: State, t: Scalar, dt: Scalar) -> State:

@@ -20,10 +20,12 @@ from ..ecology._residents import locate, residents, resolve_on
 from ..model._community import Community
 from ..selection._best_mutant import integer_phenotypes
 from ..selection._invasion import measurement_status
-from ._attractor_ess import Sample, Sampler, measure_slopes, search_on_attractor
+from ._attractor_ess import search_on_attractor
 from ._conditions import Candidate, differentiable
+from ._ensemble import Sampler, measure_slopes
 from ._search import BOLD, NEWTON, search
 from ._strategy import Strategy, assemble
+from ._verdict import Slopes
 
 DEFAULT_TOLERANCE = 2e-3
 
@@ -94,28 +96,22 @@ def beyond_equilibrium(c: Community, found: Strategy, tolerance: float) -> Strat
 
 
 def _on_attractor(c: Community, n: Array, x: Any, tolerance: float) -> Strategy:
-    sample, error, code = search_on_attractor(c, n, x, tolerance)
+    sampler = Sampler(c, n)
+    sample, error, code = search_on_attractor(sampler, x, tolerance)
     if code == Status.CONVERGED and sample.regime.kind == AttractorKind.EQUILIBRIUM:
         near = c.starting_from(sample.regime.n, sample.x)
         exact = solve_at_equilibrium(near, NEWTON, listed_phenotypes(c, near.x0))
         if exact.converged and exact.ecologically_stable:
             return dataclasses.replace(exact, _community=c)
-    return _judged(c, code, sample.x, error, sample.regime, sample)
+    if code != Status.CONVERGED:
+        return _judged(c, code, sample.x, error, sample.regime.compiled_as(at_rest=True), None)
+    regime = replayable(c, sample.x, sample.regime)
+    return _judged(c, code, sample.x, error, regime, measure_slopes(sampler, sample, error))
 
 
-def _judged(c: Community, code: Any, x: Any, error: Any, regime: Regime, sample: Sample | None) -> Strategy:
-    regime, slopes = replayable(c, x, regime), None
-    if not regime.at_rest and code != Status.CONVERGED:
-        regime = regime.forgetting().compiled_as(at_rest=True)  # nothing is left to measure
-    elif not regime.at_rest:
-        if sample is None:
-            sampler = Sampler(c, regime.n)
-            sampler.t = np.asarray(regime.t)
-            sample = sampler.at(x, DEFAULT_BLOCKS, DEFAULT_STEPS)
-        slopes = measure_slopes(c, sample, error)
+def _judged(c: Community, code: Any, x: Any, error: Any, regime: Regime, slopes: Slopes | None) -> Strategy:
     code = code if under_trace() else np.asarray(int(code))
-    listed = listed_phenotypes(c, x)
-    return assemble(c, code, x, error, regime, slopes, listed)
+    return assemble(c, code, x, error, regime, slopes, listed_phenotypes(c, x))
 
 
 def judge_start(c: Community, on: On) -> Strategy:
@@ -125,5 +121,11 @@ def judge_start(c: Community, on: On) -> Strategy:
     if traced and on == "attractor":
         raise _no_tracing()
     regime = residents(c, "equilibrium" if traced else on)
-    found = _judged(c, measurement_status(regime), c.x0, np.zeros(len(c.x0)), regime, None)
+    code, error, slopes = measurement_status(regime), np.zeros(len(c.x0)), None
+    if not regime.at_rest and code != Status.CONVERGED:
+        regime = regime.forgetting().compiled_as(at_rest=True)  # nothing is left to measure
+    elif not regime.at_rest:
+        sampler = Sampler(c, regime.n, regime.t)
+        slopes = measure_slopes(sampler, sampler.at(c.x0, DEFAULT_BLOCKS, DEFAULT_STEPS), error)
+    found = _judged(c, code, c.x0, error, regime, slopes)
     return refuse_unstable(found) if traced and on == "auto" else found

@@ -25,6 +25,11 @@ _NOT_ISOLATED = (
     "Selection is neutral in some direction, so this may be one of a continuum of singular "
     "strategies, and convergence to it is not decided at first order."
 )
+_ROUGH = (
+    "The gradient is jagged here, as it is among periodic windows in chaos. There are other "
+    "singular strategies within about {:.1g} of this one, and another seed may find one of them. "
+    "The standard error is that of this one alone."
+)
 
 
 class Strategy(Resident):
@@ -37,6 +42,11 @@ class Strategy(Resident):
     def standard_error(self) -> ByTrait:
         """Of the traits. Zero at an equilibrium."""
         return self._layout.traits(self._error)
+
+    @property
+    def roughness(self) -> Array:
+        """Zero, or the distance within which a jagged gradient was seen to change sign again."""
+        return self._judged.slopes.roughness
 
     @property
     def attractor(self) -> Any:
@@ -118,14 +128,15 @@ class Strategy(Resident):
             return []
         unstable = self.attractor == "equilibrium" and not self.ecologically_stable
         flat = self.kind != "not-singular" and not self._judged.isolated
-        return [UNSTABLE_WARNING] * unstable + [_NOT_ISOLATED] * flat
+        rough = _ROUGH.format(self.roughness)
+        return [UNSTABLE_WARNING] * unstable + [_NOT_ISOLATED] * flat + [rough] * bool(self.roughness)
 
     def _variables(self) -> Variables:
         variables = super()._variables()
         variables |= state_variables(self._layout, (), "_standard_error", x=self._error)
         if self._verdict is None:
             return variables
-        for name in ("kind", "uninvadable", "convergence_stable", "strongly_convergence_stable"):
+        for name in ("kind", "uninvadable", "convergence_stable", "strongly_convergence_stable", "roughness"):
             variables[name] = ((), getattr(self, name))
         for name, mutant in self._verdict.best.items():
             alone = Layout.of([self._layout[name]._replace(morphs=1)])
@@ -141,7 +152,7 @@ class Strategy(Resident):
     def _summary(self) -> dict[str, Any]:
         names = ["traits", "densities", "observables", "kind", "uninvadable", "convergence_stable"]
         names += ["strongly_convergence_stable", "attractor", "ecologically_stable", "period"]
-        names += ["standard_error", "best_mutant", "best_mutant_fitness"]
+        names += ["standard_error", "roughness", "best_mutant", "best_mutant_fitness"]
         if not self.converged:
             return dict.fromkeys(names)
         return {name: getattr(self, name) for name in names}
@@ -169,7 +180,7 @@ def assemble(
     if listed is not None:
         if slopes is None:
             gradient, jacobian = resettled_jacobian(fixed, regime.n, x)
-            slopes = Slopes(gradient, jacobian, jnp.zeros_like(x), jnp.zeros_like(jacobian))
+            slopes = Slopes(gradient, jacobian, jnp.zeros_like(x), jnp.zeros_like(jacobian), jnp.zeros(()))
         verdict = judge(fixed, x, regime, mean, slopes, listed, DEFAULT_BLOCKS)
         verdict = blank(verdict)._replace(
             uninvadable=jnp.where(found, verdict.uninvadable, Uninvadable.UNKNOWN),

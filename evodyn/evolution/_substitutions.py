@@ -14,7 +14,7 @@ from .._result import Result, Variables, deliver, state_variables
 from .._status import REMEDY, AttractorKind, Status
 from .._types import BySpecies, ByTrait, Densities, On, Params, Scalar, Traits
 from ..ecology._attractor_search import WINDOW
-from ..ecology._equilibrium import LONGEST_BURN_IN, Root, burn_in, can_invade, newton
+from ..ecology._equilibrium import LONGEST_BURN_IN, Root, burn_in, can_invade, is_saddle, newton
 from ..ecology._orbit import Orbit, on_orbit
 from ..ecology._regime import Regime, resting
 from ..ecology._residents import locate, resolve_on
@@ -195,7 +195,7 @@ def _coexist(c: Community, h: History, parent: Array, mutant: Traits) -> tuple[T
         shared = ~removals[choice][parent] & ((of_density == parent) | (of_density == place))
         root = newton(c, jnp.where(gone, 0.0, inherited * jnp.where(shared, 0.5, 1.0)), x, False)
         holds = root.solved & jnp.all((root.n > 0) | gone | (c.totals(inherited) == 0) | c.layout.staged)
-        holds &= ~can_invade(c, root.n, x, gone)
+        holds &= ~can_invade(c, root.n, x, gone) & ~is_saddle(root)
         return root, holds, left.at[choice].set(False)
 
     nothing = Root.unsolved(h.regime.n)

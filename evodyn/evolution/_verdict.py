@@ -28,6 +28,7 @@ class Slopes(NamedTuple):
     jacobian: Array
     gradient_error: Traits
     jacobian_error: Array
+    roughness: Scalar
 
 
 class Mutant(NamedTuple):

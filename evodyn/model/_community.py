@@ -243,11 +243,12 @@ class Community(eqx.Module):
     def respond(self, gradient: Traits) -> Traits:
         return self.by_morph(lambda b, g: self.spaces[b.name].respond(g), gradient)
 
-    def project(self, z: Traits) -> Traits:
+    def project(self, z: Traits, near: Traits | None = None) -> Traits:
         x = self.by_morph(lambda b, y: self.spaces[b.name].project(y), z)
         if not self.definition.constraints:
             return x
-        return self.by_morph(lambda b, y: self.spaces[b.name].project(y, self.slack(b, x)), z)
+        both = [z] if near is None else [z, near]
+        return self.by_morph(lambda b, y, *at: self.spaces[b.name].project(y, self.slack(b, x), *at), *both)
 
     def allowed(self, velocity: Traits, x: Traits) -> Traits:
         return self.by_morph(

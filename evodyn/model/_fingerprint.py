@@ -7,10 +7,12 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._numerics.kernel import by_shape
 from ._build import build
 from ._model import Model
 
 
+@by_shape
 def fingerprint(model: Model) -> str:
     """A hash of what the model's functions do, with the constants that they close over.
 

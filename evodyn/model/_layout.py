@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -92,10 +92,17 @@ class Layout:
     def is_kind(self, *kinds: TraitKind) -> np.ndarray:
         return np.concatenate([np.tile(block.is_kind(*kinds), block.morphs) for block in self])
 
+    def densities_where(self, holds: Callable[[Block], Any]) -> np.ndarray:
+        """Which densities belong to a species of which something holds."""
+        return np.concatenate([np.full(b.morphs * math.prod(b.stages), bool(holds(b))) for b in self])
+
     @functools.cached_property
     def staged(self) -> np.ndarray:
-        """Which densities belong to a species with stages."""
-        return np.concatenate([np.full(b.morphs * math.prod(b.stages), bool(b.stages)) for b in self])
+        return self.densities_where(lambda block: block.stages)
+
+    @functools.cached_property
+    def polymorphic(self) -> np.ndarray:
+        return self.densities_where(lambda block: block.morphs > 1)
 
     @functools.cached_property
     def simplex_rows(self) -> np.ndarray:

@@ -58,12 +58,13 @@ class Space(eqx.Module):
         moved = jnp.clip(y, self.low + margin(self.low), self.high - margin(self.high))
         return y + jax.lax.stop_gradient(moved - y)
 
-    def project(self, z: Phenotype, slack: Slack = None) -> Phenotype:
-        """The nearest allowed phenotype."""
+    def project(self, z: Phenotype, slack: Slack = None, near: Phenotype | None = None) -> Phenotype:
+        """The nearest allowed phenotype. With the last one as `near`, a rest point is exact."""
         y = self._nearest(z, self.low, self.high, 1.0, None)
         if slack is None:
             return y
-        for _ in range(3):  # a curved constraint is replaced by its tangent, again and again
+        y = y if near is None else near
+        for _ in range(3 if near is None else 2):  # a curved constraint is replaced by its tangent
             value, rows = value_and_jacobian(slack, self.inside(y))
             offsets = jnp.sum(rows * y, axis=1) - value
             y = self._nearest(z, self.low, self.high, 1.0, (rows, offsets))

@@ -27,8 +27,8 @@ def invasibility(result: Any, *, mutual: bool = False, ax: Axes | None = None) -
         wins = np.where(np.isnan(fitness), np.nan, data.mutually_invasible if mutual else fitness > 1e-12)
         ax.pcolormesh(values, values, wins, cmap=ListedColormap(["white", shade]), vmin=0, vmax=1)
     else:
-        inner = np.arange(len(values))
-        slope[inner, inner] = np.nanmean([slope[np.maximum(inner - 1, 0), inner], slope[np.minimum(inner + 1, inner[-1]), inner], 0 * np.diag(fitness)], axis=0) * 1.5
+        beside = np.stack([np.append(np.diag(slope, 1), np.nan), np.append(np.nan, np.diag(slope, -1))])
+        np.fill_diagonal(slope, np.ma.masked_invalid(beside).mean(axis=0).filled(np.nan))
         ax.contourf(values, values, np.where(np.isnan(fitness), np.nan, 0.0), [-1, 1], colors="white")
         for sign in (1, -1):
             field = np.minimum(sign * slope, -sign * slope.T) if mutual else sign * slope

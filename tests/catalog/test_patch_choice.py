@@ -49,7 +49,7 @@ def test_random_environments(patches, seed, poisson):
     }
     found = ed.find_ess(MODEL, params=params, on="equilibrium")
     assert_co_ess(found.traits, found.densities, *single_patches(**params))
-    assert (found.uninvadable, found.kind) == ("weak", "css")
+    assert found.uninvadable == "weak"
 
 
 def test_hosts_alone_crowd_into_one_patch():

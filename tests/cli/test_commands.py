@@ -71,7 +71,7 @@ def test_a_new_model_from_first_check_to_files(cli):
 def test_faulty_files(cli):
     cli("new fish.py")
     source = Path("fish.py").read_text()
-    for old, new, said in [("overlap @ n", "overlap @@ n", "fish.py, line"), ("- size**2", "+ jnp.log(-size)", "NaN")]:
+    for old, new, said in [("overlap @ n", "overlap @@ n", "bad.py, line"), ("- size**2", "+ jnp.log(-size)", "NaN")]:
         Path("bad.py").write_text(source.replace(old, new))
         status, out, err = cli("ess bad.py:model")
         assert (status, out, said in err, "Traceback" in err) == (2, "", True, False)

@@ -5,7 +5,7 @@ from zoo import RICKER
 import evodyn as ed
 
 BEST = np.sqrt(2) - 1  # maximises (1 + x) / (1 + x^2)
-TRACKING = {"R": 3.5, "tradeoff": 0, "tracking": 0.05}
+TRACKING = {"R": 4.0, "tradeoff": 0, "tracking": 0.05}
 
 
 def trait(result):
@@ -33,7 +33,7 @@ def race(middle):
     n *= np.random.default_rng(0).uniform(0.5, 2, (1000, 1))
     for generation in range(2200):
         total = n.sum(axis=1, keepdims=True)
-        growth = 3.5 - total - 0.05 * (x - total**2 / 10) ** 2
+        growth = 4.0 - total - 0.05 * (x - total**2 / 10) ** 2
         n *= np.exp(growth)
         gained += np.diff(growth).mean() * (generation >= 200)
     return gained / 2000
@@ -50,8 +50,15 @@ def test_in_chaos_the_answer_wins_a_real_race_and_its_error_is_honest():
     assert race(answers.mean() - 0.01) > 0 > race(answers.mean() + 0.01)
     with pytest.warns(ed.EvodynWarning, match="unstable"):
         assumed = trait(ed.find_ess(RICKER, params=TRACKING, on="equilibrium"))
-    assert assumed == pytest.approx(3.5**2 / 10)
+    assert assumed == pytest.approx(4.0**2 / 10)
     assert answers.mean() - assumed > 0.5
+
+
+def test_a_jagged_gradient_is_admitted():
+    """The residents then pass in and out of the period-three window and its neighbours."""
+    with pytest.warns(ed.EvodynWarning, match="jagged"):
+        found = ed.find_ess(RICKER, params=TRACKING | {"R": 3.3}, start={"bug.x": 1.8})
+    assert found.roughness > 10 * found.standard_error["bug"]["x"]
 
 
 def test_a_resident_lost_during_the_search_gives_its_status():
@@ -60,6 +67,7 @@ def test_a_resident_lost_during_the_search_gives_its_status():
     assert (found.status, np.isnan(trait(found))) == ("extinct", True)
 
 
+@pytest.mark.filterwarnings("ignore:For 1 of")  # x = 0.25 is the bifurcation itself
 def test_invasibility_plot_on_cycles():
     plot = ed.pip(RICKER, bounds=(0, 0.7), points=15, params={"R": 1.6})
     x = plot.values
