@@ -115,6 +115,9 @@ def is_it_reached() -> None:
         ["its equilibrium is ecologically stable", f"{stable.mean():.1%}"],
         ["of those, reached with the equilibrium stable all the way", f"{(reached & paths.ecologically_stable.values)[stable].mean():.1%}"],
     ]
+    patches = (1000, 10)
+    uneven = co_ess(1 + 10 ** rng.uniform(-2.5, 1, patches), 10 ** rng.uniform(-2.5, 0, patches), 10 ** rng.uniform(-4, 1, patches), classify=True)
+    rows.append(["it attracts locally, in 1,000 very uneven ten-patch environments", f"{uneven.convergence_stable.mean():.1%}"])
     page.table("canonical", ["canonical equation, 1,000 two-patch environments", "share"], rows)
 
     near = {"lam": lam, "theta": theta, "host": 1.01 * found.host_mean, "parasitoid": found.parasitoid_mean}

@@ -30,6 +30,24 @@ def use_disk_cache(cache: Any) -> None:
     _disk = cache
 
 
+@functools.cache
+def compiler_options() -> dict[str, Any] | None:
+    """For the CPU, as far as this version of XLA knows them."""
+    wanted: dict[str, Any] = {
+        "xla_cpu_prefer_vector_width": 512,
+        # One call to that library stops XLA from compiling the loop around it as a whole.
+        "xla_cpu_experimental_ynn_fusion_type": "",
+    }
+    if jax.default_backend() != "cpu":
+        return None
+    for name, value in list(wanted.items()):
+        try:
+            jax.jit(lambda: 0).lower().compile({name: value})
+        except jax.errors.JaxRuntimeError:
+            del wanted[name]
+    return wanted
+
+
 def signature(tree: Any) -> tuple[Any, tuple[Any, ...]]:
     """All that a compiled program depends on: the structure, and the arrays' shapes."""
     leaves, structure = jax.tree.flatten(tree)
@@ -68,15 +86,17 @@ def kernel(function: F) -> F:
             return [leaf for leaf in jax.tree.leaves(out) if isinstance(leaf, _ARRAYS)]
 
         flat.__name__ = function.__name__
-        jitted = jax.jit(flat)
+
+        def traced() -> tuple[Any, Any]:
+            jitted = jax.jit(flat, compiler_options=compiler_options())
+            stage = jitted.trace(*shapes)
+            return jitted if _disk is None else stage.lower().compile(), skeleton[0]
+
         if _disk is None:
-            jitted.trace(*shapes)
-            executable, outline = jitted, skeleton[0]
+            executable, outline = traced()
         else:
-            name = re.sub(r" at 0x[0-9a-f]+", "", f"{function.__qualname__} {structure} {leaves}")
-            executable, outline = _disk.fetch(
-                f"{function.__module__} {name}", lambda: (jitted.lower(*shapes).compile(), skeleton[0])
-            )
+            name = f"{function.__module__} {function.__qualname__} {structure} {leaves}"
+            executable, outline = _disk.fetch(re.sub(r" at 0x[0-9a-f]+", "", name), traced)
         return executable, *jax.tree.flatten(outline)[::-1]
 
     @functools.wraps(function)

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._numerics.kernel import join
+from .._numerics.kernel import compiler_options, join
 from ..model._build import build
 from ..model._checks import start_findings
 from ..model._community import Community
@@ -32,12 +32,11 @@ def on_cpu() -> bool:
 
 
 def chunk_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """jit, with the first argument static. XLA prefers 256-bit vectors unless it is told."""
+    """jit, with the first argument static."""
 
     @functools.cache
     def jitted() -> Any:
-        options = {"xla_cpu_prefer_vector_width": 512} if on_cpu() else None
-        return jax.jit(function, static_argnums=0, compiler_options=options)
+        return jax.jit(function, static_argnums=0, compiler_options=compiler_options())
 
     return functools.update_wrapper(lambda *args: jitted()(*args), function)
 

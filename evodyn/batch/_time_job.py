@@ -95,11 +95,12 @@ class TimeJob:
         if not on_cpu():
             return 65_536
         size = len(self.community.n0) + len(self.community.x0)
-        return 8 if self.community.continuous else 256 if size <= 16 else 32
+        small = 128 if self.settle else 256
+        return 8 if self.community.continuous else small if size <= 16 else 32
 
     @property
     def block(self) -> int:
-        return self.lanes * (64 if self.settle else 16)  # a large block leaves fewer chunks half empty
+        return self.lanes * (128 if self.settle else 16)  # a large block leaves fewer chunks half empty
 
     def run(self, values: Values, workers: Workers) -> Variables:
         lane = workers.chunked(begin, (self.process, self.model), values, self.lanes)

@@ -165,17 +165,21 @@ def burn_in(c: Community, n: Densities, x: Traits, steps: Array) -> tuple[Densit
 def _relax(c: Community, n: Densities, x: Traits, steps: Array) -> Densities:
     """Linearly implicit Euler steps: too rough for a trajectory, but quick on a stiff system."""
 
-    def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        n, dt = state
+    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+        n, dt, left = state
         residual, jacobian = linearise(c, n, x)
         # A longer step would run against an unstable direction.
         dt = jnp.minimum(dt, 0.5 / jnp.maximum(jnp.max(jnp.diag(jacobian)), 1e-12))
         change = solve(jnp.eye(len(n)) / dt - jacobian, residual)
         room = 0.2 / (largest(change) + 1e-300)
         moved = c.cull(move(c, n, change * jnp.minimum(1.0, 1.5 * room)))
-        return jnp.where(jnp.all(n < CEILING), moved, n), dt * jnp.clip(room, 0.25, 2.0)
+        # Once a Newton step would be short, the basin is chosen.
+        close = largest(solve(jacobian, residual)) < 0.1
+        left = jnp.where((close & (steps == _BURN_INS[0])) | jnp.any(moved >= CEILING), 0, left - 1)
+        return moved, dt * jnp.clip(room, 0.25, 2.0), left
 
-    return jax.lax.fori_loop(0, steps, step, (n, 0.1 / fastest_rate(c, n, x)))[0]
+    start = (n, 0.1 / fastest_rate(c, n, x), jnp.asarray(steps, dtype=int))
+    return jax.lax.while_loop(lambda state: state[2] > 0, step, start)[0]
 
 
 def fastest_rate(c: Community, n: Densities, x: Traits) -> Array:

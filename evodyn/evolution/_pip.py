@@ -106,9 +106,8 @@ class InvasibilityPlot(Result):
         return _singular_points(c, Cut.at(c, index), values, viable, self._on)
 
     def _warnings(self) -> list[str]:
-        columns = jax.device_get(self._columns._replace(fitness=0, error=0))  # type: ignore[arg-type]
-        at_rest = (columns.code == Status.CONVERGED) & (columns.kind == AttractorKind.EQUILIBRIUM)
-        unstable = np.sum(at_rest & ~columns.stable)
+        code, kind, stable, *_ = self._columns
+        unstable = np.sum((code == Status.CONVERGED.value) & (kind == AttractorKind.EQUILIBRIUM.value) & ~stable)
         message = f"For {unstable} of the residents the equilibrium is unstable, but was assumed."
         return [message] * bool(unstable)
 

@@ -1,5 +1,6 @@
 """The checks that every analysis runs first, so that a faulty model gives no silent answer."""
 
+import functools
 from collections.abc import Iterator
 from typing import Any
 
@@ -59,8 +60,7 @@ def prepare(model: Model, params: Params | None = None, start: Params | None = N
     model = model.replace(params=params, start=start)
     if not is_traced(model):
         try:
-            with jax.core.eval_context():
-                return _checked(model)
+            return _checked_once(_ByValue(model))
         except InputError as error:
             if reshaped := _reshaped(model):
                 raise InputError(f"{error}\nNote that {reshaped}.") from error
@@ -74,6 +74,24 @@ def prepare(model: Model, params: Params | None = None, start: Params | None = N
             same_shapes = all(np.shape(v) == np.shape(defaults[k]) for k, v in model.params.items())
             _checked(stated.replace(params=known) if same_shapes else stated, structure_only=True)
     return build(model)
+
+
+class _ByValue:
+    def __init__(self, model: Model) -> None:
+        leaves, structure = jax.tree.flatten(model)
+        self.model, self.key = model, (structure, *((np.shape(v), np.asarray(v).tobytes()) for v in leaves))
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _ByValue) and self.key == other.key
+
+
+@functools.lru_cache(maxsize=32)
+def _checked_once(known: _ByValue) -> Community:
+    with jax.core.eval_context():
+        return _checked(known.model)
 
 
 def _reshaped(model: Model) -> str:

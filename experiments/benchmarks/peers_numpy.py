@@ -24,7 +24,7 @@ def evolving(attack: np.ndarray, rate: np.ndarray, start: np.ndarray, steps: int
 
 
 def patch_choice(lam: np.ndarray, theta: np.ndarray) -> np.ndarray:
-    """The hosts' Co-ESS, by a root of the fitness equations from uniform strategies.
+    """The hosts' Co-ESS: the root at which every patch gives both species a fitness of one.
 
     The unknowns are the logs of each patch's densities, which removes the simplexes and bounds.
     """
@@ -32,13 +32,13 @@ def patch_choice(lam: np.ndarray, theta: np.ndarray) -> np.ndarray:
 
     def equations(logs: np.ndarray, lam: np.ndarray, theta: np.ndarray) -> np.ndarray:
         hosts, wasps = np.exp(logs).reshape(2, -1)
-        return np.concatenate([np.log(lam) - wasps, np.log(theta * hosts * -np.expm1(-wasps) / wasps)])
+        kills = hosts * -np.expm1(-wasps) / wasps
+        return np.concatenate([np.log(lam) - wasps, np.log(theta * kills)])
 
-    patches = lam.shape[1]
-    start = np.log(np.repeat([10.0, 1.0], patches) / patches)
+    start = np.repeat([1.0, 0.0], lam.shape[1])
     with np.errstate(all="ignore"):
         found = [root(equations, start, args=pair, tol=1e-10).x for pair in zip(lam, theta, strict=True)]
-    hosts = np.exp(np.array(found)[:, :patches])
+    hosts = np.exp(np.array(found)[:, : lam.shape[1]])
     return hosts / hosts.sum(axis=1, keepdims=True)
 
 
