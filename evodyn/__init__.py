@@ -34,7 +34,12 @@ if TYPE_CHECKING:
     from .evolution._tree import Tree
     from .model._model import Model
     from .model._species import Integer, Interval, Real, Simplex, Species
-    from .selection._invasion import InvasionFitness, SelectionGradient, invasion_fitness, selection_gradient
+    from .selection._invasion import (
+        InvasionFitness,
+        SelectionGradient,
+        invasion_fitness,
+        selection_gradient,
+    )
 
 __all__ = [
     "Attractor",

@@ -115,7 +115,9 @@ def provenance(c: Community, kind: str) -> dict[str, Any]:
 
     from ._version import __version__
 
-    versions = {"evodyn": __version__} | {name: version(name) for name in ("jax", "jaxlib", "numpy")}
+    versions = {"evodyn": __version__} | {
+        name: version(name) for name in ("jax", "jaxlib", "numpy")
+    }
     start = c.layout.densities(np.asarray(c.n0)) | _flat(c.layout.traits(np.asarray(c.x0)))
     variances = {k: c.layout[k].named(np.asarray(s.variance)) for k, s in c.spaces.items()}
     return {

@@ -16,7 +16,11 @@ page = Page("egg-load")
 @jax.jit
 @jax.vmap
 def _gains(eggs: float, hosts: float, rivals: float, k: float) -> tuple[jax.Array, jax.Array]:
-    start = {"host": 2 * hosts, "parasitoid": rivals, "parasitoid.eggs": eggs}  # half are in the refuge
+    start = {
+        "host": 2 * hosts,
+        "parasitoid": rivals,
+        "parasitoid.eggs": eggs,
+    }  # half are in the refuge
     seen = ed.simulate(MODEL, 1, start=start, params={"k": k}).observables
     return seen["gain"][0], seen["gain_with_extra_egg"][0]
 
@@ -36,17 +40,29 @@ def survival(eggs: Any) -> Any:
 def without_rivals() -> None:
     figure, axes = panels(2, 2)
     eggs, hosts = np.arange(1, 51), np.arange(1, 51)
-    surface = xr.DataArray(gains(eggs, hosts[:, None])[0], {"hosts met": hosts, "egg load": eggs}, name="gain")
+    surface = xr.DataArray(
+        gains(eggs, hosts[:, None])[0], {"hosts met": hosts, "egg load": eggs}, name="gain"
+    )
     ed.plot.regime_map(surface, ax=axes[0]).set_title("figure 1")
     limit = np.minimum(eggs, hosts[:, None])
-    page.claim("Fig. 1: the gain exceeds neither eggs nor hosts", "yes", f"at most {(surface / limit).max():.6f} of the lesser", (surface <= limit + 1e-9).all())
+    page.claim(
+        "Fig. 1: the gain exceeds neither eggs nor hosts",
+        "yes",
+        f"at most {(surface / limit).max():.6f} of the lesser",
+        (surface <= limit + 1e-9).all(),
+    )
 
     clumping = np.array([np.inf, 5, 1, 0.5, 0.1])
     curves = gains(eggs[:, None], 10, 0, clumping)[0]
     axes[1].plot(eggs, curves, label=[f"k = {k:g}" for k in clumping])
     axes[1].plot(eggs, np.minimum(eggs, 10), "k", label="no variance")
     axes[1].set(xlabel="egg load", ylabel="gain", title="figure 2")
-    page.claim("Fig. 2: clumping lowers the gain (load 10, k from Poisson to 0.1)", "yes", f"{curves[9, 0]:.2f} to {curves[9, -1]:.2f}", np.all(np.diff(curves) < 0))
+    page.claim(
+        "Fig. 2: clumping lowers the gain (load 10, k from Poisson to 0.1)",
+        "yes",
+        f"{curves[9, 0]:.2f} to {curves[9, -1]:.2f}",
+        np.all(np.diff(curves) < 0),
+    )
 
     densities = np.array([1, 2, 5, 10, 20, 40])
     fitness = survival(eggs[:, None]) * gains(eggs[:, None], densities)[0]
@@ -57,7 +73,12 @@ def without_rivals() -> None:
     axes[3].set(xlabel="egg load", ylabel="fitness", title="figure 3b")
     axes[1].legend(ncols=2), axes[3].legend(loc="upper left", bbox_to_anchor=(1, 1))
     page.figure(figure, "1-3")
-    page.claim("Fig. 3: the best load rises with host density (1 to 40)", "yes", ", ".join(map(str, best)), np.all(np.diff(best) > 0))
+    page.claim(
+        "Fig. 3: the best load rises with host density (1 to 40)",
+        "yes",
+        ", ".join(map(str, best)),
+        np.all(np.diff(best) > 0),
+    )
 
 
 def with_rivals() -> None:
@@ -79,10 +100,20 @@ def with_rivals() -> None:
         ax.legend()
     page.figure(figure, "4-5")
     loss = 1 - (gain / unlimited)[-1]
-    page.claim("Fig. 4: rivals weaken egg limitation (aN = 100)", "yes", f"it costs {loss[0]:.0%} at aP = 0.1 and {loss[-1]:.0%} at 5", np.all(np.diff(loss) < 0))
+    page.claim(
+        "Fig. 4: rivals weaken egg limitation (aN = 100)",
+        "yes",
+        f"it costs {loss[0]:.0%} at aP = 0.1 and {loss[-1]:.0%} at 5",
+        np.all(np.diff(loss) < 0),
+    )
     for column, published in [(0, "rises"), (2, "falls")]:
         ours = "rises" if benefit[20, column] > benefit[0, column] else "falls"
-        page.claim(f"Fig. 5b: an extra egg's worth with rivals, at aN = {densities[column]}", published, f"{ours}, {benefit[0, column]:.3f} to {benefit[20, column]:.3f}", ours == published)
+        page.claim(
+            f"Fig. 5b: an extra egg's worth with rivals, at aN = {densities[column]}",
+            published,
+            f"{ours}, {benefit[0, column]:.3f} to {benefit[20, column]:.3f}",
+            ours == published,
+        )
 
 
 def on_the_cycle() -> None:
@@ -90,30 +121,59 @@ def on_the_cycle() -> None:
     figure, axes = panels(2, 6, 2.1, 2.4)
     spans, means, differentials = [], [], []
     for eggs, top, bottom in zip(loads, axes[:6], axes[6:], strict=True):
-        late = ed.simulate(MODEL, 5000, start={"parasitoid.eggs": eggs}).to_xarray().isel(time=slice(-100, None))
-        differential = np.log(survival(eggs + 1) * late.gain_with_extra_egg / (survival(eggs) * late.gain))
+        late = (
+            ed.simulate(MODEL, 5000, start={"parasitoid.eggs": eggs})
+            .to_xarray()
+            .isel(time=slice(-100, None))
+        )
+        differential = np.log(
+            survival(eggs + 1) * late.gain_with_extra_egg / (survival(eggs) * late.gain)
+        )
         top.semilogy(late.host, linewidth=0.8, label="host")
         top.semilogy(late.parasitoid, linewidth=2, label="parasitoid")
         top.set(title=f"{eggs} eggs", ylim=(1e-2, 2e2), ylabel="density" * (eggs == 2))
         bottom.plot(differential)
         bottom.axhline(0, color="0.6", linewidth=0.8)
-        bottom.set(xlabel="generation", ylim=(-0.15, 0.35), ylabel="selection for one more egg" * (eggs == 2))
+        bottom.set(
+            xlabel="generation",
+            ylim=(-0.15, 0.35),
+            ylabel="selection for one more egg" * (eggs == 2),
+        )
         spans.append(np.ptp(np.log(late.parasitoid.values)))
         means.append((late.host.mean().item(), late.parasitoid.mean().item()))
         differentials.append(differential.values)
     axes[5].legend()
     page.figure(figure, "6")
     widest = loads[np.argmax(spans)]
-    page.claim("Fig. 6a: the most egg-limited cycle most", "yes", f"widest with {widest} eggs", widest == 2)
+    page.claim(
+        "Fig. 6a: the most egg-limited cycle most", "yes", f"widest with {widest} eggs", widest == 2
+    )
     (few_hosts, few_wasps), (hosts, wasps) = means[2], means[-1]
-    page.claim("Fig. 6a: from 5 to 40 eggs, hosts rise and parasitoids fall", "yes", f"{few_hosts:.1f} to {hosts:.1f}; {few_wasps:.2f} to {wasps:.2f}", hosts > few_hosts and wasps < few_wasps)
+    page.claim(
+        "Fig. 6a: from 5 to 40 eggs, hosts rise and parasitoids fall",
+        "yes",
+        f"{few_hosts:.1f} to {hosts:.1f}; {few_wasps:.2f} to {wasps:.2f}",
+        hosts > few_hosts and wasps < few_wasps,
+    )
     low, high = np.mean(differentials[0] > 0), np.mean(differentials[-1] < 0)
-    page.claim("Fig. 6b: selection is always up at low loads, always down at high", "yes", f"up in {low:.0%} of generations at 2; down in {high:.0%} at 40", low == high == 1)
+    page.claim(
+        "Fig. 6b: selection is always up at low loads, always down at high",
+        "yes",
+        f"up in {low:.0%} of generations at 2; down in {high:.0%} at 40",
+        low == high == 1,
+    )
 
     found = ed.find_ess(MODEL)
     best = found.traits["parasitoid"]["eggs"][0]
-    fewer, more = ed.invasion_fitness(MODEL, {"parasitoid.eggs": [best - 1, best + 1]}, start=found.traits).value
-    page.claim("ESS load at the paper's parameters", "", f"{best:g}; its neighbours have fitness {fewer:.4f} and {more:.4f}", None)
+    fewer, more = ed.invasion_fitness(
+        MODEL, {"parasitoid.eggs": [best - 1, best + 1]}, start=found.traits
+    ).value
+    page.claim(
+        "ESS load at the paper's parameters",
+        "",
+        f"{best:g}; its neighbours have fitness {fewer:.4f} and {more:.4f}",
+        None,
+    )
 
     grid = {"R": [1, 2, 5, 10, 20, 40], "lam": [1.5, 2, 3, 4, 6]}
     data = ed.sweep(MODEL, grid, job="ess", start={"parasitoid.eggs": 8})
@@ -121,10 +181,19 @@ def on_the_cycle() -> None:
     def cell(point: xr.Dataset) -> str:
         if point.status != "converged":
             return point.status.item()
-        rests = "" if point.attractor != "equilibrium" else " (e)" if point.ecologically_stable else " (u)"
-        return f"{point['parasitoid.eggs_mean']:g}{rests}{' (local)' * (point.uninvadable.item() == 'local')}"
+        rests = (
+            ""
+            if point.attractor != "equilibrium"
+            else " (e)"
+            if point.ecologically_stable
+            else " (u)"
+        )
+        local = " (local)" * (point.uninvadable.item() == "local")
+        return f"{point['parasitoid.eggs_mean']:g}{rests}{local}"
 
-    rows = [[f"R = {r:g}", *[cell(data.sel(R=r, lam=lam)) for lam in grid["lam"]]] for r in grid["R"]]
+    rows = [
+        [f"R = {r:g}", *[cell(data.sel(R=r, lam=lam)) for lam in grid["lam"]]] for r in grid["R"]
+    ]
     page.table("ess", ["ESS load", *[f"lam = {lam:g}" for lam in grid["lam"]]], rows)
 
 

@@ -46,7 +46,10 @@ class Page:
 
     def table(self, label: str, header: list[str], rows: list[list[Any]]) -> None:
         """Replace what stands between the page's two markers of this label."""
-        lines = ["| " + " | ".join(map(str, row)) + " |" for row in [header, ["---"] * len(header), *rows]]
+        lines = [
+            "| " + " | ".join(map(str, row)) + " |"
+            for row in [header, ["---"] * len(header), *rows]
+        ]
         path, block = FOLDER / f"{self.name}.md", "\n".join(lines)
         text, found = re.subn(
             f"(<!-- {label} -->).*(<!-- end {label} -->)",
@@ -64,7 +67,9 @@ class Page:
 
 
 def panels(rows: int, columns: int, width: float = 5, height: float = 3.4) -> tuple[Figure, Any]:
-    figure, axes = plt.subplots(rows, columns, figsize=(width * columns, height * rows), squeeze=False)
+    figure, axes = plt.subplots(
+        rows, columns, figsize=(width * columns, height * rows), squeeze=False
+    )
     return figure, axes.ravel()
 
 

@@ -19,7 +19,9 @@ def test_every_code_block_runs(page, cli):
         if language == "python":
             exec(code, names)
         # What is left of the shell's lines installs, and runs these tests: .ci/run does that.
-        for command in re.findall(r"(?:^|bin/)evodyn (.*)", code, re.MULTILINE) * (language == "sh"):
+        for command in re.findall(r"(?:^|bin/)evodyn (.*)", code, re.MULTILINE) * (
+            language == "sh"
+        ):
             status, _, err = cli(command)
             assert status == 0, err
     assert list(Path().glob("*.png"))
@@ -28,5 +30,7 @@ def test_every_code_block_runs(page, cli):
 def test_the_reference_has_every_public_name():
     listed = set(re.findall(r"::: evodyn\.(\S+)", (ROOT / "docs/reference.md").read_text("utf-8")))
     public = {name for name in ed.__all__ if callable(getattr(ed, name))}
-    public |= {f"{part}.{name}" for part in ("plot", "catalog") for name in getattr(ed, part).__all__}
+    public |= {
+        f"{part}.{name}" for part in ("plot", "catalog") for name in getattr(ed, part).__all__
+    }
     assert listed == public

@@ -21,7 +21,9 @@ FORMAT_VERSION = 1
 _ROWS_AT_ONCE = 50_000
 
 
-def check_destination(path: Path, force: bool, suffixes: Sequence[str] = (".nc", ".csv", ".zarr")) -> None:
+def check_destination(
+    path: Path, force: bool, suffixes: Sequence[str] = (".nc", ".csv", ".zarr")
+) -> None:
     """Refuse a bad path before any work is done."""
     suffix = path.suffix.lower()
     if suffix not in suffixes:
@@ -35,7 +37,9 @@ def check_destination(path: Path, force: bool, suffixes: Sequence[str] = (".nc",
         raise InputError(f"{path} is a file, but a Zarr store is a folder.")
     for taken in [path, *([_sidecar(path)] if suffix == ".csv" else [])]:
         if taken.exists() and not force:
-            raise InputError(f"{taken} exists. Choose another path, or replace it with --force (force=True).")
+            raise InputError(
+                f"{taken} exists. Choose another path, or replace it with --force (force=True)."
+            )
 
 
 def _sidecar(path: Path) -> Path:
@@ -49,7 +53,9 @@ def quiet_zarr() -> Iterator[None]:
         yield
 
 
-def save(result: "Result | xarray.Dataset", path: str | os.PathLike[str], *, force: bool = False) -> None:
+def save(
+    result: "Result | xarray.Dataset", path: str | os.PathLike[str], *, force: bool = False
+) -> None:
     """Write a result or a sweep to `.nc`, `.zarr` or `.csv`, whole or not at all.
 
     A CSV file gets a second file, `NAME.csv.json`, with the model, parameters, seed and versions,
@@ -63,7 +69,9 @@ def save(result: "Result | xarray.Dataset", path: str | os.PathLike[str], *, for
     data = result if isinstance(result, xarray.Dataset) else result.to_xarray()
     data = data.drop_encoding()
     for name, variable in data.variables.items():
-        if variable.dtype.kind in "OTU":  # each backend has one type of text that it stores portably
+        if (
+            variable.dtype.kind in "OTU"
+        ):  # each backend has one type of text that it stores portably
             text: Any = "T" if path.suffix.lower() == ".zarr" else object if variable.size else "U1"
             data = data.assign({name: variable.copy(data=variable.values.astype(text))})
     with replacing(path) as temporary:
@@ -75,7 +83,9 @@ def save(result: "Result | xarray.Dataset", path: str | os.PathLike[str], *, for
         else:
             record = {k: _unpacked(v) for k, v in data.attrs.items()}
             rows = [dim for dim in record.get("rows", data.dims) if dim in data.dims]
-            apart = [k for k, v in data.items() if rows and k != "status" and not set(rows) & set(v.dims)]
+            apart = [
+                k for k, v in data.items() if rows and k != "status" and not set(rows) & set(v.dims)
+            ]
             record["summary"] = {name: data[name].values for name in apart}
             _write_csv(data.drop_vars(apart), rows, temporary)
             with replacing(_sidecar(path)) as beside:
@@ -98,7 +108,10 @@ def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read: {error}") from error
     if data.attrs.get("evodyn_format", FORMAT_VERSION) > FORMAT_VERSION:
-        raise InputError(f"{path} has format {data.attrs['evodyn_format']}, from a newer evodyn. Upgrade to read it.")
+        raise InputError(
+            f"{path} has format {data.attrs['evodyn_format']}, from a newer evodyn. Upgrade "
+            "to read it."
+        )
     return data
 
 
@@ -121,7 +134,9 @@ def _write_csv(data: "xarray.Dataset", rows: list[str], path: Path) -> None:
     import numpy as np
     import pandas
 
-    data = data.assign_coords({dim: np.arange(1, data.sizes[dim] + 1) for dim in rows if dim not in data.variables})
+    data = data.assign_coords(
+        {dim: np.arange(1, data.sizes[dim] + 1) for dim in rows if dim not in data.variables}
+    )
     shape, columns = [data.sizes[dim] for dim in rows], {}
     for name in dict.fromkeys([*rows, *data.coords, *data.data_vars]):
         variable = data.variables[name]
@@ -134,7 +149,9 @@ def _write_csv(data: "xarray.Dataset", rows: list[str], path: Path) -> None:
             columns[_as_text(f"{name}[{entry}]" if own else name)] = values[(..., *index)]
     with path.open("w", encoding="utf-8", newline="") as file:
         for first in range(0, int(np.prod(shape)), _ROWS_AT_ONCE):
-            frame = pandas.DataFrame({k: v.flat[first : first + _ROWS_AT_ONCE] for k, v in columns.items()})
+            frame = pandas.DataFrame(
+                {k: v.flat[first : first + _ROWS_AT_ONCE] for k, v in columns.items()}
+            )
             for name in frame.select_dtypes(exclude=["number", "bool"]):
                 frame[name] = frame[name].map(_as_text)
             for name in frame.select_dtypes("bool"):

@@ -31,16 +31,28 @@ def read_parameters(path: Path, known: Sequence[str]) -> Table:
         stated = inner
     values = {}
     for key, value in stated.items():
-        line = next((k for k, row in enumerate(text.split("\n"), 1) if re.search(rf"(?<!\w){re.escape(key)}\W?\s*[=:]", row)), 1)
+        line = next(
+            (
+                k
+                for k, row in enumerate(text.split("\n"), 1)
+                if re.search(rf"(?<!\w){re.escape(key)}\W?\s*[=:]", row)
+            ),
+            1,
+        )
         place, names = f"{path}, line {line}", matching_names(key, known)
         if not names:
             raise InputError(f"{place}: {unknown('parameter', key, known)}")
         if len(names) > 1 or names[0] in values:
-            raise InputError(f"{place}: {key!r} could be {' or '.join(names)}, or repeats it. Write each name once, exactly.")
+            raise InputError(
+                f"{place}: {key!r} could be {' or '.join(names)}, or repeats it. Write each "
+                "name once, exactly."
+            )
         try:
             values[names[0]] = np.array(_numbers(value), dtype=float)
         except (ValueError, OverflowError):
-            raise InputError(f"{place}: {key} must be a number or a list of numbers, not {value!r}.") from None
+            raise InputError(
+                f"{place}: {key} must be a number or a list of numbers, not {value!r}."
+            ) from None
     return Table(values, (), [])
 
 

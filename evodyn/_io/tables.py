@@ -34,7 +34,8 @@ def read_table(path: str | os.PathLike[str], known: Sequence[str]) -> Table:
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{path} is an old or encrypted Excel file. Save it as xlsx or CSV.")
     if content.startswith(b"PK\x03\x04"):
-        rows, delimiter, notes = _sheet(path, content, known), "", []
+        notes: list[str] = []
+        rows, delimiter = _sheet(path, content, known), ""
     else:
         text, notes = decode(path, content)
         rows, delimiter = _delimited(path, text, known)
@@ -54,7 +55,9 @@ def read_table(path: str | os.PathLike[str], known: Sequence[str]) -> Table:
         if len(names) > 1:
             raise InputError(f"{place}: {title!r} could be {' or '.join(names)}. Write it exactly.")
         if names and names[0] in used:
-            raise InputError(f"{place}: {title!r} is {names[0]} again, after column {used[names[0]] + 1}.")
+            raise InputError(
+                f"{place}: {title!r} is {names[0]} again, after column {used[names[0]] + 1}."
+            )
         if names:
             used[names[0]] = k
         elif not title and (not any(texts) or texts == tuple(map(str, range(1, len(body) + 1)))):
@@ -64,10 +67,17 @@ def read_table(path: str | os.PathLike[str], known: Sequence[str]) -> Table:
             notes.append(f"{path}: column {k + 1} ({title!r}) is used only as labels.")
         else:
             hint = re.search(r" Did you mean .*?\?", str(unknown("", title, known)))
-            notes.append(f"{path}: column {k + 1} ({title!r}) is not used.{hint[0] if hint else ''}")
+            notes.append(
+                f"{path}: column {k + 1} ({title!r}) is not used.{hint[0] if hint else ''}"
+            )
     mark = _decimal_mark([cell for k in used.values() for cell in cells[k]], delimiter)
     columns = {
-        name: np.array([_number(cell, mark, path, row, k, header[k]) for (row, _), cell in zip(body, cells[k], strict=True)])
+        name: np.array(
+            [
+                _number(cell, mark, path, row, k, header[k])
+                for (row, _), cell in zip(body, cells[k], strict=True)
+            ]
+        )
         for name, k in used.items()
     }
     return Table(columns, labels, notes)
@@ -79,7 +89,9 @@ def _names_for(title: str, known: Sequence[str]) -> list[str]:
 
 def _are_labels(title: str, texts: tuple[str, ...], column: int) -> bool:
     wordy = not all(NUMBER.fullmatch(tidy(text).replace(",", ".")) for text in texts)
-    return all(texts) and (wordy or title.casefold() in _LABEL_HEADERS or (not title and not column))
+    return all(texts) and (
+        wordy or title.casefold() in _LABEL_HEADERS or (not title and not column)
+    )
 
 
 def _find_header(rows: list[Row], known: Sequence[str]) -> tuple[int, int]:
@@ -98,14 +110,18 @@ def _find_header(rows: list[Row], known: Sequence[str]) -> tuple[int, int]:
 
 def _delimited(path: Path, text: str, known: Sequence[str]) -> tuple[list[Row], str]:
     def split(text: str, delimiter: str) -> list[Row]:
-        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t")
+        reader = csv.reader(
+            io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t"
+        )
         try:
             return [(reader.line_num, row) for row in reader if any(map(tidy, row))]
         except csv.Error as error:
             raise InputError(f"{path}, row {reader.line_num}: {error}.") from None
 
     def fit(delimiter: str) -> tuple[int, bool]:
-        rows = split("\n".join(text.split("\n", 4 * _HEADER_WITHIN)[: 4 * _HEADER_WITHIN]), delimiter)
+        rows = split(
+            "\n".join(text.split("\n", 4 * _HEADER_WITHIN)[: 4 * _HEADER_WITHIN]), delimiter
+        )
         position, matches = _find_header(rows, known)
         return matches, len({len(row) for _, row in rows[position:]}) == 1
 
@@ -127,7 +143,10 @@ def _sheet(path: Path, content: bytes, known: Sequence[str]) -> list[Row]:
     import openpyxl
 
     try:
-        if sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist()) > 4 * MAX_BYTES:
+        if (
+            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+            > 4 * MAX_BYTES
+        ):
             raise InputError(f"it unpacks to more than the limit of {4 * MAX_BYTES // 2**20} MiB")
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         sheets = {}
@@ -135,7 +154,9 @@ def _sheet(path: Path, content: bytes, known: Sequence[str]) -> list[Row]:
             sheet.reset_dimensions()
             numbered = enumerate(sheet.iter_rows(values_only=True), 1)
             rows = [(k, ["" if cell is None else cell for cell in row]) for k, row in numbered]
-            sheets[sheet.title] = [(k, row) for k, row in rows if any(tidy(str(cell)) for cell in row)]
+            sheets[sheet.title] = [
+                (k, row) for k, row in rows if any(tidy(str(cell)) for cell in row)
+            ]
     except Exception as error:  # openpyxl lets its parsers' errors through
         raise InputError(f"{path} cannot be read as an xlsx workbook: {error}.") from error
     tables = {title: rows for title, rows in sheets.items() if _find_header(rows, known)[1]}
@@ -148,15 +169,23 @@ def _aligned(path: Path, header: list[str], body: list[Row], delimiter: str) -> 
     for number, row in body:
         extra = [k for k, cell in enumerate(row) if k >= len(header) and tidy(str(cell))]
         if extra and delimiter:
-            advice = " With decimal commas, separate the columns by semicolons." * (delimiter == ",")
-            raise InputError(f"{path}, row {number}, column {extra[0] + 1}: a value with no header.{advice}")
+            advice = " With decimal commas, separate the columns by semicolons." * (
+                delimiter == ","
+            )
+            raise InputError(
+                f"{path}, row {number}, column {extra[0] + 1}: a value with no header.{advice}"
+            )
     return header + [""] * (max(len(row) for _, row in body) - len(header))
 
 
 def _decimal_mark(cells: list[Any], delimiter: str) -> str:
     """ "." or ",", or "" where nothing settles whether 1,234 or 1.234 is over a thousand."""
     texts = [tidy(cell) for cell in cells if isinstance(cell, str)]
-    clear = [text for text in texts if not _GROUPED.fullmatch(text) and NUMBER.fullmatch(text.replace(",", "."))]
+    clear = [
+        text
+        for text in texts
+        if not _GROUPED.fullmatch(text) and NUMBER.fullmatch(text.replace(",", "."))
+    ]
     for mark in ".,":
         if any(mark in text for text in clear):
             return mark
@@ -179,5 +208,8 @@ def _number(cell: Any, mark: str, path: Path, row: int, column: int, title: str)
     elif mark:
         problem = f"{text!r} is ambiguous, as other cells use {mark!r} for decimals"
     else:
-        problem = f"{text!r} may have a decimal mark or a thousands separator. Add a decimal place, or drop the separator"
+        problem = (
+            f"{text!r} may have a decimal mark or a thousands separator. Add a decimal place, or "
+            "drop the separator"
+        )
     raise InputError(f"{path}, row {row}, column {column + 1} ({title}): {problem}.")

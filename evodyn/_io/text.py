@@ -40,7 +40,9 @@ def decode(path: Path, content: bytes) -> tuple[str, list[str]]:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         if encoding:
-            raise InputError(f"{path} is marked as {encoding}, but is damaged or cut short.") from None
+            raise InputError(
+                f"{path} is marked as {encoding}, but is damaged or cut short."
+            ) from None
         text = content.decode("cp1252", errors="replace")
         notes = [f"{path} is not UTF-8, and was read as Windows-1252. Only labels can be affected."]
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
@@ -51,7 +53,11 @@ def decode(path: Path, content: bytes) -> tuple[str, list[str]]:
 
 def tidy(text: str) -> str:
     """Without the invisible characters and typographic signs that editors put in."""
-    text = re.sub("[\u200b\u200e\u200f\ufeff]", "", text).replace("\u2212", "-").replace("\u221e", "inf")
+    text = (
+        re.sub("[\u200b\u200e\u200f\ufeff]", "", text)
+        .replace("\u2212", "-")
+        .replace("\u221e", "inf")
+    )
     return re.sub(r"\s+", " ", text).strip()
 
 

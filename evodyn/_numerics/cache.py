@@ -46,11 +46,16 @@ class DiskCache:
             info = os.stat(chosen)
         except OSError:
             return None
-        shared = os.name == "posix" and (info.st_uid != os.getuid() or info.st_mode & (stat.S_IWGRP | stat.S_IWOTH))
+        shared = os.name == "posix" and (
+            info.st_uid != os.getuid() or info.st_mode & (stat.S_IWGRP | stat.S_IWOTH)
+        )
         return None if shared else cls(Path(chosen), definition, identity)
 
     def fetch(self, description: str, make: Callable[[], Program]) -> Program:
-        path = self.folder / f"{hashlib.sha256((self.salt + description).encode()).hexdigest()}.program"
+        path = (
+            self.folder
+            / f"{hashlib.sha256((self.salt + description).encode()).hexdigest()}.program"
+        )
         # Whatever is wrong with an entry, compiling afresh is the remedy.
         with contextlib.suppress(Exception):
             program = self._read(path.read_bytes())
@@ -66,15 +71,19 @@ class DiskCache:
     def _read(self, stored: bytes) -> Program:
         if hashlib.sha256(stored[32:]).digest() != stored[:32]:
             raise ValueError("damaged entry")
-        serialised, skeleton = _Reader(stored[32:], self.definition).load()
-        if b"lapack" in serialised[0]:
+        (code, inputs, outputs), skeleton = _Reader(stored[32:], self.definition).load()
+        if b"lapack" in code:
             _load_lapack()
-        executable = serialize_executable.deserialize_and_load(*serialised, execution_devices=jax.local_devices()[:1])
+        executable = serialize_executable.deserialize_and_load(
+            code, inputs, outputs, execution_devices=jax.local_devices()[:1]
+        )
         return executable, skeleton
 
     def _written(self, program: Program) -> bytes:
         buffer = io.BytesIO()
-        _Writer(buffer, self.definition).dump((serialize_executable.serialize(program[0]), program[1]))
+        _Writer(buffer, self.definition).dump(
+            (serialize_executable.serialize(program[0]), program[1])
+        )
         return hashlib.sha256(buffer.getvalue()).digest() + buffer.getvalue()
 
     def _prune(self) -> None:

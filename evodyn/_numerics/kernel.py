@@ -13,7 +13,6 @@ from jax.extend.core import get_opaque_trace_state
 from jaxtyping import Array
 
 T = TypeVar("T")
-F = TypeVar("F", bound=Callable[..., Any])
 
 
 _ARRAYS = (jax.Array, np.ndarray, np.generic)
@@ -54,7 +53,7 @@ def signature(tree: Any) -> tuple[Any, tuple[Any, ...]]:
     return structure, tuple(Slot(v.shape, v.dtype) if isinstance(v, _ARRAYS) else v for v in leaves)
 
 
-def by_shape(function: F) -> F:
+def by_shape(function: Callable[..., T]) -> Callable[..., T]:
     """Remember a function's result for each signature. It is given shapes in place of arrays."""
 
     @functools.lru_cache(maxsize=256)
@@ -62,10 +61,10 @@ def by_shape(function: F) -> F:
         shapes = [jax.ShapeDtypeStruct(*v) if isinstance(v, Slot) else v for v in leaves]
         return function(*structure.unflatten(shapes))
 
-    return functools.wraps(function)(lambda *args: remembered(*signature(args)))  # type: ignore[return-value]
+    return functools.wraps(function)(lambda *args: remembered(*signature(args)))
 
 
-def kernel(function: F) -> F:
+def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
     """Compile a function. Arrays are traced; anything else is part of the compiled program.
 
     Outside jit the results are NumPy arrays, because every slice of a JAX array is compiled too.
@@ -78,10 +77,10 @@ def kernel(function: F) -> F:
         shapes = [leaf for leaf in leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
         skeleton = []
 
-        def flat(*arrays: Array) -> list[Array]:
+        def flat(*arrays: Array) -> list[Any]:
             given = iter(arrays)
             filled = [next(given) if isinstance(v, jax.ShapeDtypeStruct) else v for v in leaves]
-            out = function(*structure.unflatten(filled))
+            out = function(*jax.tree.unflatten(structure, filled))
             skeleton.append(jax.tree.map(lambda v: ... if isinstance(v, _ARRAYS) else v, out))
             return [leaf for leaf in jax.tree.leaves(out) if isinstance(leaf, _ARRAYS)]
 
@@ -107,7 +106,7 @@ def kernel(function: F) -> F:
         results = iter(executable(*[v for v in jax.tree.leaves(args) if isinstance(v, _ARRAYS)]))
         return structure.unflatten([np.asarray(next(results)) if v is ... else v for v in leaves])
 
-    return call  # type: ignore[return-value]
+    return call
 
 
 def is_traced(tree: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Linear algebra on small matrices without LAPACK, whose calls defeat XLA's path for small loops."""
+"""Small matrices without LAPACK, whose calls defeat XLA's fast path for small loops."""
 
 import jax
 import jax.numpy as jnp
@@ -32,7 +32,9 @@ def solve(matrix: Array, rhs: Array) -> Array:
         chosen = rows == jnp.min(jnp.where(strength == strength.max(), rows, size))
         pivot = jnp.sum(jnp.where(chosen, work, 0.0), axis=0)
         work = jnp.where(chosen, work[k], work)
-        return jnp.roll(jnp.where(rows == k, pivot, work * pivot[0] - work[:, :1] * pivot) / pivot[0], -1, 1)
+        return jnp.roll(
+            jnp.where(rows == k, pivot, work * pivot[0] - work[:, :1] * pivot) / pivot[0], -1, 1
+        )
 
     work = jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, columns], axis=1))
     return work[:, : columns.shape[1]].reshape(rhs.shape)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jaxtyping import Array
 
 from .kernel import largest
@@ -22,7 +21,7 @@ def integrate(
     """
     import diffrax
 
-    def leg(solver: Any, rtol: float, steps: int, y: Array, t: Array, dt: Array) -> tuple[Array, ...]:
+    def leg(solver: Any, rtol: float, steps: int, y: Array, t: Array, dt: Array) -> tuple[Any, ...]:
         # On the unit interval diffrax needs no run-time check of the times, so no host callback.
         solution = diffrax.diffeqsolve(
             diffrax.ODETerm(lambda s, y, _: dt * field(t + s * dt, y * atol) / atol),

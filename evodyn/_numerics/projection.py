@@ -4,6 +4,8 @@ optax's simplex projection sorts, which defeats XLA's path for small loops, and 
 tangent cones nor a metric.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,12 +44,12 @@ def onto_polyhedron(
     least_force = jnp.where(equality, -np.inf, 0.0)
     offsets = jnp.maximum(offsets, -1e150)
 
-    def relax(y: Array, row: tuple[Array, ...]) -> tuple[Array, Array]:
+    def relax(y: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
         normal, offset, push, give, least, force = row
         new = jnp.maximum(force + (offset - jnp.sum(normal * y)) * give, least)
         return y + (new - force) * push, new
 
-    def sweep(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
         y, forces, _, count = state
         y, new = jax.lax.scan(relax, y, (rows, offsets, pushes, compliance, least_force, forces))
         moving = jnp.any(jnp.abs(new - forces) > 1e-14 * jnp.max(jnp.abs(new)))

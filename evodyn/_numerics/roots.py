@@ -19,7 +19,7 @@ def falling_root(equation: Equation, args: Any, low: Array, high: Array, guess: 
     bisection but not the two together, and bisection alone takes ten times the steps.
     """
 
-    def improve(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
         z, low, high, _, count = state
         value, slope = jax.jvp(lambda z: equation(z, args), (z,), (jnp.ones_like(z),))
         low, high = jnp.where(value > 0, z, low), jnp.where(value > 0, high, z)
@@ -29,7 +29,7 @@ def falling_root(equation: Equation, args: Any, low: Array, high: Array, guess: 
         error = jnp.where(inside, (newton - z) ** 2, high - low)
         return jnp.where(inside, newton, (low + high) / 2), low, high, error, count + 1
 
-    def unfinished(state: tuple[Array, ...]) -> Array:
+    def unfinished(state: tuple[Any, ...]) -> Array:
         return (state[3] > 1e-16) & (state[4] < 100)
 
     start = (jnp.clip(guess, low, high), low, high, jnp.asarray(high - low), jnp.zeros(()))

@@ -50,7 +50,9 @@ def community_at(model: Model, values: Values) -> tuple[Community, Array]:
     for name in sorted(values):
         for word in jax.lax.bitcast_convert_type(values[name] + 0.0, jnp.uint32).ravel():
             key = jax.random.fold_in(key, word)
-    c = build(with_values(model, values).replace(seed=jax.random.bits(key, dtype=jnp.uint32).astype(int)))
+    c = build(
+        with_values(model, values).replace(seed=jax.random.bits(key, dtype=jnp.uint32).astype(int))
+    )
     return c, ~jnp.any(join([jnp.any(found) for _, found in start_findings(c)]))
 
 
@@ -66,7 +68,8 @@ class Workers:
         self.count = count or max(len(self.devices), core_count() if on_cpu() else 1)
         self._pool = ThreadPoolExecutor(self.count, "evodyn")
         self._turns = itertools.cycle(self.devices)
-        self._compiling, self._compiled = threading.Lock(), set()  # type: ignore[var-annotated]
+        self._compiling = threading.Lock()
+        self._compiled: set[Any] = set()
 
     def each(self, function: Callable[[Any], Any], items: Iterable[Any], tag: Any) -> list[Any]:
         """The first call with a given tag runs alone, so that threads do not all compile it."""
@@ -84,13 +87,17 @@ class Workers:
         futures = [self._pool.submit(task, item, next(self._turns)) for item in items]
         return [future.result() for future in futures]
 
-    def chunked(self, function: Callable[..., Any], fixed: tuple[Any, ...], rows: Any, lanes: int) -> Any:
+    def chunked(
+        self, function: Callable[..., Any], fixed: tuple[Any, ...], rows: Any, lanes: int
+    ) -> Any:
         """`function(*fixed, chunk)` over a pytree with one row per point."""
         count = len(jax.tree.leaves(rows)[0])
 
         def one(first: int) -> Any:
             index = np.minimum(np.arange(first, first + lanes), count - 1)
-            return jax.tree.map(np.asarray, function(*fixed, jax.tree.map(lambda v: v[index], rows)))
+            return jax.tree.map(
+                np.asarray, function(*fixed, jax.tree.map(lambda v: v[index], rows))
+            )
 
         parts = self.each(one, range(0, count, lanes), function)
         return jax.tree.map(lambda *arrays: np.concatenate(arrays)[:count], *parts)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 import pickle
-from collections.abc import Iterable, Iterator
+from collections.abc import Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any
 
@@ -14,7 +14,7 @@ from .._result import Variables
 from ._chunks import Workers
 from ._points import Points, Region
 
-Blocks = Iterator[tuple[Region, Variables]]
+Blocks = Generator[tuple[Region, Variables], None, None]
 
 
 def run_here(job: Any, points: Points, regions: Iterable[Region]) -> Blocks:
@@ -36,7 +36,7 @@ def run_here(job: Any, points: Points, regions: Iterable[Region]) -> Blocks:
 
 
 def run_on_cluster(job: Any, points: Points, regions: Iterable[Region], client: Any) -> Blocks:
-    """Blocks are collected as they finish, so a worker that dies takes only unfinished ones along."""
+    """Blocks are collected as they finish, so a dying worker loses only unfinished ones."""
     import cloudpickle
     import distributed
 
@@ -47,7 +47,9 @@ def run_on_cluster(job: Any, points: Points, regions: Iterable[Region], client: 
         while True:
             room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
             for region in itertools.islice(waiting, max(room, 0)):
-                running[client.submit(_run_block, payload, points.values(region), pure=False)] = region
+                running[client.submit(_run_block, payload, points.values(region), pure=False)] = (
+                    region
+                )
             if not running:
                 return
             for future in distributed.wait(list(running), return_when="FIRST_COMPLETED").done:

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 _FOLDED: dict[str, Callable[..., Any]] = {
-    name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "lt", "le", "gt", "ge", "eq", "ne")
+    name: getattr(operator, name)
+    for name in ("add", "sub", "mul", "neg", "lt", "le", "gt", "ge", "eq", "ne")
 } | {"max": np.maximum, "min": np.minimum, "abs": np.abs}
 _COMMUTING = ("add", "mul", "and", "or", "max", "min", "eq", "ne")
 
@@ -41,10 +42,14 @@ class Graph:
         value = np.asarray(value).astype(dtype)[()]
         key = ("constant", str(dtype), value.tobytes())
         if key not in self._known:
-            self._known[key] = self._add(Node(len(self.nodes), "constant", dtype, False, lambda: value, (), value))
+            self._known[key] = self._add(
+                Node(len(self.nodes), "constant", dtype, False, lambda: value, (), value)
+            )
         return self._known[key]
 
-    def apply(self, name: str, detail: Any, dtype: Any, emit: Callable[..., Any], args: Sequence[Node]) -> Node:
+    def apply(
+        self, name: str, detail: Any, dtype: Any, emit: Callable[..., Any], args: Sequence[Node]
+    ) -> Node:
         """`detail` is whatever else tells two operations of this name apart."""
         if simpler := self._simplified(name, dtype, args):
             return simpler
@@ -71,23 +76,33 @@ class Graph:
         if name == "neg" and args[0].name == "neg":
             return args[0].args[0]
         if name in ("add", "mul") or (name in ("and", "or") and dtype == np.bool_):
-            neutral, absorbing = {"add": (0, None), "mul": (1, 0), "and": (1, 0), "or": (0, 1)}[name]
+            neutral, absorbing = {"add": (0, None), "mul": (1, 0), "and": (1, 0), "or": (0, 1)}[
+                name
+            ]
             for one, other in (args, args[::-1]):
                 if one.equals(neutral):
                     return other
                 if absorbing is not None and one.equals(absorbing):
                     return one
-        if (name == "sub" and args[1].equals(0)) or (name == "div" and (args[1].equals(1) or args[0].equals(0))):
+        if (name == "sub" and args[1].equals(0)) or (
+            name == "div" and (args[1].equals(1) or args[0].equals(0))
+        ):
             return args[0]
         return None
 
-    def evaluate(self, wanted: Sequence[Node], values: dict[int, Any], only_fixed: bool = False) -> None:
+    def evaluate(
+        self, wanted: Sequence[Node], values: dict[int, Any], only_fixed: bool = False
+    ) -> None:
         """Emit what `wanted` depends on into `values`, which holds the inputs."""
         needed = {node.number for node in wanted}
         for node in reversed(self.nodes):
             if node.number in needed:
                 needed.update(arg.number for arg in node.args)
         for node in self.nodes:
-            if node.number in needed and node.number not in values and not (only_fixed and node.varies):
+            if (
+                node.number in needed
+                and node.number not in values
+                and not (only_fixed and node.varies)
+            ):
                 assert node.emit is not None
                 values[node.number] = node.emit(*[values[arg.number] for arg in node.args])

@@ -48,7 +48,8 @@ class Points:
         self.size = math.prod(self.shape)
         if self.size > MAX_POINTS:
             raise InputError(
-                f"This sweep has {self.size:,} points ({' x '.join(map(str, self.shape))}); the limit "
+                f"This sweep has {self.size:,} points ({' x '.join(map(str, self.shape))}); "
+                "the limit "
                 f"is {MAX_POINTS:,}. Take a coarser grid, or a Sobol sample."
             )
         for axis in self.axes:
@@ -64,13 +65,20 @@ class Points:
         return tuple(reversed(tile))
 
     def regions(self, tile: tuple[int, ...]) -> Iterator[Region]:
-        cuts = [[slice(k, min(k + t, n)) for k in range(0, n, t)] for n, t in zip(self.shape, tile, strict=True)]
+        cuts = [
+            [slice(k, min(k + t, n)) for k in range(0, n, t)]
+            for n, t in zip(self.shape, tile, strict=True)
+        ]
         return itertools.product(*cuts)
 
     def values(self, region: Region) -> dict[str, np.ndarray]:
         """By name, one row for each point of the region."""
         indices = np.mgrid[region].reshape(len(region), -1)
-        return {name: column[k] for axis, k in zip(self.axes, indices, strict=True) for name, column in axis.columns.items()}
+        return {
+            name: column[k]
+            for axis, k in zip(self.axes, indices, strict=True)
+            for name, column in axis.columns.items()
+        }
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
         coordinates = {}
@@ -83,7 +91,8 @@ class Points:
 
     def identity(self) -> dict[str, str]:
         return {
-            name: f"{len(v)} values from {v.min():g} to {v.max():g} ({hashlib.sha256(v.tobytes()).hexdigest()[:12]})"
+            name: f"{len(v)} values from {v.min():g} to {v.max():g} "
+            f"({hashlib.sha256(v.tobytes()).hexdigest()[:12]})"
             for axis in self.axes
             for name, v in axis.columns.items()
         }
@@ -94,14 +103,18 @@ def region_shape(region: Region) -> tuple[int, ...]:
 
 
 def _column(name: str, values: Any, most_axes: int) -> np.ndarray:
-    if hasattr(values, "__len__") and getattr(values, "ndim", 1) and len(values) > MAX_AXIS:
-        raise InputError(f"{name} has {len(values):,} values; the limit on one axis is {MAX_AXIS:,}.")
+    if hasattr(values, "__len__") and getattr(values, "ndim", None) != 0 and len(values) > MAX_AXIS:
+        raise InputError(
+            f"{name} has {len(values):,} values; the limit on one axis is {MAX_AXIS:,}."
+        )
     try:
         column = np.atleast_1d(np.array(values, dtype=float))
     except (TypeError, ValueError):
         raise InputError(f"The values of {name} must be numbers.") from None
     if column.ndim > most_axes or not column.size:
-        raise InputError(f"The values of {name} must be a list of numbers, not of shape {column.shape}.")
+        raise InputError(
+            f"The values of {name} must be a list of numbers, not of shape {column.shape}."
+        )
     return column
 
 
@@ -110,19 +123,30 @@ def _table_axis(model: Model, table: Any) -> Axis:
     if isinstance(table, str | os.PathLike):
         from .._io.tables import read_table
 
-        entries = [f"{k}[{j + 1}]" for k, v in model.params.items() if np.ndim(v) == 1 for j in range(len(v))]
-        table, labels, notes = read_table(table, [*model.params, *entries, *model._definition.state_names, "seed"])
+        entries = [
+            f"{k}[{j + 1}]"
+            for k, v in model.params.items()
+            if np.ndim(v) == 1
+            for j in range(len(v))
+        ]
+        table, labels, notes = read_table(
+            table, [*model.params, *entries, *model._definition.state_names, "seed"]
+        )
         for note in notes:
             warnings.warn(note, EvodynWarning, stacklevel=4)
     if not hasattr(table, "keys") or not len(table.keys()):
         raise InputError("points must be a file, a DataFrame, or a dict of equally long columns.")
     columns = {str(name): _column(name, table[name], 2) for name in table}
     if len({len(column) for column in columns.values()}) > 1:
-        raise InputError(f"The columns of points differ in length: { {k: len(v) for k, v in columns.items()} }.")
+        raise InputError(
+            f"The columns of points differ in length: { {k: len(v) for k, v in columns.items()} }."
+        )
     return Axis("point", columns, labels)
 
 
-def _sample(method: str, ranges: Mapping[str, tuple[float, float]], count: int, seed: int) -> dict[str, np.ndarray]:
+def _sample(
+    method: str, ranges: Mapping[str, tuple[float, float]], count: int, seed: int
+) -> dict[str, np.ndarray]:
     from scipy.stats import qmc
 
     count = whole_number("The number of samples", count, 1, MAX_AXIS)
@@ -132,14 +156,21 @@ def _sample(method: str, ranges: Mapping[str, tuple[float, float]], count: int, 
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
         shares = getattr(qmc, method)(len(ranges), rng=seed).random(count)
-    return {name: low + shares[:, k] * (high - low) for k, (name, (low, high)) in enumerate(ranges.items())}
+    return {
+        name: low + shares[:, k] * (high - low)
+        for k, (name, (low, high)) in enumerate(ranges.items())
+    }
 
 
-def sobol(ranges: Mapping[str, tuple[float, float]], count: int, seed: int = 0) -> dict[str, np.ndarray]:
+def sobol(
+    ranges: Mapping[str, tuple[float, float]], count: int, seed: int = 0
+) -> dict[str, np.ndarray]:
     """A scrambled Sobol sample of a box, as `points` for `sweep`. Powers of two are most even."""
     return _sample("Sobol", ranges, count, seed)
 
 
-def latin_hypercube(ranges: Mapping[str, tuple[float, float]], count: int, seed: int = 0) -> dict[str, np.ndarray]:
+def latin_hypercube(
+    ranges: Mapping[str, tuple[float, float]], count: int, seed: int = 0
+) -> dict[str, np.ndarray]:
     """A Latin hypercube sample of a box, as `points` for `sweep`."""
     return _sample("LatinHypercube", ranges, count, seed)

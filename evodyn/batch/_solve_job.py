@@ -24,7 +24,9 @@ from ._chunks import Values, Workers, chunk_kernel, community_at, on_cpu
 
 
 @chunk_kernel
-def solve_chunk(task: tuple[str, Any], model: Model, budget: Array, values: Values) -> tuple[Any, Array]:
+def solve_chunk(
+    task: tuple[str, Any], model: Model, budget: Array, values: Values
+) -> tuple[Any, Array]:
     job, option = task
 
     def one(values: Values) -> tuple[Any, Array]:
@@ -72,7 +74,9 @@ class SolveJob:
     def lanes(self) -> int:
         if self._one_by_one:
             return 1
-        return (256 if self.name == "ess" else 16) if on_cpu() else 4096 if self.name == "ess" else 512
+        return (
+            (256 if self.name == "ess" else 16) if on_cpu() else 4096 if self.name == "ess" else 512
+        )
 
     @property
     def block(self) -> int:
@@ -83,29 +87,42 @@ class SolveJob:
         variables: Variables = {}
         pending, valid = np.ones(count, dtype=bool), np.ones(count, dtype=bool)
         if not self._one_by_one:
-            option = {"ess": self.classify, "canonical": self.steps or DEFAULT_STEPS[True]}.get(self.name)
+            option = {"ess": self.classify, "canonical": self.steps or DEFAULT_STEPS[True]}.get(
+                self.name
+            )
             fixed = ((self.name, option), self.model, np.asarray(self.steps or 0))
             result, valid = workers.chunked(solve_chunk, fixed, values, self.lanes)
             variables = {name: (dims, np.array(v)) for name, (dims, v) in _fields(result).items()}
-            settled = variables["ecologically_stable"][1] & (variables["status"][1] != "no_equilibrium")
+            settled = variables["ecologically_stable"][1] & (
+                variables["status"][1] != "no_equilibrium"
+            )
             pending = valid & ~settled & (self.on == "auto" and self.name != "attractor")
         points = np.flatnonzero(pending)
         solved = workers.each(functools.partial(self._one, values), points, self.name)
         for point, (fields, ok) in zip(points, solved, strict=True):
             valid[point] = ok
             variables = variables or {
-                name: (dims, np.empty((count, *np.shape(v)), dtype=object if isinstance(v, str) else v.dtype))
+                name: (
+                    dims,
+                    np.empty(
+                        (count, *np.shape(v)), dtype=object if isinstance(v, str) else v.dtype
+                    ),
+                )
                 for name, (dims, v) in fields.items()
             }
             for name, (_, column) in variables.items():
                 column[point] = fields[name][1]
         for name, (_, column) in variables.items():
             word = {"status": Status.INVALID_START.word, "attractor": AttractorKind.NONE.word}
-            column[~valid] = {"f": np.nan, "b": False, "O": word.get(name, "unknown")}[column.dtype.kind]
+            column[~valid] = {"f": np.nan, "b": False, "O": word.get(name, "unknown")}[
+                column.dtype.kind
+            ]
         return variables
 
     def _one(self, values: Values, point: int) -> tuple[Variables, bool]:
-        c, valid = _community_at(self.model, {name: np.asarray(v[point]) for name, v in values.items()})
+        c, valid = _community_at(
+            self.model, {name: np.asarray(v[point]) for name, v in values.items()}
+        )
         c = c if valid else self.community
         if self.name == "canonical":
             return _fields(follow_canonical(c, self.on, self.steps, None)), bool(valid)

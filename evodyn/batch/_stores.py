@@ -59,11 +59,19 @@ class MemoryStore:
 class ZarrStore(MemoryStore):
     """One Zarr chunk per block. A block's status is written last, and so marks it as complete."""
 
-    def __init__(self, path: Path, force: bool, points: Points, labels: tuple[str, ...], attributes: dict[str, Any]) -> None:
+    def __init__(
+        self,
+        path: Path,
+        force: bool,
+        points: Points,
+        labels: tuple[str, ...],
+        attributes: dict[str, Any],
+    ) -> None:
         import filelock
 
         super().__init__(points, labels, attributes)
-        self.path, self.arrays = path, {}  # type: ignore[var-annotated]
+        self.path = path
+        self.arrays: dict[str, Any] = {}
         self.lock = filelock.FileLock(path.with_name(f".{path.name}.lock"))
         try:
             self.lock.acquire(blocking=False)
@@ -92,19 +100,28 @@ class ZarrStore(MemoryStore):
         except (OSError, ValueError, KeyError):
             raise InputError(f"{self.path} exists and is not a sweep. {advice}") from None
         if differences := _differences(stored, self.attributes):
-            raise InputError(f"{self.path} holds a different sweep: {'; '.join(differences)}. {advice}")
+            raise InputError(
+                f"{self.path} holds a different sweep: {'; '.join(differences)}. {advice}"
+            )
 
     def has(self, region: Region) -> bool:
-        return bool(self.arrays) and not np.any(self.arrays["status"][region] == Status.PENDING.word)
+        return bool(self.arrays) and not np.any(
+            self.arrays["status"][region] == Status.PENDING.word
+        )
 
     def _create(self, block: Variables) -> None:
         import zarr
 
         assert self.tile is not None
         shapes = {name: self.points.shape + rows.shape[1:] for name, (_, rows) in block.items()}
-        outline = {name: (self.points.dims + dims, np.broadcast_to(0, shapes[name])) for name, (dims, _) in block.items()}
+        outline = {
+            name: (self.points.dims + dims, np.broadcast_to(0, shapes[name]))
+            for name, (dims, _) in block.items()
+        }
         with replacing(self.path) as temporary, quiet_zarr():
-            self._dataset(outline).drop_vars(list(block)).to_zarr(temporary, zarr_format=3, consolidated=False)
+            self._dataset(outline).drop_vars(list(block)).to_zarr(
+                temporary, zarr_format=3, consolidated=False
+            )
             group = zarr.open_group(temporary, mode="r+")
             for name, (dims, rows) in block.items():
                 fill = {"f": np.nan, "b": False, "O": Status.PENDING.word}[rows.dtype.kind]
@@ -141,9 +158,13 @@ def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
         if old == new:
             continue
         if key in ("model", "seed", "functions") or old is None:
-            found.append(f"its {noun} differ" if key == "functions" else f"its {noun} is {old}, not {new}")
+            found.append(
+                f"its {noun} differ" if key == "functions" else f"its {noun} is {old}, not {new}"
+            )
             continue
         old, new = json.loads(old), json.loads(new)
         changed = [name for name in old | new if old.get(name) != new.get(name)]
-        found += [f"its {noun} {k}: {old.get(k)}, not {new.get(k)}" for k in changed] or ["its axes are in another order"]
+        found += [f"its {noun} {k}: {old.get(k)}, not {new.get(k)}" for k in changed] or [
+            "its axes are in another order"
+        ]
     return found[:4]

@@ -111,21 +111,32 @@ def sweep(
     if path is not None and resumable:
         store = ZarrStore(path, force, where, c.labels, attributes)
     with contextlib.closing(store):
-        share = where.size // (4 * max(sum(client.nthreads().values()), 1)) if client else where.size
+        share = (
+            where.size // (4 * max(sum(client.nthreads().values()), 1)) if client else where.size
+        )
         store.tile = store.tile or where.tile(min(runner.block, max(share, runner.lanes)))
         todo = [region for region in where.regions(store.tile) if not store.has(region)]
-        blocks = run_on_cluster(runner, where, todo, client) if client else run_here(runner, where, todo)
+        blocks = (
+            run_on_cluster(runner, where, todo, client) if client else run_here(runner, where, todo)
+        )
         done, assumed = where.size - sum(math.prod(region_shape(region)) for region in todo), 0
         hidden = None if progress is None else not progress
-        with contextlib.closing(blocks), tqdm(total=where.size, initial=done, unit="point", disable=hidden) as bar:  # type: ignore[type-var]
+        with (
+            contextlib.closing(blocks),
+            tqdm(total=where.size, initial=done, unit="point", disable=hidden) as bar,
+        ):
             for region, block in blocks:
                 store.write(region, block)
                 bar.update(math.prod(region_shape(region)))
                 if job in ("ess", "canonical"):
-                    assumed += np.sum((block["attractor"][1] == "equilibrium") & ~block["ecologically_stable"][1])
+                    assumed += np.sum(
+                        (block["attractor"][1] == "equilibrium") & ~block["ecologically_stable"][1]
+                    )
         data = store.result()
     if assumed:
-        message = f"At {assumed:,} points an unstable equilibrium was assumed: see ecologically_stable."
+        message = (
+            f"At {assumed:,} points an unstable equilibrium was assumed: see ecologically_stable."
+        )
         warnings.warn(message, EvodynWarning, stacklevel=2)
     if path is not None and not resumable:
         save(data, path, force=force)
@@ -158,10 +169,19 @@ def _make_job(
     if job in ("ecology", "lande"):
         steps = whole_number("steps", _run.DEFAULT_STEPS if steps is None else steps)
         if settle is not None and not c.definition.autonomous:
-            raise InputError("With noise or seasons a point never settles, so settle cannot be used.")
-        settle, length = None if settle is None else positive("settle", settle), float(step_length(c, dt))
+            raise InputError(
+                "With noise or seasons a point never settles, so settle cannot be used."
+            )
+        settle, length = (
+            None if settle is None else positive("settle", settle),
+            float(step_length(c, dt)),
+        )
         if job == "lande" and c.layout.is_kind("integer").any():
-            warnings.warn("Integer traits have no gradient, so they are held fixed.", EvodynWarning, stacklevel=3)
+            warnings.warn(
+                "Integer traits have no gradient, so they are held fixed.",
+                EvodynWarning,
+                stacklevel=3,
+            )
         process = LANDE if job == "lande" else _run.ECOLOGY
         runner = TimeJob(model, c, process, steps * _run.legs_per_step(c), length, settle)
         return runner, {"job": job, "steps": steps, "dt": length, "settle": settle}
@@ -171,13 +191,17 @@ def _make_job(
         steps = whole_number("steps", ATTRACTOR_STEPS if steps is None else steps, WINDOW)
     else:
         needs_traits(c)
-        steps = None if steps is None or job == "ess" else whole_number("steps", steps, 1, MAX_STEPS)
+        steps = (
+            None if steps is None or job == "ess" else whole_number("steps", steps, 1, MAX_STEPS)
+        )
     on, tolerance = resolve_on(c, on), positive("tolerance", tolerance)
     settings = {"job": job, "steps": steps, "on": on, "classify": classify, "tolerance": tolerance}
     return SolveJob(model, c, job, on, steps, classify, tolerance), settings
 
 
-def _attributes(model: Model, c: Community, where: Points, settings: dict[str, Any], first: dict[str, Any]) -> dict[str, Any]:
+def _attributes(
+    model: Model, c: Community, where: Points, settings: dict[str, Any], first: dict[str, Any]
+) -> dict[str, Any]:
     attributes = provenance(c, "Sweep")
     varied = {name for name in first if split_entry(name)[1] is None}
     # What the model's functions make of the varied values is not the same at every point.
@@ -208,9 +232,15 @@ def _check_room(model: Model, count: int, job: str, path: Path | None, resumable
     needed = 8 * numbers * count
     size = f"This sweep of {count:,} points needs about {needed / 2**30:,.1f} GiB"
     if not resumable and needed > 0.6 * (free := psutil.virtual_memory().available):
-        raise InputError(f"{size} of memory, and {free / 2**30:.1f} are free. Write it to a .zarr store, or take fewer points.")
+        raise InputError(
+            f"{size} of memory, and {free / 2**30:.1f} are free. Write it to a .zarr store, "
+            "or take fewer points."
+        )
     if path is not None:
         held = sum(f.stat().st_size for f in path.rglob("*")) if path.is_dir() else 0
         text = 2.5 if path.suffix.lower() == ".csv" else 1
         if text * needed > held + (free := shutil.disk_usage(path.parent).free):
-            raise InputError(f"{size} on disk, and {free / 2**30:.1f} are free. Write it elsewhere, or take fewer points.")
+            raise InputError(
+                f"{size} on disk, and {free / 2**30:.1f} are free. Write it elsewhere, or "
+                "take fewer points."
+            )

@@ -48,7 +48,13 @@ def begin(process: _run.Process, model: Model, values: Values) -> Lane:
 
 
 @chunk_kernel
-def advance(process: _run.Process, model: Model, legs: Array, numbers: Array, rows: tuple[Values, Array, Array]) -> Lane:
+def advance(
+    process: _run.Process,
+    model: Model,
+    legs: Array,
+    numbers: Array,
+    rows: tuple[Values, Array, Array],
+) -> Lane:
     """Take the legs from `legs[0]` to `legs[2]`, and count the states from `legs[1]` on."""
 
     def one(values: Values, flat: Array, tally: Array) -> Lane:
@@ -63,20 +69,25 @@ def advance(process: _run.Process, model: Model, legs: Array, numbers: Array, ro
 
         # Counting is cheap beside an ODE solver, and a second copy of one is slow to compile.
         if c.continuous:
+
             def either(k: Array, carry: Any) -> Any:
                 state, tally = counted(k, carry)
                 return state, choose(k >= legs[1], tally, carry[1])
 
             state, spread = loop(legs[0], legs[2], either, (state, Spread(*tally[:3])))
         else:
-            state = loop(legs[0], legs[1], lambda k, s: _run.guarded_step(process, c, s, k, dt), state)
+            state = loop(
+                legs[0], legs[1], lambda k, s: _run.guarded_step(process, c, s, k, dt), state
+            )
             state, spread = loop(legs[1], legs[2], counted, (state, Spread(*tally[:3])))
         now = readings(c.at(legs[2] * dt), state.n, state.x)
         calm = _run.at_rest(c, state, spread, numbers[1])
         code = _run.final_status(c, state, calm)
         return Lane(ravel_pytree(state)[0], jnp.stack([*spread, now]), code, calm)
 
-    stepwise = model._definition.continuous and on_cpu()  # adaptive steps differ from point to point
+    stepwise = (
+        model._definition.continuous and on_cpu()
+    )  # adaptive steps differ from point to point
     return jax.lax.map(lambda row: one(*row), rows) if stepwise else jax.vmap(one)(*rows)
 
 
@@ -100,7 +111,9 @@ class TimeJob:
 
     @property
     def block(self) -> int:
-        return self.lanes * (128 if self.settle else 16)  # a large block leaves fewer chunks half empty
+        return self.lanes * (
+            128 if self.settle else 16
+        )  # a large block leaves fewer chunks half empty
 
     def run(self, values: Values, workers: Workers) -> Variables:
         lane = workers.chunked(begin, (self.process, self.model), values, self.lanes)
@@ -111,14 +124,18 @@ class TimeJob:
             legs = np.array([first, np.clip(counted, first, last), last])
             numbers = np.array([self.dt, tolerance if tally is empty else np.nan])
             rows = {k: v[which] for k, v in values.items()}, lane.state[which], tally[which]
-            return workers.chunked(advance, (self.process, self.model, legs, numbers), rows, self.lanes)
+            return workers.chunked(
+                advance, (self.process, self.model, legs, numbers), rows, self.lanes
+            )
 
         live = np.flatnonzero(lane.code == Status.MAX_STEPS)
         stopped_at, leg = np.full(len(lane.code), self.legs), 0
         while len(live) and leg < self.legs:
             length = max(256, leg // 2) if self.settle else max(2048, 3 * leg)
             first, leg = leg, min(leg + min(length, _LONGEST_SEGMENT), self.legs)
-            lane.state[live], lane.tally[live], lane.code[live], _ = go(live, first, counted_from, leg, lane.tally)
+            lane.state[live], lane.tally[live], lane.code[live], _ = go(
+                live, first, counted_from, leg, lane.tally
+            )
             emptied = ~lane.state[live, : len(self.community.n0)].any(axis=1)
             done = _run.failed(lane.code[live]) | (emptied & self.community.definition.autonomous)
             if self.settle or leg == self.legs:

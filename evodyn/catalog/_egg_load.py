@@ -1,6 +1,6 @@
 """Van Baalen, on parasitoid egg load."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ class Counts(NamedTuple):
     spread: Array  # mean / k
     first: Array
     stride: Array
-    count: Array
+    terms: Array
 
     @classmethod
     def of(cls, mean: Array, k: Array) -> "Counts":
@@ -45,14 +45,21 @@ class Counts(NamedTuple):
         return jnp.exp(self.stride * jnp.log(single + 1e-300))
 
 
-def _tally(hosts: Counts, sums: tuple[Array, ...], up_to: Array) -> tuple[Array, ...]:
+def _tally(hosts: Counts, sums: tuple[Any, ...], up_to: Array) -> tuple[Any, ...]:
     """Carry the running sums of probability and of hosts on to `up_to` hosts."""
 
-    def add(sums: tuple[Array, ...]) -> tuple[Array, ...]:
+    def add(sums: tuple[Any, ...]) -> tuple[Any, ...]:
         index, weight, mass, met = sums
-        return index + 1, weight * hosts.ratio(index), mass + weight, met + weight * hosts.value(index)
+        return (
+            index + 1,
+            weight * hosts.ratio(index),
+            mass + weight,
+            met + weight * hosts.value(index),
+        )
 
-    return jax.lax.while_loop(lambda s: (s[0] < hosts.count) & (hosts.value(s[0]) <= up_to), add, sums)
+    return jax.lax.while_loop(
+        lambda s: (s[0] < hosts.terms) & (hosts.value(s[0]) <= up_to), add, sums
+    )
 
 
 def _gain(eggs: Array, rival_eggs: Array, hosts_met: Array, rivals_met: Array, k: Array) -> Array:
@@ -73,7 +80,9 @@ def _gain(eggs: Array, rival_eggs: Array, hosts_met: Array, rivals_met: Array, k
         share = (sums[3] / all_eggs + (total - sums[2])) / total
         return index + 1, weight * rivals.ratio(index), mass + weight, gain + weight * share, sums
 
-    _, _, mass, gain, _ = jax.lax.while_loop(lambda s: s[0] < rivals.count, add, (*nothing, nothing))
+    _, _, mass, gain, _ = jax.lax.while_loop(
+        lambda s: s[0] < rivals.terms, add, (*nothing, nothing)
+    )
     return eggs * gain / mass
 
 
@@ -85,7 +94,9 @@ def _rival_eggs(n: BySpecies, x: ByTrait) -> Array:
 
 def _gain_among(eggs: Array, n: BySpecies, x: ByTrait, p: Params) -> Array:
     hosts_met = p["a"] * (1 - p["refuge"]) * jnp.sum(n["host"])
-    return _gain(eggs * 1.0, _rival_eggs(n, x), hosts_met, p["a"] * jnp.sum(n["parasitoid"]), p["k"])
+    return _gain(
+        eggs * 1.0, _rival_eggs(n, x), hosts_met, p["a"] * jnp.sum(n["parasitoid"]), p["k"]
+    )
 
 
 def _offspring(eggs: Array, n: BySpecies, x: ByTrait, p: Params) -> Array:

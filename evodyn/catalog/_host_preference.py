@@ -53,7 +53,11 @@ def _choice_once(first: Array, second: Array, attacks: Array) -> Array:
     all_first, all_second = first * alone >= second, second * alone >= first
     # A corner gets an equation that is solved already, so that it holds up no batch.
     corner = all_first | all_second
-    args = (jnp.where(corner, 1.0, first), jnp.where(corner, 1.0, second), jnp.where(corner, 1.0, attacks))
+    args = (
+        jnp.where(corner, 1.0, first),
+        jnp.where(corner, 1.0, second),
+        jnp.where(corner, 1.0, attacks),
+    )
     at_none, at_all = args[0] / alone - args[1], args[0] - args[1] / alone
     guess = jnp.where(corner, 0.5, at_none / (at_none - at_all))
     z = falling_root(advantage, args, jnp.zeros(()), jnp.ones(()), guess)
@@ -68,7 +72,7 @@ def _choice_throughout(first: Array, second: Array, attacks: Array) -> Array:
 def _start(p: Params) -> tuple[Array, Array, Array]:
     """The equilibrium at which both hosts pay alike, with host 1 raised by 1%.
 
-    There is none if A <= 1. The hosts then start at their carrying capacity, the parasitoid at 0.01.
+    There is none if A <= 1. The hosts then start at 1.01 and 1, and the parasitoid at 0.01.
     """
 
     def surplus(pressure: Array, args: tuple[Array, Array]) -> Array:

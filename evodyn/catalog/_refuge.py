@@ -66,7 +66,8 @@ MODELS = {
         name="refuge",
         species={
             "host": Species(
-                lambda p: p["K"], {"n": Interval(1.0, 0, lambda p: p["n_max"], lambda p: p["v_host"])}
+                lambda p: p["K"],
+                {"n": Interval(1.0, 0, lambda p: p["n_max"], lambda p: p["v_host"])},
             ),
             "parasitoid": Species(
                 1.1e-6, {"p": Interval(0.0, 0, lambda p: p["p_max"], lambda p: p["v_parasitoid"])}

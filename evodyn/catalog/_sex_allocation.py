@@ -34,7 +34,9 @@ def _model(name: str, scoring: Scoring, note: str) -> Model:
         offspring, kills = patch_yields(n, x, p)
 
         def brood(beta: Array, q: Array) -> tuple[Array, Array]:
-            return jnp.sum(beta * kills * p["theta"] * q), jnp.sum(beta * kills * p["psi"] * (1 - q))
+            return jnp.sum(beta * kills * p["theta"] * q), jnp.sum(
+                beta * kills * p["psi"] * (1 - q)
+            )
 
         searching = n["parasitoid"][:, None] / jnp.sum(n["parasitoid"]) * x["parasitoid"]["beta"]
         # A patch that nobody searches still needs a sex ratio, for a mutant that goes there.

@@ -20,7 +20,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return evodyn.main([a for a in arguments if a != "--debug"], "evodyn", standalone_mode=False) or 0
+            return (
+                evodyn.main(
+                    [a for a in arguments if a != "--debug"], "evodyn", standalone_mode=False
+                )
+                or 0
+            )
     except (click.Abort, KeyboardInterrupt):
         click.echo("Interrupted. A sweep to .zarr resumes with the same command.", err=True)
         return 130
@@ -35,7 +40,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if "--json" in arguments:
             import json
 
-            click.echo(json.dumps({"status": "bad_input" if status == 2 else "error", "message": message}))
+            click.echo(
+                json.dumps({"status": "bad_input" if status == 2 else "error", "message": message})
+            )
         return status
 
 
@@ -45,9 +52,21 @@ def _explained(error: Exception) -> tuple[int, str]:
     if isinstance(error, InputError | NoAnswer):
         return 1 + isinstance(error, InputError), str(error)
     if isinstance(error, OSError):
-        return 1, f"{error}. Files written earlier are intact, and a sweep to .zarr resumes with the same command."
+        return (
+            1,
+            (
+                f"{error}. Files written earlier are intact, and a sweep to .zarr resumes with "
+                "the same command."
+            ),
+        )
     first_line = str(error).strip().partition("\n")[0]
-    return 1, f"{type(error).__name__}: {first_line} This was not foreseen; --debug shows where it happened."
+    return (
+        1,
+        (
+            f"{type(error).__name__}: {first_line} This was not foreseen; --debug shows where it "
+            "happened."
+        ),
+    )
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

@@ -28,9 +28,15 @@ def _together(*decorators: Decorator) -> Decorator:
 _json = click.option("--json", is_flag=True, help="Print one JSON object instead of a report.")
 _model = _together(
     click.argument("model"),
-    click.option("--set", multiple=True, metavar="NAME=VALUE", help="A parameter: lam=1.5 or lam=3,1.2."),
-    click.option("--start", multiple=True, metavar="NAME=VALUE", help="A start: host=10 or host.n=0.4."),
-    click.option("--variance", multiple=True, metavar="TRAIT=VALUE", help="A trait's variance; 0 fixes it."),
+    click.option(
+        "--set", multiple=True, metavar="NAME=VALUE", help="A parameter: lam=1.5 or lam=3,1.2."
+    ),
+    click.option(
+        "--start", multiple=True, metavar="NAME=VALUE", help="A start: host=10 or host.n=0.4."
+    ),
+    click.option(
+        "--variance", multiple=True, metavar="TRAIT=VALUE", help="A trait's variance; 0 fixes it."
+    ),
     click.option("--params", type=_FILE, help="Parameters from TOML, JSON, CSV, TSV or xlsx."),
     click.option("--seed", type=click.IntRange(min=0), help="Of noise and of random choices."),
     _json,
@@ -39,15 +45,24 @@ _outputs = _together(
     click.option("--plot", type=_FILE, help="Draw a figure: .png, .svg or .pdf."),
     click.option("--force", is_flag=True, help="Replace files that exist."),
 )
-_analysis = _together(_model, click.option("--out", type=_FILE, help="Save the result: .nc, .csv or .zarr."), _outputs)
+_analysis = _together(
+    _model, click.option("--out", type=_FILE, help="Save the result: .nc, .csv or .zarr."), _outputs
+)
 _steps = click.option("--steps", type=_COUNT, help="Generations, units of time, or solver steps.")
 _dt = click.option("--dt", type=float, help="In continuous time, the length of a step.")
-_tolerance = click.option("--tolerance", default=2e-3, show_default=True, help="Standard error to reach in chaos or noise.")
+_tolerance = click.option(
+    "--tolerance",
+    default=2e-3,
+    show_default=True,
+    help="Standard error to reach in chaos or noise.",
+)
 
 
 def _on(default: str = "auto") -> Decorator:
     choices = click.Choice(["auto", "equilibrium", "attractor"])
-    return click.option("--on", type=choices, default=default, show_default=True, help="The residents' state.")
+    return click.option(
+        "--on", type=choices, default=default, show_default=True, help="The residents' state."
+    )
 
 
 def _perform(name: str, options: dict[str, Any]) -> int:
@@ -115,7 +130,9 @@ def check(**options: Any) -> None:
 
 @evodyn.command()
 @_on()
-@click.option("--starts", type=_COUNT, help="Search from this many starts, and list all that is found.")
+@click.option(
+    "--starts", type=_COUNT, help="Search from this many starts, and list all that is found."
+)
 @click.option("--sensitivity", is_flag=True, help="Add derivatives by every parameter.")
 @_tolerance
 @_analysis
@@ -125,7 +142,12 @@ def ess(**options: Any) -> int:
 
 
 @evodyn.command()
-@click.option("--job", type=click.Choice(["ecology", "lande", "canonical"]), default="lande", show_default=True)
+@click.option(
+    "--job",
+    type=click.Choice(["ecology", "lande", "canonical"]),
+    default="lande",
+    show_default=True,
+)
 @_steps
 @click.option("--every", type=_COUNT, help="Save only every so many steps.")
 @_dt
@@ -147,10 +169,19 @@ def attractor(**options: Any) -> int:
 
 
 @evodyn.command()
-@click.option("--job", type=click.Choice(["ecology", "lande", "canonical", "ess", "attractor"]), default="lande", show_default=True)
-@click.option("--vary", multiple=True, metavar="NAME=START:STOP:STEP", help="An axis; or NAME=A,B,C.")
+@click.option(
+    "--job",
+    type=click.Choice(["ecology", "lande", "canonical", "ess", "attractor"]),
+    default="lande",
+    show_default=True,
+)
+@click.option(
+    "--vary", multiple=True, metavar="NAME=START:STOP:STEP", help="An axis; or NAME=A,B,C."
+)
 @click.option("--points", type=_FILE, help="A table with one row per point.")
-@click.option("--sobol", type=_COUNT, help="Take this many Sobol points within the ranges of --vary.")
+@click.option(
+    "--sobol", type=_COUNT, help="Take this many Sobol points within the ranges of --vary."
+)
 @click.option("--latin", type=_COUNT, help="Take a Latin hypercube instead.")
 @_steps
 @_dt
@@ -170,7 +201,9 @@ def sweep(**options: Any) -> int:
 
 @evodyn.command()
 @click.option("--trait", help="The slice, such as host.alpha[1]. By default the first trait.")
-@click.option("--vary", metavar="TRAIT=START:STOP[:STEP]", help="The slice together with its range.")
+@click.option(
+    "--vary", metavar="TRAIT=START:STOP[:STEP]", help="The slice together with its range."
+)
 @click.option("--points", type=_COUNT, help="Values on each axis.  [default: 101]")
 @_on()
 @_analysis
@@ -180,7 +213,9 @@ def pip(**options: Any) -> int:
 
 
 @evodyn.command()
-@click.option("--distant/--no-distant", default=True, show_default=True, help="Let distant mutants invade.")
+@click.option(
+    "--distant/--no-distant", default=True, show_default=True, help="Let distant mutants invade."
+)
 @click.option("--max-morphs", type=_COUNT, default=8, show_default=True)
 @_steps
 @_on()
@@ -191,7 +226,9 @@ def branch(**options: Any) -> int:
 
 
 @evodyn.command("continue")
-@click.option("--vary", required=True, metavar="NAME=START:STOP[:STEP]", help="The parameter and its range.")
+@click.option(
+    "--vary", required=True, metavar="NAME=START:STOP[:STEP]", help="The parameter and its range."
+)
 @click.option("--points", type=_COUNT, help="About how many points to take.  [default: 50]")
 @_on("equilibrium")
 @_analysis

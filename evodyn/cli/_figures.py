@@ -23,7 +23,11 @@ def write_figure(result: Any, path: Path, marks: dict[str, Any] | None = None) -
     elif kind in ("Trajectory", "EvolutionaryPath"):
         _run(figure, data, marks or {})
     else:
-        draw: Any = {"InvasibilityPlot": plot.invasibility, "Tree": plot.tree, "Curve": plot.bifurcation}[kind]
+        draw: Any = {
+            "InvasibilityPlot": plot.invasibility,
+            "Tree": plot.tree,
+            "Curve": plot.bifurcation,
+        }[kind]
         draw(data, ax=figure.subplots())
     figure.suptitle(data.attrs["model"])
     with replacing(path) as temporary:
@@ -32,9 +36,15 @@ def write_figure(result: Any, path: Path, marks: dict[str, Any] | None = None) -
 
 def _run(figure: Figure, data: Any, marks: dict[str, Any]) -> None:
     species = data.attrs["species"].split(",")
-    traits = [name for name in timed(data) if "." in name and (marks or data[name].std("time").max() > 1e-14)]
+    traits = [
+        name
+        for name in timed(data)
+        if "." in name and (marks or data[name].std("time").max() > 1e-14)
+    ]
     panels = figure.subplots(1 + bool(traits), squeeze=False, sharex=True)[:, 0]
-    positive = np.concatenate([data[name].values[data[name].values > 0] for name in species] + [[1.0]])
+    positive = np.concatenate(
+        [data[name].values[data[name].values > 0] for name in species] + [[1.0]]
+    )
     plot.time_series(data, species, log=positive.max() > 1e3 * positive.min(), ax=panels[-1])
     if traits:
         plot.time_series(data, traits, ax=panels[0]).set_xlabel("")
@@ -52,10 +62,12 @@ def _sweep(figure: Figure, data: Any) -> None:
     label, values = next(series(data, [f"{name}_mean"], long[:2]))
     if "point" in long[:2]:
         ax = figure.subplots()
-        columns = [data[c] for c in data.coords if data[c].dims == ("point",) and data[c].dtype.kind == "f"] or [data.point]
+        columns = [
+            data[c] for c in data.coords if data[c].dims == ("point",) and data[c].dtype.kind == "f"
+        ] or [data.point]
         values = values if len(long) == 1 else values[:, 0]
         if len(columns) > 1:
-            figure.colorbar(ax.scatter(*columns[:2], c=values, s=12), label=label)
+            figure.colorbar(ax.scatter(columns[0], columns[1], c=values, s=12), label=label)
         else:
             ax.scatter(columns[0], values, color=COLOURS[0], s=12)
         ax.set(xlabel=columns[0].name, ylabel=columns[1].name if len(columns) > 1 else label)

@@ -26,12 +26,18 @@ def load_model(spec: str) -> tuple[Model, str | None]:
         file, name = spec, ""
     if not file.lower().endswith(".py"):
         if spec not in catalog.names():
-            raise InputError(f"{unknown('model', spec, catalog.names())} Your own is given as file.py:name.")
+            raise InputError(
+                f"{unknown('model', spec, catalog.names())} Your own is given as file.py:name."
+            )
         return catalog.load(spec), None
     module, sources = _run_file(Path(file))
     models = [key for key, value in vars(module).items() if isinstance(value, Model)]
     if not models or (not name and len(models) > 1):
-        advice = f"Choose one, as in {file}:{models[0]}." if models else "Write model = ed.Model(...) in it."
+        advice = (
+            f"Choose one, as in {file}:{models[0]}."
+            if models
+            else "Write model = ed.Model(...) in it."
+        )
         raise InputError(f"{file} defines {len(models)} models. {advice}")
     name = name or models[0]
     one_of(f"model in {file}:", name, models)
@@ -54,7 +60,9 @@ def _run_file(path: Path) -> tuple[types.ModuleType, str]:
     try:
         exec(compile(source, str(path), "exec"), vars(module))
     except SyntaxError as error:
-        raise InputError(f"{error.filename}, line {error.lineno}: {error.msg}.\n    {(error.text or '').strip()}") from error
+        raise InputError(
+            f"{error.filename}, line {error.lineno}: {error.msg}.\n    {(error.text or '').strip()}"
+        ) from error
     except Exception as error:
         raise explain(f"Loading {path}", error) from error
     finally:
@@ -63,7 +71,11 @@ def _run_file(path: Path) -> tuple[types.ModuleType, str]:
     installed = [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib", "platlib")]
     for name in sorted(set(sys.modules) - before):
         file = Path(getattr(sys.modules[name], "__file__", None) or installed[0])
-        if not any(map(file.is_relative_to, installed)) and not name.startswith("evodyn") and file.is_file():
+        if (
+            not any(map(file.is_relative_to, installed))
+            and not name.startswith("evodyn")
+            and file.is_file()
+        ):
             digest.update(file.read_bytes())
             OWN_MODULES.append(sys.modules[name])
     return module, digest.hexdigest()

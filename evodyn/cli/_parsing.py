@@ -34,14 +34,16 @@ def value(text: str, where: str) -> Any:
     if "/" in text:
         rows = [value(row, where) for row in text.split("/")]
         if not all(isinstance(row, list) and len(row) == len(rows[0]) for row in rows):
-            raise InputError(f"{where}: a slash separates vectors of one length. Write a fraction as a decimal.")
+            raise InputError(
+                f"{where}: a slash separates vectors of one length. Write a fraction as a decimal."
+            )
         return rows
     numbers = [number(part, where) for part in text.split(",")]
     return numbers if len(numbers) > 1 else numbers[0]
 
 
 def interval(text: str, where: str) -> tuple[float, float, int | None]:
-    """start:stop, or start:stop:step. Gives the ends, and the number of values if there is a step."""
+    """start:stop[:step]. Gives the ends, and the number of values if there is a step."""
     parts = [number(part, where) for part in text.split(":")]
     if len(parts) not in (2, 3) or not all(map(math.isfinite, parts)):
         raise InputError(f"{where}: expected start:stop:step in finite numbers, not {text!r}.")
@@ -52,7 +54,10 @@ def interval(text: str, where: str) -> tuple[float, float, int | None]:
         raise InputError(f"{where}: the step must not be zero.")
     count = abs((Decimal(repr(stop)) - Decimal(repr(start))) / Decimal(repr(step)))
     if count >= MAX_VALUES:
-        raise InputError(f"{where} has {count + 1:,.0f} values; the limit on one axis is {MAX_VALUES:,}. Take a longer step.")
+        raise InputError(
+            f"{where} has {count + 1:,.0f} values; the limit on one axis is {MAX_VALUES:,}. "
+            "Take a longer step."
+        )
     return start, stop, int(count + Decimal("1e-9")) + 1
 
 
@@ -62,7 +67,9 @@ def axis(text: str, where: str) -> list[float]:
         return [number(part, where) for part in text.split(",")]
     start, stop, count = interval(text, where)
     if count is None:
-        raise InputError(f"{where}: expected start:stop:step. Only --sobol and --latin need no step.")
+        raise InputError(
+            f"{where}: expected start:stop:step. Only --sobol and --latin need no step."
+        )
     step = number(text.split(":")[2], where)
     if (stop - start) * math.copysign(1, step) < 0:
         raise InputError(f"{where}: steps of {step:g} never lead from {start:g} to {stop:g}.")

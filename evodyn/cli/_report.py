@@ -8,7 +8,7 @@ import numpy as np
 _KINDS = {
     "css": "a continuously stable strategy: evolution leads here, and nearby mutants cannot invade",
     "branching": "a branching point: evolution leads here, and then selection is disruptive",
-    "garden-of-eden": "a garden of Eden: nearby mutants cannot invade, but evolution does not lead here",
+    "garden-of-eden": "a garden of Eden: it resists nearby mutants, but evolution leads away",
     "repeller": "a repeller: evolution does not lead here, and nearby mutants invade",
     "not-singular": "not singular: selection is still moving the traits",
 }
@@ -52,7 +52,11 @@ def state(summary: dict[str, Any]) -> Iterator[str]:
         for trait, values in traits.items():
             error = summary.get("standard_error", {}).get(species, {}).get(trait, 0)
             # Rounding error about zero would read as a result.
-            shown = np.where(np.abs(values) < 1e-14, 0.0, values) if "kind" in summary or "events" in summary else values
+            shown = (
+                np.where(np.abs(values) < 1e-14, 0.0, values)
+                if "kind" in summary or "events" in summary
+                else values
+            )
             doubt = f"  (standard error {_by_morph(error, 2)})" if np.max(error) > 1e-9 else ""
             yield _line(f"{species}.{trait}", _by_morph(shown, 5 if doubt else 9) + doubt)
     for species, values in summary["densities"].items():
@@ -73,9 +77,13 @@ def strategy(summary: dict[str, Any]) -> Iterator[str]:
     yield _line("uninvadable", _UNINVADABLE[summary["uninvadable"]])
     for species, fitness in summary["best_mutant_fitness"].items():
         if fitness > 0:
-            traits = "; ".join(f"{k} = {numbers(v, 6)}" for k, v in summary["best_mutant"][species].items())
+            traits = "; ".join(
+                f"{k} = {numbers(v, 6)}" for k, v in summary["best_mutant"][species].items()
+            )
             yield _line(f"best {species} mutant", f"{traits}, with fitness {fitness:.6g}")
-    strongly = " (strongly: whatever the variances)" if summary["strongly_convergence_stable"] else ""
+    strongly = (
+        " (strongly: whatever the variances)" if summary["strongly_convergence_stable"] else ""
+    )
     yield _line("convergence stable", _yes(summary["convergence_stable"]) + strongly)
     yield _ecology(summary)
     for parameter, by_species in summary.get("sensitivity", {}).items():
@@ -110,8 +118,13 @@ def attractor(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def invasibility(summary: dict[str, Any]) -> Iterator[str]:
-    yield f"Invasibility along {summary['trait']}, from {summary['range'][0]:g} to {summary['range'][1]:g}."
-    yield _line("residents", ", ".join(f"{count} {word}" for word, count in summary["residents"].items()))
+    yield (
+        f"Invasibility along {summary['trait']}, from {summary['range'][0]:g} to "
+        f"{summary['range'][1]:g}."
+    )
+    yield _line(
+        "residents", ", ".join(f"{count} {word}" for word, count in summary["residents"].items())
+    )
     for point in summary["singular_points"]:
         yield _line(f"singular at {round(point['value'], 12):.7g}", _KINDS[point["kind"]])
     if not summary["singular_points"]:
@@ -121,10 +134,17 @@ def invasibility(summary: dict[str, Any]) -> Iterator[str]:
 def curve(summary: dict[str, Any]) -> Iterator[str]:
     name, values = summary["parameter"], summary["values"]
     died = ", where a morph dies out" if summary["status"] == "extinct" else ""
-    yield f"Followed through {len(values)} points, from {name} = {values[0]:.9g} to {values[-1]:.9g}{died}."
+    yield (
+        f"Followed through {len(values)} points, from {name} = {values[0]:.9g} to "
+        f"{values[-1]:.9g}{died}."
+    )
     yield _line("at the start", f"{summary['kind'][0]}; uninvadable: {summary['uninvadable'][0]}")
     for change in summary["changes"]:
-        what = "fold" if change["what"] == "fold" else f"{change['what']}: {change['before']} -> {change['after']}"
+        what = (
+            "fold"
+            if change["what"] == "fold"
+            else f"{change['what']}: {change['before']} -> {change['after']}"
+        )
         yield _line(f"{name} = {change['value']:.7g}", what)
 
 
@@ -139,10 +159,15 @@ def description(model: dict[str, Any]) -> Iterator[str]:
     yield f"{model['name']}, in {model['time']} time\n\n{model['description']}".strip()
     yield "\nSpecies and traits:"
     for species, traits in model["species"].items():
-        yield _line(species, ", ".join(f"{name} ({kind})" for name, kind in traits.items()) or "no traits")
+        yield _line(
+            species, ", ".join(f"{name} ({kind})" for name, kind in traits.items()) or "no traits"
+        )
     yield "Parameters and defaults:"
     for name, value in model["parameters"].items():
-        yield _line(f"{name} = {numbers(value)}", f"in {model['ranges'][name]}" if name in model["ranges"] else "").rstrip()
+        yield _line(
+            f"{name} = {numbers(value)}",
+            f"in {model['ranges'][name]}" if name in model["ranges"] else "",
+        ).rstrip()
     if model["observables"]:
         yield f"Observables: {', '.join(model['observables'])}"
 

@@ -70,7 +70,9 @@ def perform(action: Callable[[ed.Model, Options], Outcome], options: Options) ->
 
 def _verdicts(found: ed.Strategy) -> dict[str, Any]:
     names = ("selection_jacobian", "selection_jacobian_error", "gradient", "hessian", "eigenvalues")
-    return {name: getattr(found, name) if found.converged else None for name in names} | {"trait_labels": found.trait_labels}
+    return {name: getattr(found, name) if found.converged else None for name in names} | {
+        "trait_labels": found.trait_labels
+    }
 
 
 def ess(model: ed.Model, options: Options) -> Outcome:
@@ -92,7 +94,12 @@ def ess(model: ed.Model, options: Options) -> Outcome:
         if found._layout.is_kind("integer").any():
             return (ed.pip(model, start=found.traits, on=options["on"], throw=False),)
         at_rest = found.attractor == "equilibrium"
-        path = ed.canonical(model, None if at_rest else 200, on="equilibrium" if at_rest else "attractor", throw=False)
+        path = ed.canonical(
+            model,
+            None if at_rest else 200,
+            on="equilibrium" if at_rest else "attractor",
+            throw=False,
+        )
         return path, found.traits
 
     outcome.figure = figure
@@ -108,7 +115,10 @@ def _stacked(results: list[Any]) -> Any:
 def simulate(model: ed.Model, options: Options) -> Outcome:
     job, steps = options["job"], options["steps"]
     if job == "canonical":
-        return Outcome(ed.canonical(model, steps, duration=options["duration"], on=options["on"], throw=False), _report.run)
+        return Outcome(
+            ed.canonical(model, steps, duration=options["duration"], on=options["on"], throw=False),
+            _report.run,
+        )
     if options["duration"] is not None:
         raise InputError("--duration is for --job canonical. The other jobs take --steps.")
     run, steps = ed.lande if job == "lande" else ed.simulate, steps or 10_000
@@ -121,7 +131,9 @@ def attractor(model: ed.Model, options: Options) -> Outcome:
     several = ed.attractor(model, starts=options["starts"] or 1, throw=False, **limit)
     outcome = Outcome(several[0], _report.attractor, eigenvalues=several[0].eigenvalues)
     if options["starts"]:
-        outcome.extra["attractors"] = listed = [{"status": one.status} | one._summary() for one in several]
+        outcome.extra["attractors"] = listed = [
+            {"status": one.status} | one._summary() for one in several
+        ]
         outcome.report = lambda _: (line for one in listed for line in _report.attractor(one))
         outcome.saved = lambda: _stacked(several)
     start = several[0].state if several[0].converged else None
@@ -129,7 +141,7 @@ def attractor(model: ed.Model, options: Options) -> Outcome:
     return outcome
 
 
-def _one_interval(options: Options) -> tuple[str, tuple[float, float], dict[str, int]]:
+def _one_interval(options: Options) -> tuple[str, tuple[float, float], dict[str, Any]]:
     ((name, text),) = _parsing.assignments("--vary", [options["vary"]]).items()
     first, last, count = _parsing.interval(text, f"--vary {name}")
     count = options["points"] or count
@@ -137,10 +149,11 @@ def _one_interval(options: Options) -> tuple[str, tuple[float, float], dict[str,
 
 
 def pip(model: ed.Model, options: Options) -> Outcome:
-    name, bounds, points = options["trait"], None, {"points": options["points"] or 101}
+    name, bounds = options["trait"], None
+    points: dict[str, Any] = {"points": options["points"] or 101}
     if options["vary"]:
         name, bounds, points = _one_interval(options)
-    result = ed.pip(model, name, bounds, on=options["on"], throw=False, **points)  # type: ignore[arg-type]
+    result = ed.pip(model, name, bounds, on=options["on"], throw=False, **points)
     return Outcome(result, _report.invasibility)
 
 
@@ -151,7 +164,9 @@ def branch(model: ed.Model, options: Options) -> Outcome:
 
 def follow(model: ed.Model, options: Options) -> Outcome:
     name, bounds, points = _one_interval(options)
-    return Outcome(ed.continuation(model, name, bounds, on=options["on"], throw=False, **points), _report.curve)  # type: ignore[arg-type]
+    return Outcome(
+        ed.continuation(model, name, bounds, on=options["on"], throw=False, **points), _report.curve
+    )
 
 
 def sweep(model: ed.Model, options: Options) -> Outcome:
@@ -160,18 +175,32 @@ def sweep(model: ed.Model, options: Options) -> Outcome:
         raise InputError("Give only one of --points, --sobol and --latin.")
     if count := options["sobol"] or options["latin"]:
         box = {name: _parsing.interval(text, f"--vary {name}")[:2] for name, text in texts.items()}
-        points, texts = (ed.sobol if options["sobol"] else ed.latin_hypercube)(box, count, options["seed"] or 0), {}
+        points, texts = (
+            (ed.sobol if options["sobol"] else ed.latin_hypercube)(
+                box, count, options["seed"] or 0
+            ),
+            {},
+        )
     vary = {name: _parsing.axis(text, f"--vary {name}") for name, text in texts.items()}
-    chosen = {k: options[k] for k in ("job", "steps", "on", "dt", "settle", "classify", "tolerance", "out", "force")}
+    chosen = {
+        k: options[k]
+        for k in ("job", "steps", "on", "dt", "settle", "classify", "tolerance", "out", "force")
+    }
     with _client(options["scheduler"]) as client:
-        data = ed.sweep(model, vary, points=points, client=client, progress=options["progress"], **chosen)
+        data = ed.sweep(
+            model, vary, points=points, client=client, progress=options["progress"], **chosen
+        )
     counts: dict[str, int] = {}
     first = data.status.dims[0]
     stride = max(1, 10**6 * data.sizes[first] // data.status.size)  # a store need not fit in memory
     for row in range(0, data.sizes[first], stride):
         for word, seen in data.status[row : row + stride].to_series().value_counts().items():
             counts[str(word)] = counts.get(str(word), 0) + int(seen)
-    summary = {"points": data.status.size, "dimensions": dict(data.status.sizes), "statuses": counts}
+    summary = {
+        "points": data.status.size,
+        "dimensions": dict(data.status.sizes),
+        "statuses": counts,
+    }
     return Outcome(data, _report.sweep, status="completed", out=str(options["out"]), **summary)
 
 
@@ -182,7 +211,9 @@ def _client(address: str | None) -> Any:
         import cloudpickle
         import distributed
     except ImportError:
-        raise InputError('--scheduler needs dask. In the checkout, run: pip install ".[cluster]"') from None
+        raise InputError(
+            '--scheduler needs dask. In the checkout, run: pip install ".[cluster]"'
+        ) from None
     for module in OWN_MODULES:
         cloudpickle.register_pickle_by_value(module)
     try:
@@ -199,7 +230,10 @@ def describe(spec: str) -> dict[str, Any]:
         "name": d.name,
         "description": d.description.strip(),
         "time": "continuous" if d.continuous else "discrete",
-        "species": {k: {t: type(trait).__name__ for t, trait in s.traits.items()} for k, s in d.species.items()},
+        "species": {
+            k: {t: type(trait).__name__ for t, trait in s.traits.items()}
+            for k, s in d.species.items()
+        },
         "parameters": dict(model.params),
         "ranges": {name: str(allowed) for name, allowed in d.ranges.items()},
         "observables": list(d.observables),
@@ -210,10 +244,24 @@ def check(options: Options) -> dict[str, Any]:
     with contextlib.redirect_stdout(sys.stderr):
         model = configured(options)
         c, d = prepare(model), model._definition
-        passed = ["parameters, starts, bounds and variances are in range", "the model is finite at the start"]
+        passed = [
+            "parameters, starts, bounds and variances are in range",
+            "the model is finite at the start",
+        ]
         if c.layout.with_traits:
-            passed += ["splitting a resident in two leaves the totals unchanged", "a morph at density zero changes nothing"]
-            passed += ["a mutant equal to the resident grows as it does", "the selection gradient is finite"]
+            passed += [
+                "splitting a resident in two leaves the totals unchanged",
+                "a morph at density zero changes nothing",
+            ]
+            passed += [
+                "a mutant equal to the resident grows as it does",
+                "the selection gradient is finite",
+            ]
         passed += ["dynamics and fitness agree"] * bool(d.dynamics and d.fitness)
         found = ed.attractor(model, throw=False)
-    return {"status": "passed", "checks": passed, "attractor": found.kind, "densities": found.densities}
+    return {
+        "status": "passed",
+        "checks": passed,
+        "attractor": found.kind,
+        "densities": found.densities,
+    }

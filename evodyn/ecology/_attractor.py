@@ -54,7 +54,7 @@ class Resident(Result):
 
     @property
     def eigenvalues(self) -> Array:
-        """Of the population dynamics at an equilibrium, dominant first; on a cycle, its multipliers."""
+        """Of an equilibrium, dominant first; of a cycle, its multipliers."""
         return self._spectrum
 
     @property
@@ -133,7 +133,9 @@ def _describe(c: Community, regime: Regime) -> Attractor:
     known = regime.usable | (regime.kind == AttractorKind.UNDECIDED)
     spread = choose(known, spread, Spread(*[spread.mean * jnp.nan] * 3))
     kind = jnp.where(regime.code == Status.EXTINCT, AttractorKind.EXTINCTION, regime.kind)
-    return Attractor(c, regime.code, regime.forgetting().but(kind=kind), spread, spectrum(c, regime))
+    return Attractor(
+        c, regime.code, regime.forgetting().but(kind=kind), spread, spectrum(c, regime)
+    )
 
 
 def attractor_from_start(c: Community, steps: Any) -> Attractor:
@@ -195,7 +197,9 @@ def attractor(
         communities = [prepare(base, start=one) for one in starts]
     else:
         rng = np.random.default_rng(int(c.seed))
-        factors = 10 ** rng.uniform(-2, 0.7, (whole_number("starts", starts, 1, MAX_STARTS), len(c.n0)))
+        factors = 10 ** rng.uniform(
+            -2, 0.7, (whole_number("starts", starts, 1, MAX_STARTS), len(c.n0))
+        )
         communities = [c, *(c.starting_from(c.n0 * f, c.x0) for f in factors[1:])]
     distinct: list[Attractor] = []
     for community in communities:

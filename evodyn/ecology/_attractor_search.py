@@ -71,7 +71,9 @@ def find_attractor(
         start = p.regime.but(n=move(c, p.regime.n, p.jolt * kick))
         regime, reached, now, samples = _observe(c, start, x, p.windows)
         if not c.continuous:
-            stuck = stranded(c, samples.max(axis=0)) & (samples.max(axis=0) < 10 * samples.min(axis=0))
+            stuck = stranded(c, samples.max(axis=0)) & (
+                samples.max(axis=0) < 10 * samples.min(axis=0)
+            )
             regime = regime.but(n=jnp.where(stuck, 0.0, regime.n))
         code = fault(c, regime.n, x, reached)
         dead = (lost(c, regime.n) & needed).any() | jnp.all(regime.n == 0)
@@ -94,7 +96,10 @@ def find_attractor(
         failure = regime.but(
             code=jnp.where(code == Status.CONVERGED, Status.EXTINCT, code),
             kind=first_true(
-                [(code == Status.DIVERGED, AttractorKind.DIVERGENCE), (dead, AttractorKind.EXTINCTION)],
+                [
+                    (code == Status.DIVERGED, AttractorKind.DIVERGENCE),
+                    (dead, AttractorKind.EXTINCTION),
+                ],
                 AttractorKind.NONE,
             ),
             stable=False,
@@ -114,12 +119,18 @@ def find_attractor(
     regime = unknown_regime(n).but(t=t, dt=leg_length(c, n, x))
     unseen = Averages(n * jnp.nan, n * jnp.nan, regime.exponents, jnp.zeros(()))
     zero, one = jnp.zeros((), dtype=int), jnp.ones((), dtype=int)
-    start = Progress(regime, jnp.array(False), unseen, one, zero, zero, jnp.zeros(()), jnp.array(1e-8))
+    start = Progress(
+        regime, jnp.array(False), unseen, one, zero, zero, jnp.zeros(()), jnp.array(1e-8)
+    )
     regime = jax.lax.while_loop(unfinished, round_, start).regime
     gone = lost(c, regime.n)
     all_gone = (gone & needed).any()
     return regime.but(
-        code=jnp.where(gone.any() & (regime.usable | (regime.code == Status.UNDECIDED)), Status.EXTINCT, regime.code),
+        code=jnp.where(
+            gone.any() & (regime.usable | (regime.code == Status.UNDECIDED)),
+            Status.EXTINCT,
+            regime.code,
+        ),
         kind=jnp.where(all_gone & regime.usable, AttractorKind.EXTINCTION, regime.kind),
         usable=regime.usable & ~all_gone,
     )
@@ -133,7 +144,7 @@ def _observe(
     axes = np.linalg.qr(np.random.default_rng(0).normal(size=(size, count)))[0].T
     origin = jnp.log(jnp.maximum(regime.n, GHOST))
 
-    def leg(state: tuple[Array, ...], k: Array) -> tuple[tuple[Array, ...], tuple[Array, Array]]:
+    def leg(state: tuple[Any, ...], k: Array) -> tuple[tuple[Any, ...], tuple[Array, Array]]:
         n, tangents, reached = state
         alive = healthy(n) & reached
         new, pushed, ok = advance_with_tangents(c, n, x, regime.t + k * dt, dt * alive, tangents)
@@ -144,7 +155,9 @@ def _observe(
     def window(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
         state, sums, _ = carry
         legs = index * WINDOW + jnp.arange(WINDOW)
-        state, (samples, stretch) = jax.lax.scan(leg, state, legs)
+        seen: tuple[Array, Array]
+        state, seen = jax.lax.scan(leg, state, legs)
+        samples, stretch = seen
         logs = jnp.log(jnp.maximum(samples, GHOST)) - origin
         values = jnp.concatenate([jnp.ones((WINDOW, 1)), logs, logs**2, jnp.log(stretch)], axis=1)
         return state, sums + bump((legs + 0.5) / (windows * WINDOW)) @ values, samples

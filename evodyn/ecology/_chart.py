@@ -27,16 +27,20 @@ def offset(c: Community, n: Densities, origin: Densities) -> Array:
     """The step that leads from `origin` to `n`. Zero for an absent morph."""
     size = c.totals(origin)
     shift = (n - origin) / jnp.maximum(size, GHOST)
-    step = jnp.where(c.layout.staged, shift, jnp.log(jnp.maximum(n / jnp.maximum(size, GHOST), 1e-300)))
+    step = jnp.where(
+        c.layout.staged, shift, jnp.log(jnp.maximum(n / jnp.maximum(size, GHOST), 1e-300))
+    )
     return jnp.where(size > 0, step, 0.0)
 
 
 def growth_residual(c: Community, n: Densities, x: Traits) -> Array:
-    """Zero at an equilibrium. For an absent lone density, it is the rate at which it would invade."""
+    """Growth rates in the chart, which are zero at an equilibrium."""
     rates, size = c.rates(n, x), jnp.maximum(c.totals(n), GHOST)
     if c.continuous:
         return rates / size
     ratio = rates / size
     # Far from equilibrium a growth factor may underflow or be negative; its sign still helps.
     logged = jnp.log(jnp.where(ratio <= 1e-300, 1e-300, ratio))
-    return jnp.where(c.layout.staged, (rates - n) / size, logged) if c.layout.staged.any() else logged
+    return (
+        jnp.where(c.layout.staged, (rates - n) / size, logged) if c.layout.staged.any() else logged
+    )

@@ -1,6 +1,6 @@
 """Spotting a cycle in a stretch of orbit, and polishing it by Newton's method."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -58,16 +58,14 @@ def _heading(c: Community, n: Densities, x: Traits) -> Array:
     return jnp.where(c.totals(n) > 0, growth_residual(c, n, x), 0.0)
 
 
-def polish(
-    c: Community, start: Cycle, x: Traits, t: Scalar, stride: Array, reach: Scalar
-) -> Cycle:
+def polish(c: Community, start: Cycle, x: Traits, t: Scalar, stride: Array, reach: Scalar) -> Cycle:
     """Newton on the return map, if `start.found`. The period is reduced to the least one."""
     size = len(start.n)
     identity = jnp.eye(size)
     tolerance = 1e-8 if c.continuous else 1e-10
 
     def once_round(cycle: Cycle) -> tuple[Densities, Array, Array]:
-        def leg(k: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        def leg(k: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
             n, tangents, least = state
             n, tangents, _ = advance_with_tangents(c, n, x, t + k * cycle.dt, cycle.dt, tangents)
             back = largest(offset(c, n, cycle.n)) < jnp.minimum(10 * tolerance, reach * 1e-2)
@@ -88,12 +86,18 @@ def polish(
             gap = jnp.append(gap, 0.0)
         step = solve(matrix, gap)
         # On a neutral family of cycles the step is rounding error over nearly nothing.
-        step = jnp.where((largest(gap) < tolerance / 10) & (largest(step) > 1e3 * tolerance), 0, step)
+        step = jnp.where(
+            (largest(gap) < tolerance / 10) & (largest(step) > 1e3 * tolerance), 0, step
+        )
         n = move(c, cycle.n, step[:size])
         dt = cycle.dt * jnp.exp(step[-1]) if free_running(c) else cycle.dt
         near = (largest(offset(c, n, start.n)) < reach) & (jnp.abs(jnp.log(dt / start.dt)) < 0.2)
         done = (largest(step) < tolerance) & (least == cycle.legs)
-        return cycle._replace(found=near, n=n, legs=least, dt=dt, monodromy=monodromy), done, count + 1
+        return (
+            cycle._replace(found=near, n=n, legs=least, dt=dt, monodromy=monodromy),
+            done,
+            count + 1,
+        )
 
     cycle, done, _ = jax.lax.while_loop(
         lambda s: s[0].found & ~s[1] & (s[2] < 15), iterate, (start, jnp.array(False), jnp.array(0))

@@ -4,7 +4,7 @@ Newton's method is written out because optimistix's has no line search, and cann
 that is being excluded drop out.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -53,7 +53,7 @@ def newton(c: Community, n: Densities, x: Traits, may_drop: Array | bool = True)
         norm: Array
         step: Array
         share: Array
-        count: Array
+        steps: Array
 
     def iterate(s: Search) -> Search:
         trial = move(c, s.root.n, s.share * s.step)
@@ -72,14 +72,16 @@ def newton(c: Community, n: Densities, x: Traits, may_drop: Array | bool = True)
         norm = jnp.where(dropped.any(), jnp.inf, norm)
         better = (norm <= s.norm) | (s.share < 0.1) | solved | dropped.any()
         root = Root(trial, solved & ~dropped.any(), jacobian)
-        accepted = Search(root, norm, step, jnp.ones(()), s.count + 1)
-        retry = s._replace(share=s.share / 4, count=s.count + 1)
+        accepted = Search(root, norm, step, jnp.ones(()), s.steps + 1)
+        retry = s._replace(share=s.share / 4, steps=s.steps + 1)
         return choose(better & jnp.isfinite(length), accepted, retry)
 
     def unfinished(s: Search) -> Array:
-        return ~s.root.solved & (s.count < _MAX_ITERATIONS) & (s.share > 1e-6)
+        return ~s.root.solved & (s.steps < _MAX_ITERATIONS) & (s.share > 1e-6)
 
-    first = Search(Root.unsolved(n), jnp.array(jnp.inf), jnp.zeros_like(n), jnp.ones(()), jnp.array(0))
+    first = Search(
+        Root.unsolved(n), jnp.array(jnp.inf), jnp.zeros_like(n), jnp.ones(()), jnp.array(0)
+    )
     root = jax.lax.while_loop(unfinished, iterate, first).root
     return root._replace(n=c.cull(root.n), solved=root.solved & healthy(root.n))
 
@@ -121,7 +123,9 @@ def find_equilibrium(c: Community, n: Densities, x: Traits) -> tuple[Root, Array
         best, best_rank, _, count = state
         steps = jnp.asarray(_BURN_INS)[count]
         guess, code = burn_in(c, n, x, steps)
-        root = follow(c, jnp.where(stranded(c, guess) & (steps > 0), 0.0, guess), x, may_drop=steps > 0)
+        root = follow(
+            c, jnp.where(stranded(c, guess) & (steps > 0), 0.0, guess), x, may_drop=steps > 0
+        )
         rank = first_true(
             [(~root.solved, failed), (lost(c, root.n).any(), excluded), (is_saddle(root), saddle)],
             coexisting,
@@ -165,7 +169,7 @@ def burn_in(c: Community, n: Densities, x: Traits, steps: Array) -> tuple[Densit
 def _relax(c: Community, n: Densities, x: Traits, steps: Array) -> Densities:
     """Linearly implicit Euler steps: too rough for a trajectory, but quick on a stiff system."""
 
-    def step(state: tuple[Array, ...]) -> tuple[Array, ...]:
+    def step(state: tuple[Any, ...]) -> tuple[Any, ...]:
         n, dt, left = state
         residual, jacobian = linearise(c, n, x)
         # A longer step would run against an unstable direction.

@@ -81,13 +81,17 @@ def _recorded(c: Community, x: Traits, regime: Regime) -> Regime:
             zeros = jnp.zeros(WINDOW)
             return Orbit(jnp.zeros((WINDOW, len(here.n))), zeros, zeros, here.dt, here.closed), here
 
-        return jax.lax.cond(k < _windows_needed(regime, DEFAULT_BLOCKS), lambda: record(c, x, here), blank)[::-1]
+        return jax.lax.cond(
+            k < _windows_needed(regime, DEFAULT_BLOCKS), lambda: record(c, x, here), blank
+        )[::-1]
 
-    return dataclasses.replace(regime, recording=jax.lax.scan(window, regime, jnp.arange(DEFAULT_BLOCKS))[1])
+    return dataclasses.replace(
+        regime, recording=jax.lax.scan(window, regime, jnp.arange(DEFAULT_BLOCKS))[1]
+    )
 
 
 def replayable(c: Community, x: Traits, regime: Regime) -> Regime:
-    """Outside jit, store the orbit, so that what is measured on it need not compile the dynamics."""
+    """Outside jit, store the orbit, so that a measurement need not compile the dynamics."""
     if under_trace() or regime.at_rest or regime.recording is not None:
         return regime
     if regime.kind == AttractorKind.EQUILIBRIUM or regime.kind > AttractorKind.UNDECIDED:
@@ -96,7 +100,12 @@ def replayable(c: Community, x: Traits, regime: Regime) -> Regime:
 
 
 def _over_windows(
-    c: Community, x: Traits, regime: Regime, fold: Callable[[Any, Any, Orbit], T], start: T, blocks: Any
+    c: Community,
+    x: Traits,
+    regime: Regime,
+    fold: Callable[[Any, Any, Orbit], T],
+    start: T,
+    blocks: Any,
 ) -> tuple[T, Regime]:
     """Reduce `fold(k, so_far, orbit)` over successive windows. Also gives the regime at the end."""
     if regime.at_rest:
@@ -134,7 +143,12 @@ def on_orbit(c: Community, x: Traits, regime: Regime, function: Callable[[Orbit]
 
 
 def averaged(
-    c: Community, x: Traits, regime: Regime, function: Callable[[Orbit], Array], shape: Any, blocks: Any
+    c: Community,
+    x: Traits,
+    regime: Regime,
+    function: Callable[[Orbit], Array],
+    shape: Any,
+    blocks: Any,
 ) -> tuple[Array, Array, Regime]:
     """The mean of a function over successive windows, its standard error, and the end state.
 
@@ -143,16 +157,20 @@ def averaged(
     if regime.at_rest:
         return function(standing(regime.n)), jnp.zeros(shape), regime
 
-    def welford(k: Any, state: tuple[Array, ...], orbit: Orbit) -> tuple[Array, ...]:
+    def welford(k: Any, state: tuple[Any, ...], orbit: Orbit) -> tuple[Any, ...]:
         mean, scatter, count = state
         value = function(orbit)
         # Minus infinity, which is certain death, must stay what it is.
         new = jnp.where(jnp.isfinite(mean + value), mean + (value - mean) / (k + 1), mean + value)
         return new, scatter + (value - mean) * (value - new), count + 1
 
-    start: tuple[Array, ...] = (jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(()))
+    start: tuple[Any, ...] = (jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(()))
     (mean, scatter, count), end = _over_windows(c, x, regime, welford, start, blocks)
-    return mean, jnp.sqrt(jnp.abs(jnp.nan_to_num(scatter)) / jnp.maximum(count * (count - 1), 1)), end
+    return (
+        mean,
+        jnp.sqrt(jnp.abs(jnp.nan_to_num(scatter)) / jnp.maximum(count * (count - 1), 1)),
+        end,
+    )
 
 
 def readings(c: Community, n: Densities, x: Traits) -> Array:
@@ -200,5 +218,7 @@ def orbit_spread(c: Community, x: Traits, regime: Regime, blocks: Any) -> Spread
         )
 
     zeros = jnp.zeros_like(now)
-    spread, _ = _over_windows(c, x, regime, extend, Spread(zeros, zeros + jnp.inf, zeros - jnp.inf), blocks)
+    spread, _ = _over_windows(
+        c, x, regime, extend, Spread(zeros, zeros + jnp.inf, zeros - jnp.inf), blocks
+    )
     return spread._replace(mean=jnp.where(spread.min == spread.max, spread.min, spread.mean))

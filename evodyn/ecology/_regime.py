@@ -31,7 +31,7 @@ class Regime(eqx.Module):
     at_rest: bool = eqx.field(static=True)
 
     def but(self, **changes: Any) -> "Regime":
-        like = {k: jnp.asarray(v, dtype=getattr(self, k).dtype) for k, v in changes.items()}
+        like: Any = {k: jnp.asarray(v, dtype=getattr(self, k).dtype) for k, v in changes.items()}
         return dataclasses.replace(self, **like)
 
     def compiled_as(self, *, at_rest: bool) -> "Regime":

@@ -44,7 +44,9 @@ def locate(
     c: Community, n: Densities, x: Traits, on: On, t: Any = 0.0, steps: Any = DEFAULT_STEPS
 ) -> Regime:
     """The equilibrium if it attracts; else the attractor; else the unstable equilibrium."""
-    t, steps = (v if is_traced(v) else np.asarray(v, dtype=k) for v, k in [(t, float), (steps, int)])
+    t, steps = (
+        v if is_traced(v) else np.asarray(v, dtype=k) for v, k in [(t, float), (steps, int)]
+    )
     if on == "attractor":
         return on_attractor(c, n, x, t, steps, has_traits(c))
     rest = at_equilibrium(c, n, x)

@@ -42,7 +42,9 @@ ECOLOGY = Process(
 
 def legs_per_step(c: Community) -> int:
     """A step of a seasonal flow is a whole season, which one sample would misrepresent."""
-    return 32 if c.continuous and c.definition.period is not None and c.definition.noise is None else 1
+    return (
+        32 if c.continuous and c.definition.period is not None and c.definition.noise is None else 1
+    )
 
 
 def leg_length(c: Community, dt: Scalar) -> Scalar:

@@ -20,7 +20,9 @@ def velocity(c: Community, n: Densities, x: Traits) -> Densities:
     return jnp.where((n <= GHOST) & (jnp.abs(rates) < 1e30 * GHOST), 0.0, rates)
 
 
-def advance(c: Community, n: Densities, x: Traits, t: Scalar, dt: Scalar) -> tuple[Densities, Array]:
+def advance(
+    c: Community, n: Densities, x: Traits, t: Scalar, dt: Scalar
+) -> tuple[Densities, Array]:
     """The densities one leg later, and whether the integration got there."""
     if not c.continuous:
         return c.cull(c.at(t).rates(n, x)), jnp.array(True)

@@ -96,7 +96,10 @@ class Trajectory(Result):
 
     def _attributes(self) -> dict[str, str]:
         unit = "time" if self._community.continuous else "generation"
-        return {"job": self._job, "time_unit": "evolutionary time" if self._job == "canonical" else unit}
+        return {
+            "job": self._job,
+            "time_unit": "evolutionary time" if self._job == "canonical" else unit,
+        }
 
     def _rows(self) -> tuple[str, ...]:
         return ("time",) if self.times.ndim == 1 else ("sample",)
@@ -142,7 +145,9 @@ def end_variables(c: Community, spread: Spread, final: Array, batch_rank: int) -
 
 
 @kernel
-def _trajectory(process: _run.Process, c: Community, legs: int, every: int, dt: Scalar) -> Trajectory:
+def _trajectory(
+    process: _run.Process, c: Community, legs: int, every: int, dt: Scalar
+) -> Trajectory:
     dt = _run.leg_length(c, dt)
 
     def leg(carry: tuple[Any, ...], k: Array) -> tuple[tuple[Any, ...], None]:
@@ -183,7 +188,9 @@ def step_length(c: Community, dt: float | None) -> np.ndarray:
     return np.asarray(positive("dt", dt))
 
 
-def run(process: _run.Process, c: Community, steps: int, every: int, dt: float | None) -> Trajectory:
+def run(
+    process: _run.Process, c: Community, steps: int, every: int, dt: float | None
+) -> Trajectory:
     legs = whole_number("steps", steps) * _run.legs_per_step(c)
     every = min(whole_number("every", every), legs)
     values = legs // every * (c.n0.shape[-1] + c.x0.shape[-1])

@@ -76,10 +76,15 @@ class Estimate(NamedTuple):
     sampling_share: float  # of the scatter, as against roughness
 
 
-def _estimate(centre: Sample, samples: list[Sample], reach: np.ndarray, back: np.ndarray) -> Estimate | None:
+def _estimate(
+    centre: Sample, samples: list[Sample], reach: np.ndarray, back: np.ndarray
+) -> Estimate | None:
     if not samples:
         return None
-    fit = linear_fit(np.array([(s.x - centre.x) @ back for s in samples]), np.array([s.gradient @ reach for s in samples]))
+    fit = linear_fit(
+        np.array([(s.x - centre.x) @ back for s in samples]),
+        np.array([s.gradient @ reach for s in samples]),
+    )
     if fit is None:
         return None
     inverse = np.linalg.pinv(fit.slope, rcond=1e-12)
@@ -88,13 +93,19 @@ def _estimate(centre: Sample, samples: list[Sample], reach: np.ndarray, back: np
     if np.abs(fit.slope @ root + fit.value).max() > 0.01 * np.abs(fit.value).max():
         root, distance = 2 * fit.value / np.abs(fit.value).max(), 2.0  # no slope, so just go uphill
     place = np.append(1, root / max(distance, 1))
-    covariance = reach @ inverse @ fit.scatter @ inverse.T @ reach.T * (place @ fit.leverage @ place)
+    covariance = (
+        reach @ inverse @ fit.scatter @ inverse.T @ reach.T * (place @ fit.leverage @ place)
+    )
     sampling = np.mean([s.error**2 @ reach**2 for s in samples], axis=0).sum()
     share = sampling / (np.trace(fit.scatter) + 1e-300)
-    return Estimate(reach @ root * 2 / max(distance, 2), distance, np.sqrt(np.abs(np.diag(covariance))), share)
+    return Estimate(
+        reach @ root * 2 / max(distance, 2), distance, np.sqrt(np.abs(np.diag(covariance))), share
+    )
 
 
-def _close_in(sampler: Sampler, here: Sample, tolerance: float, width: float, fits: int) -> tuple[Sample, np.ndarray, bool]:
+def _close_in(
+    sampler: Sampler, here: Sample, tolerance: float, width: float, fits: int
+) -> tuple[Sample, np.ndarray, bool]:
     c, error = sampler.c, np.zeros(len(here.x))
     narrowest, blocks, wanted = 0.0, 2, 0
     pool: list[Sample] = []
@@ -105,7 +116,11 @@ def _close_in(sampler: Sampler, here: Sample, tolerance: float, width: float, fi
         if not axes.shape[1]:
             return here, 0 * error, True
         reach, back = axes * scale[:, None] * width, axes / scale[:, None] / width
-        pool = [s for s in pool if np.abs((s.x - here.x) @ back).max() <= 1 and np.all((s.x == here.x) | movable)]
+        pool = [
+            s
+            for s in pool
+            if np.abs((s.x - here.x) @ back).max() <= 1 and np.all((s.x == here.x) | movable)
+        ]
         pool += sampler.around(here, reach, blocks, wanted - len(pool))
         found = _estimate(here, pool, reach, back)
         new = found and sampler.at(project(c, here.x + found.shift), 2)
@@ -134,7 +149,9 @@ def _close_in(sampler: Sampler, here: Sample, tolerance: float, width: float, fi
     return here, error, False
 
 
-def search_on_attractor(sampler: Sampler, x: Any, tolerance: float) -> tuple[Sample, np.ndarray, Status]:
+def search_on_attractor(
+    sampler: Sampler, x: Any, tolerance: float
+) -> tuple[Sample, np.ndarray, Status]:
     """The residents at the singular strategy, the standard error of its traits, and a status."""
     here, error = sampler.at(x, 2), np.zeros(len(x))
     if not here.persists:
@@ -146,8 +163,12 @@ def search_on_attractor(sampler: Sampler, x: Any, tolerance: float) -> tuple[Sam
     here, error, found = _close_in(sampler, here, tolerance, 0.05, _MAX_FITS)
     if not found:
         return here, error, Status.MAX_STEPS
-    if here.regime.closed and error.max() > 1e-8:  # in a periodic window, which may hold an exact root
-        inner, fine, found = _close_in(sampler, here, tolerance, np.max(error / scale_of(sampler.c, here.x)), 10)
+    if (
+        here.regime.closed and error.max() > 1e-8
+    ):  # in a periodic window, which may hold an exact root
+        inner, fine, found = _close_in(
+            sampler, here, tolerance, np.max(error / scale_of(sampler.c, here.x)), 10
+        )
         here, error = (inner, fine) if found and fine.max() < 1e-8 else (here, error)
         sampler.move_to(here)
     here = sampler.at(here.x, 32, DEFAULT_STEPS)

@@ -79,7 +79,9 @@ def branch(
         if code != Status.PENDING:
             break
     code = Status.MAX_STEPS if code == Status.PENDING else code
-    return deliver(record.tree(code, c, coalition if coalition and coalition.converged else None), throw)
+    return deliver(
+        record.tree(code, c, coalition if coalition and coalition.converged else None), throw
+    )
 
 
 def _last_sound_state(c: Community, path: EvolutionaryPath) -> Community:
@@ -96,7 +98,13 @@ def _settled(c: Community, path: EvolutionaryPath) -> Strategy:
 
 
 def _diversify(
-    c: Community, found: Strategy, record: Recorder, rests: list[Community], distant: bool, cap: int, on: On
+    c: Community,
+    found: Strategy,
+    record: Recorder,
+    rests: list[Community],
+    distant: bool,
+    cap: int,
+    on: On,
 ) -> tuple[Community, Status]:
     """Add the next morph to a community at rest. The status is pending if evolution goes on."""
     if not found.converged:
@@ -172,8 +180,11 @@ def _merge_twins(c: Community, record: Recorder) -> Community | None:
 def _same_community(a: Community, b: Community) -> bool:
     if a.layout != b.layout:
         return False
-    ordered = [[np.sort(block.phenotypes(c.x0), axis=0).ravel() for block in c.layout] for c in (a, b)]
-    return np.allclose(*map(np.concatenate, ordered), rtol=1e-4, atol=1e-4 * float(a.scale(a.x0).min()))
+    one, other = (
+        np.concatenate([np.sort(s.phenotypes(c.x0), axis=0).ravel() for s in c.layout])
+        for c in (a, b)
+    )
+    return np.allclose(one, other, rtol=1e-4, atol=1e-4 * float(a.scale(a.x0).min()))
 
 
 def _goes_round(c: Community, path: EvolutionaryPath) -> bool:

@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import positive, whole_number
-from .._numerics.kernel import choose, first_true, join, under_trace, kernel, largest
+from .._numerics.kernel import choose, first_true, join, kernel, largest, under_trace
 from .._result import deliver
 from .._status import AttractorKind, Status
 from .._types import Densities, On, Params, Scalar, Traits
@@ -79,7 +79,9 @@ class Point(NamedTuple):
 
 def _point(c: Community, x: Traits, regime: Regime) -> Point:
     def measure(orbit: Orbit) -> Array:
-        return join([gradient_on(c, x, orbit), orbit.mean(orbit.map(c, lambda c, n: readings(c, n, x)))])
+        return join(
+            [gradient_on(c, x, orbit), orbit.mean(orbit.map(c, lambda c, n: readings(c, n, x)))]
+        )
 
     size = len(x) + len(readings(c, regime.n, x))
     mean, error, regime = averaged(c, x, regime, measure, size, 8)
@@ -105,14 +107,14 @@ class Run(NamedTuple):
     until: Scalar
     controller: Any
     refused: Traits  # the last traits at which the residents were lost
-    strongest: Scalar  # selection, or its rate of change, met so far
+    slope: Scalar  # of selection along the path, over the last step that was not mere rounding
     peak: Densities
     stable: Array
     code: Array
     tries: Array
-    count: Array
-    times: Array
-    rows: Array
+    kept: Array
+    times: Any
+    rows: Any
 
 
 @kernel
@@ -121,7 +123,9 @@ def _integrate(c: Community, first_regime: Regime, on: On, steps: int, duration:
 
     at_rest = on == "equilibrium"
     solver: Any = diffrax.Tsit5() if at_rest else diffrax.Bosh3()
-    controller = diffrax.PIDController(rtol=0.0, atol=1.0, pcoeff=0.3, icoeff=0.4, norm=largest)
+    controller: Any = diffrax.PIDController(
+        rtol=0.0, atol=1.0, pcoeff=0.3, icoeff=0.4, norm=largest
+    )
 
     @jax.jit  # traced once, though the solver calls it in several places
     def visit(z: Traits, last: Regime) -> Point:
@@ -136,7 +140,7 @@ def _integrate(c: Community, first_regime: Regime, on: On, steps: int, duration:
 
     def verdict(run: Run) -> Array:
         p, n = run.here, run.here.readings[: len(c.n0)]
-        floor = jnp.where(p.regime.closed, 100, 3) * accuracy(p.regime) * run.strongest + 1e-14
+        floor = jnp.where(p.regime.closed, 100, 3) * accuracy(p.regime) * run.slope + 1e-14
         rests = jnp.all(jnp.abs(p.pull) <= floor + 2 * p.noise)
         reach = (run.until - run.t) * largest(p.velocity / c.scale(p.x))
         return first_true(
@@ -152,42 +156,49 @@ def _integrate(c: Community, first_regime: Regime, on: On, steps: int, duration:
 
     def step(run: Run) -> Run:
         p, scale = run.here, c.scale(run.here.x)
-        z, error, *_ = solver.step(term, run.t, run.until, p.x, p.regime, (False, p.velocity), False)
+        z, error, *_ = solver.step(
+            term, run.t, run.until, p.x, p.regime, (False, p.velocity), False
+        )
         new = visit(jnp.where(jnp.isfinite(z), z, p.x), p.regime)
         gone = ~jnp.all(jnp.isfinite(new.velocity) & jnp.isfinite(error))
         # A step is also kept short, so that it cannot leap over a singular point.
-        error = jnp.maximum(jnp.abs(error) / accuracy(p.regime), ((z - p.x) / scale / 0.05) ** 4 * scale)
+        error = jnp.maximum(
+            jnp.abs(error) / accuracy(p.regime), ((z - p.x) / scale / 0.05) ** 4 * scale
+        )
         error = jnp.where(gone, jnp.inf, error / scale)
         keep, t, until, _, state, _ = controller.adapt_step_size(
             run.t, run.until, p.x, new.x, None, error, solver.error_order(term), run.controller
         )
         moved = largest((new.x - p.x) / scale)
-        change = largest(new.pull - p.pull) / jnp.maximum(moved, 1e3 * accuracy(p.regime))
+        change = largest(new.pull - p.pull) / moved
         smooth = jnp.all((new.pull == 0) == (p.pull == 0))
         after = run._replace(
             here=new,
-            strongest=jnp.maximum(run.strongest, jnp.where(smooth, change, 0.0)),
+            slope=jnp.where(smooth & (moved > 1e3 * accuracy(p.regime)), change, run.slope),
             peak=jnp.maximum(run.peak, c.totals(new.readings[: len(c.n0)])),
-            stable=run.stable & (new.regime.stable | (new.regime.kind != AttractorKind.EQUILIBRIUM)),
-            count=run.count + 1,
+            stable=run.stable
+            & (new.regime.stable | (new.regime.kind != AttractorKind.EQUILIBRIUM)),
+            kept=run.kept + 1,
         )
         ahead = c.project(p.x + 1e-5 * p.velocity / largest(p.velocity / scale))
         # The big buffers stay out of the choice, which would copy them at every step.
-        small = choose(keep, after._replace(times=0, rows=0), run._replace(times=0, rows=0))  # type: ignore[arg-type]
+        small = choose(keep, after._replace(times=0, rows=0), run._replace(times=0, rows=0))
         run = small._replace(
             t=t,
             until=jnp.minimum(until, duration),
             controller=state,
             refused=jnp.where(gone, ahead, run.refused),
             tries=run.tries + 1,
-            times=run.times.at[small.count].set(t),
-            rows=run.rows.at[small.count].set(small.here.readings),
+            times=run.times.at[small.kept].set(t),
+            rows=run.rows.at[small.kept].set(small.here.readings),
         )
         return run._replace(code=verdict(run))
 
     p = _point(c, c.x0, first_regime)
     first = jnp.minimum(1e-3 / (largest(p.velocity / c.scale(p.x)) + 1e-100), duration)
-    until, state = controller.init(term, 0.0, duration, p.x, first, None, solver.func, solver.error_order(term))
+    until, state = controller.init(
+        term, 0.0, duration, p.x, first, None, solver.func, solver.error_order(term)
+    )
     zero = jnp.zeros((), dtype=int)
     run = Run(
         here=p,
@@ -195,12 +206,12 @@ def _integrate(c: Community, first_regime: Regime, on: On, steps: int, duration:
         until=until,
         controller=state,
         refused=p.x,
-        strongest=largest(p.pull),
+        slope=largest(p.pull),
         peak=c.totals(p.readings[: len(c.n0)]),
         stable=p.regime.stable | (p.regime.kind != AttractorKind.EQUILIBRIUM),
         code=zero,
         tries=zero,
-        count=zero,
+        kept=zero,
         times=jnp.full(steps + 1, jnp.nan).at[0].set(0.0),
         rows=jnp.full((steps + 1, len(p.readings)), jnp.nan).at[0].set(p.readings),
     )
@@ -238,16 +249,31 @@ def _finish(c: Community, run: Run, beyond: Regime) -> EvolutionaryPath:
     )
     spread = choose(code == Status.CONVERGED, orbit_spread(c, p.x, p.regime, 8), spread)
     spread = choose(code == Status.EXTINCT, Spread(final, final, final), spread)
-    spread, final = jax.tree.map(lambda v: jnp.where(code > Status.EXTINCT, jnp.nan, v), (spread, final))
+    spread, final = jax.tree.map(
+        lambda v: jnp.where(code > Status.EXTINCT, jnp.nan, v), (spread, final)
+    )
     lost_at = jnp.where(dying, run.t, jnp.nan)
     return EvolutionaryPath(
-        c, code, run.times, run.rows, final, spread, lost_at, code == Status.CONVERGED, "canonical", p.regime.forgetting(), run.stable, dying
+        c,
+        code,
+        run.times,
+        run.rows,
+        final,
+        spread,
+        lost_at,
+        code == Status.CONVERGED,
+        "canonical",
+        p.regime.forgetting(),
+        run.stable,
+        dying,
     )
 
 
-def follow_canonical(c: Community, on: On, steps: int | None, duration: float | None) -> EvolutionaryPath:
+def follow_canonical(
+    c: Community, on: On, steps: int | None, duration: float | None
+) -> EvolutionaryPath:
     on = resolve_on(c, on)
-    end = np.asarray(np.inf if duration is None else positive("duration", duration))
+    end: Any = np.asarray(np.inf if duration is None else positive("duration", duration))
 
     def attempt(on: On) -> EvolutionaryPath:
         allowed = DEFAULT_STEPS[on == "equilibrium"] if steps is None else steps

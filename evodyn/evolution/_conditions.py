@@ -3,6 +3,7 @@
 Bounds, simplexes and constraints enter through Lagrange multipliers.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -31,7 +32,9 @@ class Candidate(NamedTuple):
 
     def moved(self, c: Community, step: Array) -> "Candidate":
         dn, dx, dforces, dlevels = jnp.split(step, self.sections)
-        return Candidate(move(c, self.n, dn), self.x + dx, self.forces + dforces, self.levels + dlevels)
+        return Candidate(
+            move(c, self.n, dn), self.x + dx, self.forces + dforces, self.levels + dlevels
+        )
 
 
 def normals(c: Community, x: Traits) -> Array:
@@ -42,7 +45,7 @@ def normals(c: Community, x: Traits) -> Array:
 
 
 def conditions(c: Community, z: Candidate) -> Array:
-    """Growth rates; gradients net of the multipliers; slacks; and the simplexes' excess over one."""
+    """Growth rates; gradients net of the multipliers; slacks; and each simplex's excess."""
     x, sums = c.inside(z.x), c.layout.simplex_rows
     growth = jnp.where(c.totals(z.n) > 0, growth_residual(c, z.n, x), 0.0)
     net = gradient_at(c, z.n, z.x) + z.forces @ normals(c, z.x) - z.levels @ sums
@@ -55,7 +58,7 @@ def linearised(c: Community, z: Candidate) -> tuple[Array, Array]:
 
 
 def candidate(c: Community, n: Densities, x: Traits, gradient: Traits) -> Candidate:
-    """With the multipliers that best balance the gradient in the traits that are off their bounds."""
+    """With the multipliers that best balance the gradient in traits off their bounds."""
     sums, walls = c.layout.simplex_rows, normals(c, x)
     gradient = jnp.where(c.free(n), gradient, 0.0)
     if not len(walls):
@@ -79,11 +82,15 @@ def resettled_jacobian(c: Community, n: Densities, x: Traits) -> tuple[Traits, A
 
     def both(step: Array) -> Array:
         here, traits = move(c, n, step[: len(n)]), x + step[len(n) :]
-        growth = jnp.where(c.totals(n) > 0, growth_residual(c, here, c.inside(traits)), -step[: len(n)])
+        growth = jnp.where(
+            c.totals(n) > 0, growth_residual(c, here, c.inside(traits)), -step[: len(n)]
+        )
         return join([growth, gradient_at(c, here, traits)])
 
     value, jacobian = value_and_jacobian(both, jnp.zeros(len(n) + len(x)))
-    (by_n, by_x), (felt, direct) = (jnp.split(rows, [len(n)], axis=1) for rows in jnp.split(jacobian, [len(n)]))
+    (by_n, by_x), (felt, direct) = (
+        jnp.split(rows, [len(n)], axis=1) for rows in jnp.split(jacobian, [len(n)])
+    )
     ridge = 1e-15 * jnp.max(jnp.abs(by_n), axis=1) + 1e-100
     return value[len(n) :], direct + felt @ solve(jnp.diag(ridge) - by_n, by_x)
 
@@ -102,10 +109,12 @@ def differentiable(c: Community, z: Candidate) -> Candidate:
         held = step.at[len(z.n) : len(z.n) + len(z.x)].add(z.x - anchor)
         return jnp.where(join([absent, pinned, *idle]), held, conditions(c, z.moved(c, step)))
 
-    def tangent(linear: jax.tree_util.Partial, rhs: Array) -> Array:
+    def tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(jnp.zeros(size)), rhs)
 
-    return z.moved(c, jax.lax.custom_root(equations, jnp.zeros(size), lambda _, zero: zero, tangent))
+    return z.moved(
+        c, jax.lax.custom_root(equations, jnp.zeros(size), lambda _, zero: zero, tangent)
+    )
 
 
 @kernel

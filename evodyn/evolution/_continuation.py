@@ -1,5 +1,6 @@
 """Following a singular strategy along a parameter, by pseudo-arclength continuation."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -9,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError, whole_number
-from .._numerics.kernel import under_trace, join, kernel, value_and_jacobian
+from .._numerics.kernel import join, kernel, under_trace, value_and_jacobian
 from .._result import deliver
 from .._status import Status
 from .._types import On, Params, Traits
@@ -26,21 +27,21 @@ from ._conditions import Candidate, balanced, conditions
 from ._curve import Curve
 from ._ess import singular_strategy
 from ._solve import listed_phenotypes
-from ._strategy import Strategy, assemble
+from ._strategy import assemble
 
 _MAX_POINTS = 5000
 
 
 class Point(NamedTuple):
     value: float
-    strategy: Strategy
+    strategy: Any
     z: Any = None
     tangent: Any = None
 
 
 @kernel
 def _equations(model: Model, name: str, value: Array, z: Candidate) -> tuple[Array, Array, Array]:
-    """The conditions, with bounds as complementarity; their Jacobian; and the arclength's weights."""
+    """The conditions with complementarity at bounds, their Jacobian, and the metric's weights."""
 
     def residual(step: Array) -> Array:
         c, here = build(with_values(model, {name: value + step[-1]})), z.moved(base, step[:-1])
@@ -74,7 +75,9 @@ def _gap(model: Model, z: Candidate, origin: Candidate) -> Array:
 
 
 @kernel
-def _resting(model: Model, name: str, value: Array, z: Candidate) -> tuple[Community, Traits, Regime]:
+def _resting(
+    model: Model, name: str, value: Array, z: Candidate
+) -> tuple[Community, Traits, Regime]:
     c = build(with_values(model, {name: value}))
     x = z.x
     for bound in (c.tiled("low"), c.tiled("high")):
@@ -89,15 +92,20 @@ class Arclength:
         self.model, self.name, self.span, self.listed = model, name, span, listed
 
     def _linear(self, value: float, z: Candidate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        residual, jacobian, weights = jax.device_get(_equations(self.model, self.name, np.asarray(value), z))
+        residual, jacobian, weights = jax.device_get(
+            _equations(self.model, self.name, np.asarray(value), z)
+        )
         return residual, jacobian, np.append(weights, 1 / abs(self.span)) ** 2
 
     def first(self, value: float, z: Candidate) -> Point | None:
         along = np.append(np.zeros(sum(map(len, z))), self.span)
-        return self.advance(Point(value, None, z, along), 0.0, value)  # type: ignore[arg-type]
+        return self.advance(Point(value, None, z, along), 0.0, value)
+
+    def part_way(self, origin: Point, length: float, share: float) -> Point | None:
+        return self.advance(origin, share * length)
 
     def advance(self, origin: Point, length: float, exactly: float | None = None) -> Point | None:
-        """The point this far along, or the one at an exact value. None if Newton does not find it."""
+        """The point this far along, or at an exact value. None if Newton fails."""
         step = length * origin.tangent
         value, z = origin.value, origin.z
         for _ in range(12):
@@ -128,7 +136,9 @@ def _labels(point: Point) -> dict[str, Any]:
     found = point.strategy
     labels = {k: getattr(found, k) for k in ("kind", "uninvadable", "attractor")}
     # Between strict and invadable lies a sliver that is weak only to within the tolerance.
-    labels["uninvadable"] = {"strict": "yes", "weak": "yes"}.get(labels["uninvadable"], labels["uninvadable"])
+    labels["uninvadable"] = {"strict": "yes", "weak": "yes"}.get(
+        labels["uninvadable"], labels["uninvadable"]
+    )
     labels["ecologically_stable"] = bool(found.ecologically_stable)
     if point.tangent is not None:
         labels["fold"] = "rising" if point.tangent[-1] > 0 else "falling"
@@ -151,13 +161,21 @@ def _locate_changes(
             same = _labels(point)[what] == before[what]
             low, high = (middle, high) if same else (low, middle)
             ends[not same] = point.value
-        was, now = (p.strategy.uninvadable if what == "uninvadable" else _labels(p)[what] for p in (left, right))
-        changes.append((low, {"value": float(np.mean(ends)), "what": what, "before": was, "after": now}))
+        was, now = (
+            p.strategy.uninvadable if what == "uninvadable" else _labels(p)[what]
+            for p in (left, right)
+        )
+        changes.append(
+            (low, {"value": float(np.mean(ends)), "what": what, "before": was, "after": now})
+        )
     return [change for _, change in sorted(changes, key=lambda pair: pair[0])]
 
 
-def _round_folds(arc: Arclength, here: Point, stop: float, count: int) -> tuple[list[Point], list[Any], Status]:
-    points, changes, longest = [here], [], 1 / count
+def _round_folds(
+    arc: Arclength, here: Point, stop: float, count: int
+) -> tuple[list[Point], list[Any], Status]:
+    points, longest = [here], 1 / count
+    changes: list[Any] = []
     low, high = sorted((here.value, stop))
     length, peak = longest, np.asarray(here.z.n)
     while len(points) < _MAX_POINTS:
@@ -173,7 +191,7 @@ def _round_folds(arc: Arclength, here: Point, stop: float, count: int) -> tuple[
                 faint = np.any(here.z.n < 1e-4 * peak)
                 return points, changes, Status.EXTINCT if faint else Status.STALLED
             continue
-        changes += _locate_changes(here, new, lambda share, a=here, h=length: arc.advance(a, share * h), 32)  # type: ignore[misc]
+        changes += _locate_changes(here, new, functools.partial(arc.part_way, here, length), 32)
         points.append(here := new)
         peak = np.maximum(peak, here.z.n)
         if edge is not None:
@@ -194,9 +212,12 @@ def _step_by_step(
     def search(origin: Point, value: float) -> Point:
         c = prepare(with_values(model, {name: value}))
         x = jnp.where(c.tiled("variance") > 0, c.project(origin.strategy._x), c.x0)
-        return Point(value, singular_strategy(c.starting_from(jnp.asarray(origin.strategy._regime.n), x), on))
+        return Point(
+            value, singular_strategy(c.starting_from(jnp.asarray(origin.strategy._regime.n), x), on)
+        )
 
-    points, changes = [here], []
+    points = [here]
+    changes: list[Any] = []
     for value in np.linspace(here.value, stop, count + 1)[1:]:
         new = search(here, value)
         if not new.strategy.converged:
@@ -247,12 +268,15 @@ def continuation(
     c = prepare(with_values(model, {parameter: first}))
     on = resolve_on(c, on if c.definition.autonomous else "attractor")
     here = Point(first, singular_strategy(c, on))
-    found, changes, code = [here], [], Status(int(here.strategy._code))
+    found, code = [here], Status(int(here.strategy._code))
+    changes: list[Any] = []
     if code == Status.CONVERGED and (on != "equilibrium" or c.layout.is_kind("integer").any()):
         found, changes, code = _step_by_step(model, parameter, here, stop, count, on)
     elif code == Status.CONVERGED:
         n, x = here.strategy._regime.n, here.strategy._x
         arc = Arclength(model, parameter, stop - first, listed_phenotypes(c, x))
         begun = arc.first(first, balanced(c, n, x))
-        found, changes, code = _round_folds(arc, begun, stop, count) if begun else (found, [], Status.STALLED)
+        found, changes, code = (
+            _round_folds(arc, begun, stop, count) if begun else (found, [], Status.STALLED)
+        )
     return deliver(Curve.of(c, code, parameter, [point[:2] for point in found], changes), throw)

@@ -43,15 +43,19 @@ class Curve(Result):
 
     def _is_answer(self) -> bool:
         # A curve that ends where a morph dies out has been followed as far as it goes.
-        return bool(self.converged) or (self._code == Status.EXTINCT and len(self.values) > 1)
+        return bool(self.converged or (self._code == Status.EXTINCT and len(self.values) > 1))
 
     def _reason(self) -> str:
         return f"{super()._reason()} It ends at {self.parameter} = {self.values[-1]:.9g}."
 
     def _warnings(self) -> list[str]:
         found = self.strategies
-        unstable = np.sum(found.converged & (found.attractor == "equilibrium") & ~found.ecologically_stable)
-        message = f"At {unstable} of the points the ecological equilibrium is unstable, but was assumed."
+        unstable = np.sum(
+            found.converged & (found.attractor == "equilibrium") & ~found.ecologically_stable
+        )
+        message = (
+            f"At {unstable} of the points the ecological equilibrium is unstable, but was assumed."
+        )
         return [message] * bool(unstable)
 
     def _attributes(self) -> dict[str, str]:
@@ -62,8 +66,13 @@ class Curve(Result):
 
     def _variables(self) -> Variables:
         variables: Variables = {self.parameter: (("point",), self.values)}
-        variables |= {k: (("point", *dims), v) for k, (dims, v) in self.strategies._variables().items()}
-        variables["change_value"] = (("change",), np.array([c["value"] for c in self.changes], dtype=float))
+        variables |= {
+            k: (("point", *dims), v) for k, (dims, v) in self.strategies._variables().items()
+        }
+        variables["change_value"] = (
+            ("change",),
+            np.array([c["value"] for c in self.changes], dtype=float),
+        )
         for key in ("what", "before", "after"):
             words = np.array([str(change[key]) for change in self.changes], dtype=object)
             variables[f"change_{key}"] = (("change",), words)
@@ -71,6 +80,13 @@ class Curve(Result):
 
     def _summary(self) -> dict[str, Any]:
         found = self.strategies
-        fields = ("traits", "densities", "kind", "uninvadable", "convergence_stable", "ecologically_stable")
+        fields = (
+            "traits",
+            "densities",
+            "kind",
+            "uninvadable",
+            "convergence_stable",
+            "ecologically_stable",
+        )
         along = {name: getattr(found, name) for name in fields}
         return {"parameter": self.parameter, "changes": self.changes, "values": self.values} | along

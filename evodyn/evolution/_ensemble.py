@@ -27,7 +27,7 @@ _reintroduce = kernel(reintroduce)
 
 
 class Sample(NamedTuple):
-    x: np.ndarray
+    x: Any
     regime: Regime
     gradient: np.ndarray
     error: np.ndarray
@@ -39,7 +39,9 @@ class Sample(NamedTuple):
 
 
 @kernel
-def _gradient(c: Community, x: Traits, regime: Regime, blocks: Array) -> tuple[Array, Array, Regime]:
+def _gradient(
+    c: Community, x: Traits, regime: Regime, blocks: Array
+) -> tuple[Array, Array, Regime]:
     return averaged(c, x, regime, lambda orbit: gradient_on(c, x, orbit), len(x), blocks)
 
 
@@ -64,7 +66,9 @@ class Sampler:
     def move_to(self, sample: Sample) -> None:
         self.n, self.t = sample.regime.n, sample.regime.t
 
-    def around(self, centre: Sample, reach: np.ndarray, blocks: int, at_least: int = 0) -> list[Sample]:
+    def around(
+        self, centre: Sample, reach: np.ndarray, blocks: int, at_least: int = 0
+    ) -> list[Sample]:
         """Residents in mirrored pairs, within the box whose half-edges are the columns of `reach`.
 
         Those that do not persist are left out.
@@ -74,7 +78,10 @@ class Sampler:
         size = (max(pairs, at_least // 2), count)
         offsets = self.rng.uniform(0.1, 1, size) * self.rng.choice([-1, 1], size) @ reach.T
         steps = WINDOW * (1 if centre.noisy else 16)  # a time average needs no name for its orbit
-        samples = [self.at(project(self.c, centre.x + shift), blocks, steps) for shift in [*offsets, *-offsets]]
+        samples = [
+            self.at(project(self.c, centre.x + shift), blocks, steps)
+            for shift in [*offsets, *-offsets]
+        ]
         samples = [sample for sample in samples if sample.persists]
         self.history += samples
         return samples
@@ -95,7 +102,9 @@ def linear_fit(offsets: np.ndarray, values: np.ndarray) -> Fit | None:
     inverse = np.linalg.pinv(design)
     coefficients = inverse @ values
     residuals = values - design @ coefficients
-    return Fit(coefficients[0], coefficients[1:].T, residuals.T @ residuals / spare, inverse @ inverse.T)
+    return Fit(
+        coefficients[0], coefficients[1:].T, residuals.T @ residuals / spare, inverse @ inverse.T
+    )
 
 
 def free_axes(movable: np.ndarray, rows: np.ndarray) -> np.ndarray:
@@ -113,7 +122,9 @@ def measure_slopes(sampler: Sampler, centre: Sample, error: np.ndarray) -> Slope
     axes = free_axes(~c.layout.is_kind("integer"), c.layout.simplex_rows * scale)
     size = len(scale)
     jacobian, uncertainty = np.zeros((size, size)), np.zeros((size, size))
-    width = max(0.02 if centre.noisy else 1e-4 if centre.regime.closed else 2e-3, 20 * np.max(error / scale))
+    width = max(
+        0.02 if centre.noisy else 1e-4 if centre.regime.closed else 2e-3, 20 * np.max(error / scale)
+    )
     for _ in range(4 if axes.shape[1] else 0):
         samples = sampler.around(centre, axes * scale[:, None] * width, 4)
         offsets = np.array([(s.x - centre.x) / scale @ axes for s in samples]) / width
@@ -131,10 +142,17 @@ def measure_slopes(sampler: Sampler, centre: Sample, error: np.ndarray) -> Slope
     # A search has shown the gradient to change sign here, though it may do so by a jump.
     doubt = np.hypot(centre.error, centre.gradient * (error > 0))
     roughness = _roughness(centre, sampler.history, jacobian, error, scale)
-    return Slopes(centre.gradient, jacobian, doubt, uncertainty, roughness)  # type: ignore[arg-type]
+    measured: tuple[Any, ...] = (centre.gradient, jacobian, doubt, uncertainty, roughness)
+    return Slopes(*measured)
 
 
-def _roughness(centre: Sample, samples: list[Sample], jacobian: np.ndarray, error: np.ndarray, scale: np.ndarray) -> np.ndarray:
+def _roughness(
+    centre: Sample,
+    samples: list[Sample],
+    jacobian: np.ndarray,
+    error: np.ndarray,
+    scale: np.ndarray,
+) -> np.ndarray:
     """How far off there are still residents whose gradient is clearly against the trend."""
     found = error > 0
     if not found.any():
@@ -144,6 +162,8 @@ def _roughness(centre: Sample, samples: list[Sample], jacobian: np.ndarray, erro
     agreement = np.sum(trend * [s.gradient * scale for s in samples], axis=1)
     noise = np.sqrt(np.mean([(s.error * scale * found) ** 2 for s in samples], axis=0).sum())
     distance = np.abs(shifts).max(axis=1)
-    contrary = (agreement < -4 * noise * np.linalg.norm(trend, axis=1)) & (distance > 5 * error.max() + 1e-6)
+    contrary = (agreement < -4 * noise * np.linalg.norm(trend, axis=1)) & (
+        distance > 5 * error.max() + 1e-6
+    )
     common = contrary.sum() >= max(3, 0.003 * len(samples))
     return np.asarray(np.quantile(distance[contrary], 0.9) if common else 0.0)

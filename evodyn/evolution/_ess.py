@@ -20,7 +20,9 @@ from ._solve import DEFAULT_TOLERANCE, judge_start, solve
 from ._strategy import Strategy, same_strategy
 
 
-def singular_strategy(c: Community, on: On, tolerance: float = DEFAULT_TOLERANCE, climb: bool = True) -> Strategy:
+def singular_strategy(
+    c: Community, on: On, tolerance: float = DEFAULT_TOLERANCE, climb: bool = True
+) -> Strategy:
     needs_traits(c)
     if c.layout.is_kind("integer").any():
         return solve_with_integers(c, on, tolerance)
@@ -110,7 +112,10 @@ def _scattered(c: Community, count: int) -> list[Community]:
     )
     share = qmc.LatinHypercube(len(x), rng=int(c.seed)).random(count - 1)
     reach = 3 * np.maximum(scale, 0.5)
-    low, high = np.where(np.isfinite(low), low, x - reach), np.where(np.isfinite(high), high, x + reach)
+    low, high = (
+        np.where(np.isfinite(low), low, x - reach),
+        np.where(np.isfinite(high), high, x + reach),
+    )
     points = np.where(c.layout.is_kind("simplex"), -np.log(share), low + share * (high - low))
     sums = c.layout.simplex_rows
     points /= np.where(c.layout.is_kind("simplex"), points @ sums.T @ sums, 1.0)

@@ -2,14 +2,14 @@
 
 import dataclasses
 from collections.abc import Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._errors import InputError
-from .._numerics.kernel import under_trace, kernel
+from .._numerics.kernel import kernel, under_trace
 from .._status import Kind, Status, Uninvadable
 from .._types import On
 from ..ecology._orbit import DEFAULT_BLOCKS, replayable
@@ -23,17 +23,19 @@ from ._verdict import beats_resident, kind_of, neighbours
 
 
 @kernel
-def _try_neighbours(c: Community, species: str, regime: Regime) -> tuple[Array, ...]:
+def _try_neighbours(c: Community, species: str, regime: Regime) -> tuple[Any, ...]:
     mutants, allowed = neighbours(c, c.layout[species], c.x0)
     fitness, error = mutant_fitness(c, c.layout[species], mutants, c.x0, regime, DEFAULT_BLOCKS)
     return mutants, allowed, fitness, beats_resident(c, regime, fitness, error)
 
 
-def _steps(c: Community, regime: Regime) -> Iterator[tuple[np.ndarray, float, bool]]:
+def _steps(c: Community, regime: Regime) -> Iterator[tuple[Any, float, bool]]:
     """The community's traits after each allowed step, the mutant's fitness, and if it invades."""
     for block in c.layout.with_traits:
         if block.is_kind("integer").any():
-            mutants, allowed, fitness, invades = jax.device_get(_try_neighbours(c, block.name, regime))
+            mutants, allowed, fitness, invades = jax.device_get(
+                _try_neighbours(c, block.name, regime)
+            )
             for k in np.flatnonzero(allowed):
                 x = np.array(c.x0)
                 block.phenotypes(x)[k * block.morphs // len(mutants)] = mutants[k]
@@ -53,7 +55,10 @@ def solve_with_integers(c: Community, on: On, tolerance: float) -> Strategy:
             found = solve(here, on, tolerance)
             if not found.converged:
                 return found
-            here, regime = here.starting_from(c.n0, found._x), replayable(c, found._x, found._regime)
+            here, regime = (
+                here.starting_from(c.n0, found._x),
+                replayable(c, found._x, found._regime),
+            )
         else:
             regime = residents(here, on)
             if measurement_status(regime) != Status.CONVERGED:
@@ -67,7 +72,9 @@ def solve_with_integers(c: Community, on: On, tolerance: float) -> Strategy:
     # Neighbouring values invade each other, so no single one is stable.
     found = judge_start(here, on)
     blank = jax.tree.map(lambda v: v * jnp.nan, found._spread)
-    return dataclasses.replace(found, _code=jnp.asarray(int(Status.EVOLUTIONARY_CYCLE)), _spread=blank)
+    return dataclasses.replace(
+        found, _code=jnp.asarray(int(Status.EVOLUTIONARY_CYCLE)), _spread=blank
+    )
 
 
 def with_integer_convergence(c: Community, found: Strategy, on: On) -> Strategy:

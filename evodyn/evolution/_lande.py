@@ -75,7 +75,9 @@ def _flow(c: Community, state: State, t: Scalar, dt: Scalar) -> State:
         response = c.respond(jnp.where(c.abundance(n) > 0, gradient, 0.0))
         return join([velocity(now.clock(t), n, c.inside(x)), c.allowed(response, x), lag])
 
-    atol = join([jnp.full(sizes[0], DENSITY_ATOL), 1e-12 * c.scale(c.x0), jnp.full(sizes[2], 1e-10)])
+    atol = join(
+        [jnp.full(sizes[0], DENSITY_ATOL), 1e-12 * c.scale(c.x0), jnp.full(sizes[2], 1e-10)]
+    )
     y, reached = integrate(field, join(list(state[:3])), t, dt, atol)
     n, x, lag = jnp.split(y, np.cumsum(sizes)[:2])
     return State(tidy(c, n), c.project(x), lag, reached)

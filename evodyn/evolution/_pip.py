@@ -1,6 +1,7 @@
 """Pairwise invasibility plots."""
 
 import dataclasses
+import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -97,7 +98,7 @@ class InvasibilityPlot(Result):
 
     @property
     def singular_points(self) -> list[dict[str, Any]]:
-        """The `"value"` and `"kind"` of each point where selection along this trait changes sign."""
+        """The `"value"` and `"kind"` of each point where selection changes sign."""
         c, values = self._community, np.asarray(self.values)
         index = self._layout.trait_labels().index(self.trait)
         if self._layout.is_kind("integer")[index]:
@@ -107,7 +108,9 @@ class InvasibilityPlot(Result):
 
     def _warnings(self) -> list[str]:
         code, kind, stable, *_ = self._columns
-        unstable = np.sum((code == Status.CONVERGED.value) & (kind == AttractorKind.EQUILIBRIUM.value) & ~stable)
+        unstable = np.sum(
+            (code == Status.CONVERGED.value) & (kind == AttractorKind.EQUILIBRIUM.value) & ~stable
+        )
         message = f"For {unstable} of the residents the equilibrium is unstable, but was assumed."
         return [message] * bool(unstable)
 
@@ -129,10 +132,20 @@ class InvasibilityPlot(Result):
         if np.ndim(self._code):
             return variables | {"values": (("resident",), self.values)}
         points = self.singular_points
-        return variables | axes | {
-            "singular_value": (("singular_point",), np.array([p["value"] for p in points], dtype=float)),
-            "singular_kind": (("singular_point",), np.array([p["kind"] for p in points], dtype=object)),
-        }
+        return (
+            variables
+            | axes
+            | {
+                "singular_value": (
+                    ("singular_point",),
+                    np.array([p["value"] for p in points], dtype=float),
+                ),
+                "singular_kind": (
+                    ("singular_point",),
+                    np.array([p["kind"] for p in points], dtype=object),
+                ),
+            }
+        )
 
     def _summary(self) -> dict[str, Any]:
         words, counts = np.unique(Status.words(self._columns.code), return_counts=True)
@@ -156,11 +169,15 @@ def _residents(c: Community, cut: Cut, value: Any, on: On) -> tuple[Traits, Regi
 
 
 def _status(c: Community, x: Traits, regime: Regime) -> Array:
-    return jnp.where(jnp.all(c.slacks(x, x) >= -1e-9), measurement_status(regime), Status.INVALID_START)
+    return jnp.where(
+        jnp.all(c.slacks(x, x) >= -1e-9), measurement_status(regime), Status.INVALID_START
+    )
 
 
 @kernel
-def _column(c: Community, cut: Cut, x: Traits, regime: Regime, values: Array, blocks: Any) -> Columns:
+def _column(
+    c: Community, cut: Cut, x: Traits, regime: Regime, values: Array, blocks: Any
+) -> Columns:
     mutants = jax.vmap(lambda v: cut.phenotype(c, v))(values)
     fitness, error = mutant_fitness(c, cut.block, mutants, x, regime, blocks)
     code = _status(c, x, regime)
@@ -195,26 +212,41 @@ def _slope(c: Community, cut: Cut, x: Traits, regime: Regime, value: Scalar) -> 
     return jnp.where(_status(c, x, regime) == Status.CONVERGED, mean, jnp.nan), error
 
 
-def _singular_points(c: Community, cut: Cut, values: np.ndarray, viable: np.ndarray, on: On) -> list[dict[str, Any]]:
+def _singular_points(
+    c: Community, cut: Cut, values: np.ndarray, viable: np.ndarray, on: On
+) -> list[dict[str, Any]]:
     from scipy.optimize import brentq
 
     def slope(value: float) -> tuple[np.ndarray, np.ndarray]:
         return _slope(c, cut, *_residents(c, cut, np.asarray(value), on), np.asarray(value))
 
-    measured = np.array([slope(v) if ok else np.full((2, 2), np.nan) for v, ok in zip(values, viable, strict=True)])
+    measured = np.array(
+        [slope(v) if ok else np.full((2, 2), np.nan) for v, ok in zip(values, viable, strict=True)]
+    )
     gradient, error = measured[:, 0, 0], measured[:, 1, 0]
     span = values[-1] - values[0]
     clear = np.flatnonzero(~(np.abs(gradient) <= 4 * error + 1e-12 / span))
     points = []
-    for left, right in zip(clear[:-1], clear[1:], strict=True):
+    for left, right in itertools.pairwise(clear):
         if gradient[left] * gradient[right] < 0:
             # In noise there is no use in closing in further than the gradient is known.
-            blur = error[[left, right]].max() * (values[right] - values[left]) / abs(gradient[left] - gradient[right])
-            root = brentq(lambda v: np.nan_to_num(slope(v)[0][0]), values[left], values[right], xtol=1e-12 * span + blur)
+            blur = (
+                error[[left, right]].max()
+                * (values[right] - values[left])
+                / abs(gradient[left] - gradient[right])
+            )
+            root = brentq(
+                lambda v: np.nan_to_num(slope(v)[0][0]),
+                values[left],
+                values[right],
+                xtol=1e-12 * span + blur,
+            )
             (_, curvature), (_, doubt) = slope(root)
             resists = curvature < 1e-9 / span**2 + 4 * doubt
             if np.isfinite(curvature):
-                points.append({"value": root, "kind": Kind.words(kind_of(True, gradient[left] > 0, resists))})
+                points.append(
+                    {"value": root, "kind": Kind.words(kind_of(True, gradient[left] > 0, resists))}
+                )
     return points
 
 
@@ -236,12 +268,21 @@ def _grid(c: Community, index: int, bounds: tuple[float, float] | None, points: 
         if bounds is None:
             raise InputError("Under jit or vmap, pip needs bounds.")
         return np.linspace(*bounds, points)
-    start, low, high = np.asarray(c.x0)[index], np.asarray(space.low)[cut.entry], np.asarray(space.high)[cut.entry]
+    start, low, high = (
+        np.asarray(c.x0)[index],
+        np.asarray(space.low)[cut.entry],
+        np.asarray(space.high)[cut.entry],
+    )
     high, reach = 1.0 if simplex else high, max(abs(start), 1.0)
     if bounds is None:
-        bounds = (low if np.isfinite(low) else start - reach, high if np.isfinite(high) else start + 2 * reach * np.isfinite(low) + reach)
+        bounds = (
+            low if np.isfinite(low) else start - reach,
+            high if np.isfinite(high) else start + 2 * reach * np.isfinite(low) + reach,
+        )
     if not (low <= bounds[0] < bounds[1] <= high and np.isfinite(bounds).all()):
-        raise InputError(f"The range {tuple(bounds)} must be finite, rising, and within {low:g} to {high:g}.")
+        raise InputError(
+            f"The range {tuple(bounds)} must be finite, rising, and within {low:g} to {high:g}."
+        )
     values = np.linspace(*bounds, points)
     return np.unique(np.round(values)) if c.layout.is_kind("integer")[index] else values
 
@@ -280,6 +321,7 @@ def pip(
     index, blocks = labels.index(trait), blocks_for(samples)
     values = _grid(c, index, bounds, whole_number("points", points, 2, MAX_POINTS))
     cut = Cut.at(c, index)
+    columns: Any
     if on == "attractor":
         found = [_one_column(c, cut, np.asarray(value), values, on, blocks) for value in values]
         columns = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
@@ -288,16 +330,26 @@ def pip(
     if is_traced(columns):
         unstable = (on == "auto") & (columns.code == Status.CONVERGED) & ~columns.stable
         code = jnp.where(unstable, Status.UNSTABLE, columns.code)
-        columns = columns._replace(code=code, fitness=jnp.where(unstable[:, None], jnp.nan, columns.fitness))
+        columns = columns._replace(
+            code=code, fitness=jnp.where(unstable[:, None], jnp.nan, columns.fitness)
+        )
         return InvasibilityPlot(c, code.min(), jnp.asarray(values), columns, trait, on)
     if on == "auto":
-        code = np.asarray(columns.code)
-        pending = ((code == Status.CONVERGED) & ~np.asarray(columns.stable)) | (code == Status.NO_EQUILIBRIUM)
+        code = columns.code
+        pending = ((code == Status.CONVERGED) & ~np.asarray(columns.stable)) | (
+            code == Status.NO_EQUILIBRIUM
+        )
         if not pending.any():
             on = "equilibrium"
         else:
-            columns = Columns(*map(np.array, columns._replace(error=np.zeros(columns.fitness.shape))))  # type: ignore[arg-type]
+            columns = Columns(
+                *jax.tree.map(np.array, columns._replace(error=np.zeros(columns.fitness.shape)))
+            )
         for k in np.flatnonzero(pending):
-            for whole, part in zip(columns, _one_column(c, cut, np.asarray(values[k]), values, on, blocks), strict=True):
-                whole[k] = part  # type: ignore[index]
-    return deliver(InvasibilityPlot(c, np.asarray(columns.code).min(), values, columns, trait, on), throw)
+            for whole, part in zip(
+                columns, _one_column(c, cut, np.asarray(values[k]), values, on, blocks), strict=True
+            ):
+                whole[k] = part
+    return deliver(
+        InvasibilityPlot(c, np.asarray(columns.code).min(), values, columns, trait, on), throw
+    )

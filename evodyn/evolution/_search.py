@@ -40,11 +40,13 @@ class Walk(NamedTuple):
     refused: Traits  # the last traits at which the residents were lost
     calm: Array  # steps running at which the conditions held to rounding error
     code: Array
-    count: Array
+    steps: Array
 
 
 def _begin(c: Community, n: Array, attempt: Array, wanted: Array) -> Walk:
-    z = Candidate(n, c.x0, jnp.zeros_like(c.slacks(c.x0, c.x0)), jnp.zeros(len(c.layout.simplex_rows)))
+    z = Candidate(
+        n, c.x0, jnp.zeros_like(c.slacks(c.x0, c.x0)), jnp.zeros(len(c.layout.simplex_rows))
+    )
     size, zero = sum(len(part) for part in z), jnp.zeros((), dtype=int)
     return Walk(
         z,
@@ -57,7 +59,7 @@ def _begin(c: Community, n: Array, attempt: Array, wanted: Array) -> Walk:
         refused=c.x0,
         calm=zero,
         code=zero + jnp.where(wanted, Status.PENDING, Status.MAX_STEPS),
-        count=zero,
+        steps=zero,
     )
 
 
@@ -68,9 +70,11 @@ def _walk(c: Community, start: Walk, attempt: Array) -> Walk:
         return jnp.split(value, z.sections)[1]
 
     def step(w: Walk) -> Walk:
-        first, scale = w.count == 0, c.scale(w.z.x)
-        climbed, optimiser, overshot = gradient_step(c, w.z.n, w.z.x, net(w.value, w.z), w.optimiser)
-        climbing = w.climbing & ~first & ~overshot & (w.count <= _GRADIENT_STEPS)
+        first, scale = w.steps == 0, c.scale(w.z.x)
+        climbed, optimiser, overshot = gradient_step(
+            c, w.z.n, w.z.x, net(w.value, w.z), w.optimiser
+        )
+        climbing = w.climbing & ~first & ~overshot & (w.steps <= _GRADIENT_STEPS)
         speed = mobility(c, w.z.x, net(w.value, w.z))
         # Time starts short enough for the first implicit step to follow selection.
         brief = 0.1 * longest / (largest(speed * net(w.value, w.z) / scale) + 1e-100)
@@ -84,7 +88,9 @@ def _walk(c: Community, start: Walk, attempt: Array) -> Walk:
         value, jacobian = linearised(c, z)
         # The simplexes' multipliers enter linearly, so their best values are known at once.
         shift = sums @ (z.x * net(value, z))
-        moved = join([offset(c, z.n, w.z.n), z.x - w.z.x, z.forces - w.z.forces, z.levels - w.z.levels])
+        moved = join(
+            [offset(c, z.n, w.z.n), z.x - w.z.x, z.forces - w.z.forces, z.levels - w.z.levels]
+        )
         surprise = _surprise(c, w, speed, net(value - w.value - _masked(w.jacobian, moved), z))
         z = z._replace(levels=z.levels + shift)
         value -= jnp.pad(shift @ sums, (len(z.n), len(z.forces) + len(z.levels)))
@@ -99,14 +105,16 @@ def _walk(c: Community, start: Walk, attempt: Array) -> Walk:
         calm = jnp.where(implicit & (proposal.residual < 1e-13), w.calm + 1, 0)
         finished = (newton & proposal.negligible & (proposal.residual < 1e-5)) | (calm > 60)
         cut = turned | ~accepted | (proposal.length > w.radius)
-        growth = jnp.where(cut, 0.25, jnp.where(proposal.length < 1e-6, 1e40, jnp.where(surprise < 0.3, 8, 2)))
+        growth = jnp.where(
+            cut, 0.25, jnp.where(proposal.length < 1e-6, 1e40, jnp.where(surprise < 0.3, 8, 2))
+        )
         radius = jnp.where(accepted | turned, w.radius * jnp.where(surprise < 0.5, 2, 1), taken / 4)
         code = first_true(
             [
                 (implicit & finished & persists, Status.CONVERGED),
                 (largest(distance_run(c, z.x)) > 1e8, Status.DIVERGED),
                 (~persists & (first | (implicit & (taken < 1e-5))), Status.STALLED),
-                (w.count >= jnp.asarray(_MAX_STEPS)[attempt], Status.MAX_STEPS),
+                (w.steps >= jnp.asarray(_MAX_STEPS)[attempt], Status.MAX_STEPS),
             ],
             Status.PENDING,
         )
@@ -123,7 +131,7 @@ def _walk(c: Community, start: Walk, attempt: Array) -> Walk:
             refused=jnp.where(persists, w.refused, proposal.z.x),
             calm=calm,
             code=code,
-            count=w.count + 1,
+            steps=w.steps + 1,
         )
 
     return jax.lax.while_loop(lambda w: w.code == Status.PENDING, step, start)
@@ -157,7 +165,9 @@ def search(c: Community, first_attempt: Any) -> tuple[Candidate, Array]:
     def attempt(state: tuple[Array, Walk]) -> tuple[Array, Walk]:
         number, last = state
         w = _walk(c, _begin(c, root.n, number, viable), number)
-        w = w._replace(code=jnp.where((w.code == Status.CONVERGED) & _has_faded(c, w), Status.DIVERGED, w.code))
+        w = w._replace(
+            code=jnp.where((w.code == Status.CONVERGED) & _has_faded(c, w), Status.DIVERGED, w.code)
+        )
         doomed = (w.code == Status.STALLED) & (largest(distance_run(c, w.z.x)) < _FAR)
         done = (w.code == Status.CONVERGED) | ~viable | (doomed & (number == CAUTIOUS))
         # If Newton finds nothing either, what selection did is the thing to report.

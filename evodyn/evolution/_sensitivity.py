@@ -44,7 +44,10 @@ class Sensitivity(Result):
         if not self.strategy.converged:
             return self.strategy._reason()
         if self._code == Status.UNSTABLE:
-            return "The populations fluctuate, and exact sensitivities need an equilibrium. Sweep instead."
+            return (
+                "The populations fluctuate, and exact sensitivities need an equilibrium. Sweep "
+                "instead."
+            )
         return "The singular strategy is not isolated, so it has no derivative."
 
     def _warnings(self) -> list[str]:
@@ -62,9 +65,13 @@ class Sensitivity(Result):
 
 
 @kernel
-def _slopes(model: Model, z: Candidate) -> dict[str, tuple[Array, Array]]:
-    by_state = jax.jacfwd(lambda p: differentiable(build(model.replace(params=p)), z)[:2])(model.params)
-    return {name: tuple(jnp.moveaxis(part[name], 0, -1) for part in by_state) for name in model.params}  # type: ignore[misc]
+def _slopes(model: Model, z: Candidate) -> dict[str, tuple[Array, ...]]:
+    by_state = jax.jacfwd(lambda p: differentiable(build(model.replace(params=p)), z)[:2])(
+        model.params
+    )
+    return {
+        name: tuple(jnp.moveaxis(part[name], 0, -1) for part in by_state) for name in model.params
+    }
 
 
 def sensitivity(
@@ -82,9 +89,13 @@ def sensitivity(
     """
     c = prepare(model, params, start)
     if not c.definition.autonomous:
-        raise InputError("Exact sensitivities need an equilibrium, which noise or seasons rule out.")
+        raise InputError(
+            "Exact sensitivities need an equilibrium, which noise or seasons rule out."
+        )
     found = singular_strategy(c, on)
-    slopes = _slopes(model.replace(params=params, start=start), balanced(c, found._regime.n, found._x))
+    slopes = _slopes(
+        model.replace(params=params, start=start), balanced(c, found._regime.n, found._x)
+    )
     at_rest = found._regime.kind == AttractorKind.EQUILIBRIUM
     code = jnp.where(found._judged.isolated, Status.CONVERGED, Status.STALLED)
     code = jnp.where(found.converged, jnp.where(at_rest, code, Status.UNSTABLE), found._code)

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError
-from .._numerics.kernel import under_trace, kernel
+from .._numerics.kernel import kernel, under_trace
 from .._status import AttractorKind, Status
 from .._types import On, Traits
 from ..ecology._attractor_search import DEFAULT_STEPS
@@ -40,7 +40,9 @@ def _search(c: Community, attempt: Array) -> tuple[Candidate, Regime]:
     return z, resting(c, Root(z.n, code == Status.CONVERGED, linearise(c, z.n, z.x)[1]), code)
 
 
-def solve_at_equilibrium(c: Community, attempt: int, listed: dict[str, Any] | None, derivatives: bool = True) -> Strategy:
+def solve_at_equilibrium(
+    c: Community, attempt: int, listed: dict[str, Any] | None, derivatives: bool = True
+) -> Strategy:
     traced = under_trace()
     z, regime = _search(jax.lax.stop_gradient(c) if traced else c, np.asarray(attempt))
     if traced and derivatives:
@@ -50,20 +52,25 @@ def solve_at_equilibrium(c: Community, attempt: int, listed: dict[str, Any] | No
 
 
 def refuse_unstable(found: Strategy) -> Strategy:
-    """Under jit, `on="auto"` cannot go on to the attractor, and must not pass off the equilibrium."""
+    """Under jit, `on="auto"` cannot reach the attractor, and must not offer the equilibrium."""
     unstable = found.converged & ~found.ecologically_stable
     spread = jax.tree.map(lambda v: jnp.where(unstable, jnp.nan, v), found._spread)
-    return dataclasses.replace(found, _code=jnp.where(unstable, Status.UNSTABLE, found._code), _spread=spread)
+    return dataclasses.replace(
+        found, _code=jnp.where(unstable, Status.UNSTABLE, found._code), _spread=spread
+    )
 
 
 def _no_tracing() -> InputError:
     return InputError(
-        "The search on attractors adapts its effort as it goes, so it cannot run under jit, vmap or "
+        "The search on attractors adapts its effort as it goes, so it cannot run under jit, "
+        "vmap or "
         "grad. Call it outside them, or use ed.sweep."
     )
 
 
-def solve(c: Community, on: On, tolerance: float = DEFAULT_TOLERANCE, climb: bool = True) -> Strategy:
+def solve(
+    c: Community, on: On, tolerance: float = DEFAULT_TOLERANCE, climb: bool = True
+) -> Strategy:
     """The singular strategy in the continuous traits."""
     on = resolve_on(c, on)
     if on == "attractor":
@@ -87,8 +94,8 @@ def beyond_equilibrium(c: Community, found: Strategy, tolerance: float) -> Strat
         regime = locate(c, c.n0, c.x0, "attractor")
         fluctuates = regime.usable and regime.kind != AttractorKind.EQUILIBRIUM
         return _on_attractor(c, regime.n, c.x0, tolerance) if fluctuates else found
-    x, nudged = np.asarray(found._x), np.asarray(found._regime.n) * (1 + 0.01 * np.cos(np.arange(len(c.n0))))
-    for n in (np.asarray(c.n0), nudged):
+    x, nudged = found._x, found._regime.n * (1 + 0.01 * np.cos(np.arange(len(c.n0))))
+    for n in (c.n0, nudged):
         regime = locate(c, n, x, "attractor")
         if regime.usable:
             return _on_attractor(c, regime.n, x, tolerance)
@@ -109,7 +116,9 @@ def _on_attractor(c: Community, n: Array, x: Any, tolerance: float) -> Strategy:
     return _judged(c, code, sample.x, error, regime, measure_slopes(sampler, sample, error))
 
 
-def _judged(c: Community, code: Any, x: Any, error: Any, regime: Regime, slopes: Slopes | None) -> Strategy:
+def _judged(
+    c: Community, code: Any, x: Any, error: Any, regime: Regime, slopes: Slopes | None
+) -> Strategy:
     code = code if under_trace() else np.asarray(int(code))
     return assemble(c, code, x, error, regime, slopes, listed_phenotypes(c, x))
 

@@ -77,7 +77,9 @@ def implicit_step(
     held = join([c.totals(z.n) == 0, pinned, loose, sums @ ~pinned == 0])
 
     def spread(on_traits: Array, elsewhere: float) -> Array:
-        return jnp.pad(on_traits, (len(growth), len(slack) + len(excess)), constant_values=elsewhere)
+        return jnp.pad(
+            on_traits, (len(growth), len(slack) + len(excess)), constant_values=elsewhere
+        )
 
     speed = mobility(c, z.x, net)
     damping = spread(jnp.abs(net) / room + 1 / (time * speed), 0.0)
@@ -91,7 +93,9 @@ def implicit_step(
     dx = jnp.where(pinned, 0.0, jnp.split(step, z.sections)[1])
 
     length, net = largest(dx / scale), jnp.where(pinned, 0.0, net)
-    new = z.moved(c, jnp.where(unknown, jnp.clip(step * jnp.minimum(1, radius / length), -units, units), step))
+    new = z.moved(
+        c, jnp.where(unknown, jnp.clip(step * jnp.minimum(1, radius / length), -units, units), step)
+    )
     # A step may cover most of the way to a bound, but lands on it only from very close by.
     x = jnp.clip(new.x, z.x - 0.95 * (z.x - low), z.x + 0.95 * (high - z.x))
     close = jnp.where(c.layout.is_kind("simplex"), 1e-11, 1e-7) * scale
@@ -99,7 +103,9 @@ def implicit_step(
     x = jnp.where(pinned, z.x, jnp.where(lands, jnp.where(net > 0, high, low), x))
 
     clearance = jnp.minimum(jnp.minimum(z.x - low, high - z.x), scale)
-    along = jnp.sum(dx * net) / jnp.sqrt(jnp.sum(dx**2 / (speed + 1e-300)) * jnp.sum(speed * net**2))
+    along = jnp.sum(dx * net) / jnp.sqrt(
+        jnp.sum(dx**2 / (speed + 1e-300)) * jnp.sum(speed * net**2)
+    )
     return Proposal(
         z=new._replace(x=_ascent.normalise(x, sums)),
         length=length,

@@ -60,12 +60,12 @@ class Strategy(Resident):
 
     @property
     def uninvadable(self) -> Any:
-        """`"strict"`, `"weak"` (some mutants are neutral), `"local"` (a distant one invades), `"no"`."""
+        """`"strict"`, `"weak"` (some are neutral), `"local"` (a distant one invades) or `"no"`."""
         return Uninvadable.words(self._judged.uninvadable)
 
     @property
     def convergence_stable(self) -> Array:
-        """Whether the canonical equation, with the model's variances and densities, returns to it."""
+        """Whether the canonical equation, with these variances and densities, returns to it."""
         return self._judged.convergence_stable
 
     @property
@@ -129,25 +129,37 @@ class Strategy(Resident):
         unstable = self.attractor == "equilibrium" and not self.ecologically_stable
         flat = self.kind != "not-singular" and not self._judged.isolated
         rough = _ROUGH.format(self.roughness)
-        return [UNSTABLE_WARNING] * unstable + [_NOT_ISOLATED] * flat + [rough] * bool(self.roughness)
+        return (
+            [UNSTABLE_WARNING] * unstable + [_NOT_ISOLATED] * flat + [rough] * bool(self.roughness)
+        )
 
     def _variables(self) -> Variables:
         variables = super()._variables()
         variables |= state_variables(self._layout, (), "_standard_error", x=self._error)
         if self._verdict is None:
             return variables
-        for name in ("kind", "uninvadable", "convergence_stable", "strongly_convergence_stable", "roughness"):
+        for name in (
+            "kind",
+            "uninvadable",
+            "convergence_stable",
+            "strongly_convergence_stable",
+            "roughness",
+        ):
             variables[name] = ((), getattr(self, name))
         for name, mutant in self._verdict.best.items():
             alone = Layout.of([self._layout[name]._replace(morphs=1)])
             variables |= state_variables(alone, (), "_best_mutant", x=mutant.phenotype)
             variables[f"{name}_best_mutant_fitness"] = ((), mutant.fitness)
         pairs = ("trait", "by_trait")
-        return variables | state_variables(self._layout, (), "_gradient", x=self._verdict.slopes.gradient) | {
-            "selection_jacobian": (pairs, self.selection_jacobian),
-            "selection_jacobian_error": (pairs, self.selection_jacobian_error),
-            "hessian": (pairs, self._verdict.hessian),
-        }
+        return (
+            variables
+            | state_variables(self._layout, (), "_gradient", x=self._verdict.slopes.gradient)
+            | {
+                "selection_jacobian": (pairs, self.selection_jacobian),
+                "selection_jacobian_error": (pairs, self.selection_jacobian_error),
+                "hessian": (pairs, self._verdict.hessian),
+            }
+        )
 
     def _summary(self) -> dict[str, Any]:
         names = ["traits", "densities", "observables", "kind", "uninvadable", "convergence_stable"]
@@ -173,14 +185,18 @@ def assemble(
     found = code == Status.CONVERGED
 
     def blank(tree: Any) -> Any:
-        return jax.tree.map(lambda v: jnp.where(found, v, False if v.dtype == bool else jnp.nan), tree)
+        return jax.tree.map(
+            lambda v: jnp.where(found, v, False if v.dtype == bool else jnp.nan), tree
+        )
 
     fixed, x, regime, mean = jax.lax.stop_gradient((c, x, regime, spread.mean[: len(c.n0)]))
     verdict = None
     if listed is not None:
         if slopes is None:
             gradient, jacobian = resettled_jacobian(fixed, regime.n, x)
-            slopes = Slopes(gradient, jacobian, jnp.zeros_like(x), jnp.zeros_like(jacobian), jnp.zeros(()))
+            slopes = Slopes(
+                gradient, jacobian, jnp.zeros_like(x), jnp.zeros_like(jacobian), jnp.zeros(())
+            )
         verdict = judge(fixed, x, regime, mean, slopes, listed, DEFAULT_BLOCKS)
         verdict = blank(verdict)._replace(
             uninvadable=jnp.where(found, verdict.uninvadable, Uninvadable.UNKNOWN),

@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError, positive, whole_number
-from .._numerics.kernel import choose, first_true, under_trace, kernel
+from .._numerics.kernel import choose, first_true, kernel, under_trace
 from .._result import Result, Variables, deliver, state_variables
 from .._status import REMEDY, AttractorKind, Status
 from .._types import BySpecies, ByTrait, Densities, On, Params, Scalar, Traits
@@ -78,7 +78,9 @@ class Substitutions(Result):
         return bool(self._code == Status.COMPLETED)
 
     def _reason(self) -> str:
-        share = f"{np.sum(self._codes == self._code)} of {len(self._codes)} replicates stopped early. "
+        share = (
+            f"{np.sum(self._codes == self._code)} of {len(self._codes)} replicates stopped early. "
+        )
         return share + REMEDY[Status(int(self._code))]
 
     def _warnings(self) -> list[str]:
@@ -92,8 +94,13 @@ class Substitutions(Result):
         return ("replicate", "time")
 
     def _variables(self) -> Variables:
-        ends = {"time": (("time",), self.times), "replicate_status": (("replicate",), self.statuses)}
-        return ends | state_variables(self._layout, self._rows(), n=self._n, x=self._living_traits())
+        ends = {
+            "time": (("time",), self.times),
+            "replicate_status": (("replicate",), self.statuses),
+        }
+        return ends | state_variables(
+            self._layout, self._rows(), n=self._n, x=self._living_traits()
+        )
 
     def _summary(self) -> dict[str, Any]:
         ends = jax.tree.map(lambda v: jnp.nanmean(v[:, -1], axis=0), self.mean_traits)
@@ -115,7 +122,9 @@ def _morph_index(c: Community) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For each density and each trait, the number of its morph; for each morph, of its species."""
     species = np.concatenate([np.full(b.morphs, k) for k, b in enumerate(c.layout)])
     sizes = [(int(np.prod(b.stages)), b.width) for b in c.layout for _ in range(b.morphs)]
-    of_density, of_trait = (np.repeat(np.arange(len(species)), size) for size in zip(*sizes, strict=True))
+    of_density, of_trait = (
+        np.repeat(np.arange(len(species)), size) for size in zip(*sizes, strict=True)
+    )
     return of_density, of_trait, species
 
 
@@ -129,7 +138,11 @@ def _mutate(c: Community, x: Traits, key: Array, size: Scalar) -> Traits:
         if space.covariance is None:
             return jnp.sqrt(space.variance) * z
         values, vectors = jnp.linalg.eigh(space.matrix)
-        return jnp.where(space.free, vectors @ (jnp.sqrt(jnp.maximum(values, 0)) * z), jnp.sqrt(space.variance) * z)
+        return jnp.where(
+            space.free,
+            vectors @ (jnp.sqrt(jnp.maximum(values, 0)) * z),
+            jnp.sqrt(space.variance) * z,
+        )
 
     step = c.by_morph(spread, kick)
     step = jnp.where(whole, jnp.sign(step) * (jnp.abs(kick) > 0.67), size * step)
@@ -137,15 +150,19 @@ def _mutate(c: Community, x: Traits, key: Array, size: Scalar) -> Traits:
     return jnp.where(whole, jnp.clip(x + step, c.tiled("low"), c.tiled("high")), y)
 
 
-def _next_invader(c: Community, h: History, key: Array, size: Scalar) -> tuple[Array, Scalar, Array, Traits]:
-    """Whether one of a round of mutants escapes drift, when, from which morph, and with what traits."""
+def _next_invader(
+    c: Community, h: History, key: Array, size: Scalar
+) -> tuple[Array, Scalar, Array, Traits]:
+    """Whether a mutant of this round escapes drift; and its time, parent and traits."""
     of_density, of_trait, species = _morph_index(c)
     mutable = np.arange(len(species))[:, None] == of_trait
     mutable = jnp.any(mutable & (c.tiled("variance") > 0), axis=1)
     abundance = (np.arange(len(species))[:, None] == of_density) @ h.mean * mutable
     draws = _DRAWS if h.regime.at_rest else 8
     keys = jax.random.split(key, 4)
-    parents = jnp.sum(jax.random.uniform(keys[0], (draws, 1)) * abundance.sum() > jnp.cumsum(abundance), axis=1)
+    parents = jnp.sum(
+        jax.random.uniform(keys[0], (draws, 1)) * abundance.sum() > jnp.cumsum(abundance), axis=1
+    )
     mutants = jax.vmap(lambda key: _mutate(c, h.x, key, size))(jax.random.split(keys[1], draws))
 
     def fitness(orbit: Orbit) -> Array:
@@ -161,13 +178,17 @@ def _next_invader(c: Community, h: History, key: Array, size: Scalar) -> tuple[A
         return jax.vmap(one)(mutants, parents)
 
     # Haldane's 2s, saturating. With a rate of 1 / size^2 the mean path is the canonical equation.
-    survives = jax.random.uniform(keys[2], (draws,)) < -jnp.expm1(-2 * on_orbit(c, h.x, h.regime, fitness))
+    survives = jax.random.uniform(keys[2], (draws,)) < -jnp.expm1(
+        -2 * on_orbit(c, h.x, h.regime, fitness)
+    )
     waits = jnp.cumsum(jax.random.exponential(keys[3], (draws,))) * size**2 / abundance.sum()
     first = jnp.where(survives.any(), jnp.argmax(survives), draws - 1)
     return survives.any(), waits[first], parents[first], mutants[first]
 
 
-def _coexist(c: Community, h: History, parent: Array, mutant: Traits) -> tuple[Traits, Regime, Array]:
+def _coexist(
+    c: Community, h: History, parent: Array, mutant: Traits
+) -> tuple[Traits, Regime, Array]:
     """Find the set of morphs that persists with the invader, and that no loser can re-enter."""
     of_density, of_trait, species = _morph_index(c)
     morphs = np.arange(len(species))
@@ -194,22 +215,31 @@ def _coexist(c: Community, h: History, parent: Array, mutant: Traits) -> tuple[T
         gone = removals[choice][of_density]
         shared = ~removals[choice][parent] & ((of_density == parent) | (of_density == place))
         root = newton(c, jnp.where(gone, 0.0, inherited * jnp.where(shared, 0.5, 1.0)), x, False)
-        holds = root.solved & jnp.all((root.n > 0) | gone | (c.totals(inherited) == 0) | c.layout.staged)
+        holds = root.solved & jnp.all(
+            (root.n > 0) | gone | (c.totals(inherited) == 0) | c.layout.staged
+        )
         holds &= ~can_invade(c, root.n, x, gone) & ~is_saddle(root)
         return root, holds, left.at[choice].set(False)
 
     nothing = Root.unsolved(h.regime.n)
-    root, holds, _ = jax.lax.while_loop(lambda s: ~s[1] & s[2].any(), attempt, (nothing, jnp.array(False), possible))
+    root, holds, _ = jax.lax.while_loop(
+        lambda s: ~s[1] & s[2].any(), attempt, (nothing, jnp.array(False), possible)
+    )
     crowded = ~jnp.any(kin & ((morphs[:, None] == of_density) @ root.n == 0))
     # Where no set of morphs holds, what the populations do says why.
     together, why = burn_in(c, inherited, x, ~holds * LONGEST_BURN_IN)
-    died = jnp.any((species[:, None] == species[of_density]) @ together < 1e-6 * (species[:, None] == species[of_density]) @ inherited)
-    why = first_true([(why != Status.CONVERGED, why), (died, Status.EXTINCT)], Status.NO_EQUILIBRIUM)
+    died = jnp.any(
+        (species[:, None] == species[of_density]) @ together
+        < 1e-6 * (species[:, None] == species[of_density]) @ inherited
+    )
+    why = first_true(
+        [(why != Status.CONVERGED, why), (died, Status.EXTINCT)], Status.NO_EQUILIBRIUM
+    )
     code = first_true([(~holds, why), (crowded, Status.MAX_MORPHS)], Status.CONVERGED)
     return x, resting(c, root, code), code
 
 
-def _history(c: Community, on: On, key: Array, times: Array, size: Scalar) -> tuple[Array, ...]:
+def _history(c: Community, on: On, key: Array, times: Array, size: Scalar) -> tuple[Any, ...]:
     of_trait = _morph_index(c)[1]
 
     def mean(x: Traits, regime: Regime) -> Densities:
@@ -241,23 +271,28 @@ def _history(c: Community, on: On, key: Array, times: Array, size: Scalar) -> tu
             return h._replace(code=jnp.where(h.rounds >= _MAX_ROUNDS, Status.MAX_STEPS, h.code))
 
         h = jax.lax.while_loop(lambda h: (h.t < end) & (h.code == Status.COMPLETED), round_, h)
-        return h, choose(h.code == Status.COMPLETED, (h.mean, h.x), (h.mean * jnp.nan, h.x * jnp.nan))
+        return h, choose(
+            h.code == Status.COMPLETED, (h.mean, h.x), (h.mean * jnp.nan, h.x * jnp.nan)
+        )
 
     regime = locate(c, c.n0, c.x0, on)
     zero = jnp.zeros((), dtype=int)
     start = History(jnp.zeros(()), c.x0, regime, c.n0, jnp.array(True), zero, key, zero)
-    h, (n, x) = jax.lax.scan(until, settled(start, regime, regime.code), times)
-    return n, x, h.code, h.stable
+    saved: tuple[Array, Array]
+    h, saved = jax.lax.scan(until, settled(start, regime, regime.code), times)
+    return *saved, h.code, h.stable
 
 
 @kernel
 def _replicates(c: Community, on: On, count: int, times: Array, size: Scalar) -> Substitutions:
-    def one(number: Array) -> tuple[Array, ...]:
+    def one(number: Array) -> tuple[Any, ...]:
         return _history(c, on, jax.random.fold_in(c.key(2), number), times, size)
 
     # Replicates take their rare, costly steps at different moments, which only a GPU can hide.
     numbers = jnp.arange(count)
-    n, x, codes, stable = jax.lax.map(one, numbers) if jax.default_backend() == "cpu" else jax.vmap(one)(numbers)
+    n, x, codes, stable = (
+        jax.lax.map(one, numbers) if jax.default_backend() == "cpu" else jax.vmap(one)(numbers)
+    )
     failed = (codes != Status.COMPLETED) & (codes != Status.EXTINCT)
     code = jnp.where(failed.any(), codes[jnp.argmax(failed)], Status.COMPLETED)
     return Substitutions(c, code, times, n, x, codes, stable)
@@ -313,7 +348,9 @@ def substitutions(
     size = np.asarray(positive("mutation_size", mutation_size))
     roomy = _with_room(c, whole_number("max_morphs", max_morphs, 1, 16) + 1)
     if (values := count * len(times) * (len(roomy.n0) + len(roomy.x0))) > MAX_SAVED_VALUES:
-        raise InputError(f"That would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Lower saves.")
+        raise InputError(
+            f"That would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Lower saves."
+        )
     if on == "equilibrium" or (on == "auto" and not under_trace()):
         found = _replicates(roomy, "equilibrium", count, times, size)
         if on == "equilibrium" or found._stable.all():

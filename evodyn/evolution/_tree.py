@@ -41,7 +41,7 @@ class Tree(Result):
 
     @property
     def lineages(self) -> ByTrait:
-        """By species and trait, with shape (times, lineages, ...). NaN while a lineage is absent."""
+        """By species and trait, with shape (times, lineages, ...). NaN where one is absent."""
         return {name: self._layout[name].named(y) for name, y in self._phenotypes.items()}
 
     @property
@@ -67,8 +67,14 @@ class Tree(Result):
             for trait, values in traits.items():
                 name = f"{species}.{trait}"
                 variables[name] = (dims + (f"{name}_entry",) * (values.ndim - 2), values)
-        for key, kind in {"time": float, "event": object, "species": object, "lineage": int, "parent": int}.items():
-            column = np.array([event[key] for event in self.events], dtype=kind)
+        for key, kind in {
+            "time": float,
+            "event": object,
+            "species": object,
+            "lineage": int,
+            "parent": int,
+        }.items():
+            column: np.ndarray = np.array([event[key] for event in self.events], dtype=kind)
             name = "event_kind" if key == "event" else f"event_{key}"
             variables[name] = (("event",), column + 1 if kind is int else column)
         end = state_variables(self._end.layout, (), "_final", n=self._end.n0, x=self._end.x0)
@@ -114,7 +120,13 @@ class Recorder:
 
     def _note(self, event: str, species: str, lineage: int, parent: int) -> None:
         self.events.append(
-            {"time": self.time, "event": event, "species": species, "lineage": lineage, "parent": parent}
+            {
+                "time": self.time,
+                "event": event,
+                "species": species,
+                "lineage": lineage,
+                "parent": parent,
+            }
         )
 
     def tree(self, code: int, end: Community, coalition: Strategy | None) -> Tree:

@@ -71,7 +71,9 @@ def judge(
 ) -> Verdict:
     scale = c.scale(x)
     freedom = _freedom(c, mean, x, slopes)
-    hessian, hessian_error, _ = averaged(c, x, regime, lambda o: hessian_on(c, x, o), x.shape * 2, blocks)
+    hessian, hessian_error, _ = averaged(
+        c, x, regime, lambda o: hessian_on(c, x, o), x.shape * 2, blocks
+    )
     curvature, jacobian = hessian, slopes.jacobian
     if c.definition.constraints:  # a curved constraint bends the path along it
         bend = jax.jacfwd(jax.jacfwd(lambda y: freedom.forces @ c.slacks(y, c.inside(x))))
@@ -87,12 +89,13 @@ def judge(
     doubt = 1e-12 + 1e-9 * largest(scaled(curvature)) + 10 * largest(freedom.leftover * scale)
     doubt = jnp.where(regime.closed, doubt, _SIGNIFICANT * largest(scaled(hessian_error)) + 1e-12)
 
-    best, distant, neutral, near = {}, [], [], []
+    best, flags = {}, jnp.zeros(3, dtype=bool)
     for block in c.layout.with_traits:
-        best[block.name], *flags = _invaders(c, block, x, regime, freedom, listed[block.name], blocks)
-        for found, flag in zip((distant, neutral, near), flags, strict=True):
-            found.append(flag & (block.densities(mean).sum() > 0))
-    invaded, tied, on_the_way = (jnp.any(jnp.array(flags)) for flags in (distant, neutral, near))
+        best[block.name], *found = _invaders(
+            c, block, x, regime, freedom, listed[block.name], blocks
+        )
+        flags |= jnp.array(found) & (block.densities(mean).sum() > 0)
+    invaded, tied, on_the_way = flags
     stepped = _neighbour_invades(c, x, regime, listed, blocks)
     locally = ~freedom.singular | stepped | (top > doubt) | ((top > -doubt) & on_the_way)
     uninvadable = first_true(
@@ -105,7 +108,9 @@ def judge(
     size = largest(jnp.abs(rates))
     stable = singular & jnp.all(rates.real < -1e-9 * jnp.abs(rates) - 1e-15 * size - 1e-300)
     strongest, _ = _top_eigenvalue(scaled(jacobian), freedom.full_rows * scale, freedom.movable)
-    margin = 1e-10 * largest(scaled(jacobian)) + _SIGNIFICANT * largest(scaled(slopes.jacobian_error))
+    margin = 1e-10 * largest(scaled(jacobian)) + _SIGNIFICANT * largest(
+        scaled(slopes.jacobian_error)
+    )
 
     def tangent(matrix: Array) -> Array:
         return along_simplexes(c, along_simplexes(c, matrix).T).T
@@ -116,7 +121,9 @@ def judge(
     isolated = jnp.all(jnp.abs(rates) > 1e-15 * size + 1e-300)
     kind = kind_of(singular, stable, ~locally)
     strongly = singular & (strongest < -margin)
-    return Verdict(slopes, tangent(hessian), best, uninvadable, stable, strongly, isolated, kind, split * scale)
+    return Verdict(
+        slopes, tangent(hessian), best, uninvadable, stable, strongly, isolated, kind, split * scale
+    )
 
 
 def kind_of(singular: Any, attracts: Any, resists: Any) -> Array:
@@ -164,7 +171,9 @@ def _top_eigenvalue(matrix: Array, rows: Array, movable: Array) -> tuple[Scalar,
     return values[-1], vectors[:, -1]
 
 
-def _convergence_rates(c: Community, n: Densities, jacobian: Array, freedom: Freedom, scale: Array) -> Array:
+def _convergence_rates(
+    c: Community, n: Densities, jacobian: Array, freedom: Freedom, scale: Array
+) -> Array:
     """Eigenvalues of the canonical equation, sliding along whatever holds the traits."""
     blocks = [c.spaces[b.name].matrix for b in c.layout.with_traits for _ in range(b.morphs)]
     speed = jax.scipy.linalg.block_diag(*blocks) * c.abundance(n) / scale[:, None] / scale
@@ -179,7 +188,9 @@ def _convergence_rates(c: Community, n: Densities, jacobian: Array, freedom: Fre
     if len(rows):
         slide -= speed @ rows.T @ least_squares(full, rows @ speed, slide)
     flow = slide @ speed @ jacobian @ slide
-    barred = jnp.where(freedom.movable.sum() > jnp.sum(jnp.any(freedom.rows != 0, axis=1)), largest(flow), 1.0)
+    barred = jnp.where(
+        freedom.movable.sum() > jnp.sum(jnp.any(freedom.rows != 0, axis=1)), largest(flow), 1.0
+    )
     flow -= barred * (identity - slide)
     return flow[0] + 0j if len(flow) == 1 else jnp.linalg.eigvals(jnp.nan_to_num(flow))
 
@@ -189,7 +200,13 @@ def _fitness_tolerance(c: Community, regime: Regime) -> Scalar:
 
 
 def _invaders(
-    c: Community, block: Block, x: Traits, regime: Regime, freedom: Freedom, listed: Any, blocks: Any
+    c: Community,
+    block: Block,
+    x: Traits,
+    regime: Regime,
+    freedom: Freedom,
+    listed: Any,
+    blocks: Any,
 ) -> tuple[Mutant, Array, Array, Array]:
     """The best mutant; whether it invades; whether a distant one is neutral; and whether mutants
     on the way to the best one invade too."""
@@ -224,13 +241,17 @@ def _invaders(
     invades = value > tolerance + _SIGNIFICANT * error
     winner = jnp.argmax(value[:2] - _SIGNIFICANT * error[:2])
     found = invades[:2].any()
-    best = Mutant(*(jnp.where(found, v[winner], w) for v, w in [(probes, parent), (value, 0.0), (error, 0.0)]))
+    best = Mutant(
+        *(jnp.where(found, v[winner], w) for v, w in [(probes, parent), (value, 0.0), (error, 0.0)])
+    )
     neutral = jnp.any((gaps > 0.02) & (jnp.abs(peaks.fitness) < tolerance))
     smooth = not block.is_kind("integer").any()
     return best, found, neutral, found & jnp.all(value[2:] > _SIGNIFICANT * error[2:]) & smooth
 
 
-def _neighbour_invades(c: Community, x: Traits, regime: Regime, listed: dict[str, Any], blocks: Any) -> Array:
+def _neighbour_invades(
+    c: Community, x: Traits, regime: Regime, listed: dict[str, Any], blocks: Any
+) -> Array:
     found = jnp.array(False)
     for block in c.layout.with_traits:
         if listed[block.name] is not None:

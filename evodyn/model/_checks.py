@@ -79,7 +79,10 @@ def prepare(model: Model, params: Params | None = None, start: Params | None = N
 class _ByValue:
     def __init__(self, model: Model) -> None:
         leaves, structure = jax.tree.flatten(model)
-        self.model, self.key = model, (structure, *((np.shape(v), np.asarray(v).tobytes()) for v in leaves))
+        self.model, self.key = (
+            model,
+            (structure, *((np.shape(v), np.asarray(v).tobytes()) for v in leaves)),
+        )
 
     def __hash__(self) -> int:
         return hash(self.key)
@@ -95,8 +98,14 @@ def _checked_once(known: _ByValue) -> Community:
 
 
 def _reshaped(model: Model) -> str:
-    shapes = {k: (np.shape(v), np.shape(model._definition.defaults[k])) for k, v in model.params.items()}
-    changed = [f"{k} has shape {new}, and its default {old}" for k, (new, old) in shapes.items() if new != old]
+    shapes = {
+        k: (np.shape(v), np.shape(model._definition.defaults[k])) for k, v in model.params.items()
+    }
+    changed = [
+        f"{k} has shape {new}, and its default {old}"
+        for k, (new, old) in shapes.items()
+        if new != old
+    ]
     return "; ".join(changed)
 
 
@@ -221,7 +230,10 @@ def _finite_findings(c: Community) -> Iterator[Finding]:
 
         slope, value = c.each_morph(block, jax.jacfwd(growth, has_aux=True), x)
         yield _NAN_MUTANT.format(name=block.name), jnp.isnan(value)
-        yield _NAN_GRADIENT.format(name=block.name), ~jnp.isfinite(slope) & c.spaces[block.name].free
+        yield (
+            _NAN_GRADIENT.format(name=block.name),
+            ~jnp.isfinite(slope) & c.spaces[block.name].free,
+        )
 
 
 def _structure_findings(c: Community, n: Densities, x: Traits) -> Iterator[Finding]:
@@ -248,7 +260,10 @@ def _structure_findings(c: Community, n: Densities, x: Traits) -> Iterator[Findi
         if c.definition.dynamics is not None:
             twin = c.each_morph(block, lambda y, b=block: c.growth_by_dynamics(b, y, n, x), x)
             grown = jnp.einsum("mij,mj->mi", twin, own) if block.stages else twin * own
-            yield _TWIN.format(name=block.name), differs(rates.at[block.density_span].set(grown.ravel()))
+            yield (
+                _TWIN.format(name=block.name),
+                differs(rates.at[block.density_span].set(grown.ravel())),
+            )
     if c.definition.dynamics is not None and c.definition.fitness is not None:
         wrong = differs(c.rates_by_fitness(n, x))
         for block in c.layout:

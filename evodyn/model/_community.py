@@ -192,7 +192,9 @@ class Community(eqx.Module):
     def totals(self, n: Densities) -> Densities:
         """For each entry, the density of its morph summed over stages."""
         parts = [block.densities(n) for block in self.layout]
-        return join([p if p.ndim == 1 else jnp.broadcast_to(p.sum(1)[:, None], p.shape) for p in parts])
+        return join(
+            [p if p.ndim == 1 else jnp.broadcast_to(p.sum(1)[:, None], p.shape) for p in parts]
+        )
 
     def abundance(self, n: Densities) -> Traits:
         """For each trait, the density of the morph that carries it."""
@@ -248,7 +250,9 @@ class Community(eqx.Module):
         if not self.definition.constraints:
             return x
         both = [z] if near is None else [z, near]
-        return self.by_morph(lambda b, y, *at: self.spaces[b.name].project(y, self.slack(b, x), *at), *both)
+        return self.by_morph(
+            lambda b, y, *at: self.spaces[b.name].project(y, self.slack(b, x), *at), *both
+        )
 
     def allowed(self, velocity: Traits, x: Traits) -> Traits:
         return self.by_morph(

@@ -94,7 +94,9 @@ class Layout:
 
     def densities_where(self, holds: Callable[[Block], Any]) -> np.ndarray:
         """Which densities belong to a species of which something holds."""
-        return np.concatenate([np.full(b.morphs * math.prod(b.stages), bool(holds(b))) for b in self])
+        return np.concatenate(
+            [np.full(b.morphs * math.prod(b.stages), bool(holds(b))) for b in self]
+        )
 
     @functools.cached_property
     def staged(self) -> np.ndarray:

@@ -58,7 +58,9 @@ class Space(eqx.Module):
         moved = jnp.clip(y, self.low + margin(self.low), self.high - margin(self.high))
         return y + jax.lax.stop_gradient(moved - y)
 
-    def project(self, z: Phenotype, slack: Slack = None, near: Phenotype | None = None) -> Phenotype:
+    def project(
+        self, z: Phenotype, slack: Slack = None, near: Phenotype | None = None
+    ) -> Phenotype:
         """The nearest allowed phenotype. With the last one as `near`, a rest point is exact."""
         y = self._nearest(z, self.low, self.high, 1.0, None)
         if slack is None:

@@ -29,7 +29,9 @@ def check_varied(model: Model, name: str, values: np.ndarray, starts_too: bool =
         if not size:
             raise InputError(f"{name} picks an entry, but {base} is not a vector parameter.")
         if not 0 <= entry < size:
-            raise InputError(f"The entries of {base} are numbered 1 to {size}, so there is no {name}.")
+            raise InputError(
+                f"The entries of {base} are numbered 1 to {size}, so there is no {name}."
+            )
     if np.isnan(values).any():
         raise InputError(f"The values of {name} include NaN.")
     if base in model.params:

@@ -24,24 +24,43 @@ def invasibility(result: Any, *, mutual: bool = False, ax: Axes | None = None) -
     ax.set_facecolor(GREY)
     shade = COLOURS[2 if mutual else 5]
     if np.all(values % 1 == 0):
-        wins = np.where(np.isnan(fitness), np.nan, data.mutually_invasible if mutual else fitness > 1e-12)
+        wins = np.where(
+            np.isnan(fitness), np.nan, data.mutually_invasible if mutual else fitness > 1e-12
+        )
         ax.pcolormesh(values, values, wins, cmap=ListedColormap(["white", shade]), vmin=0, vmax=1)
     else:
-        beside = np.stack([np.append(np.diag(slope, 1), np.nan), np.append(np.nan, np.diag(slope, -1))])
+        beside = np.stack(
+            [np.append(np.diag(slope, 1), np.nan), np.append(np.nan, np.diag(slope, -1))]
+        )
         np.fill_diagonal(slope, np.ma.masked_invalid(beside).mean(axis=0).filled(np.nan))
-        ax.contourf(values, values, np.where(np.isnan(fitness), np.nan, 0.0), [-1, 1], colors="white")
+        ax.contourf(
+            values, values, np.where(np.isnan(fitness), np.nan, 0.0), [-1, 1], colors="white"
+        )
         for sign in (1, -1):
             field = np.minimum(sign * slope, -sign * slope.T) if mutual else sign * slope
             filled = ax.contourf(values, values, field, [1e-12, np.inf], colors=shade)
             low, high = values[[0, -1]]
-            half = Polygon([(low, low), (high, high), (low, high) if sign > 0 else (high, low)], transform=ax.transData)
+            half = Polygon(
+                [(low, low), (high, high), (low, high) if sign > 0 else (high, low)],
+                transform=ax.transData,
+            )
             filled.set_clip_path(half)
     ax.plot(values[[0, -1]], values[[0, -1]], color="black", linewidth=0.8)
-    handles: list[Any] = [Patch(color=shade, label="each invades the other" if mutual else "mutant invades")]
+    handles: list[Any] = [
+        Patch(color=shade, label="each invades the other" if mutual else "mutant invades")
+    ]
     handles += [Patch(color=GREY, label="no resident")] * bool(np.isnan(fitness).any())
     for kind, style in KIND_MARKERS.items():
         if len(points := data.singular_value.values[data.singular_kind.values == kind]):
-            handles += ax.plot(points, points, linestyle="", markersize=9, markeredgecolor="white", label=kind, **style)  # type: ignore[arg-type]
+            handles += ax.plot(
+                points,
+                points,
+                linestyle="",
+                markersize=9,
+                markeredgecolor="white",
+                label=kind,
+                **style,
+            )
     roles = ("first", "second") if mutual else ("resident", "mutant")
     ax.set(xlabel=f"{roles[0]} {trait}", ylabel=f"{roles[1]} {trait}", aspect="equal")
     legend(ax, handles)
@@ -59,13 +78,23 @@ def landscape(result: Any, *, ax: Axes | None = None) -> Axes:
     fitness = np.where(np.isfinite(data.fitness), data.fitness, np.nan)
     if len(dims) == 2:
         reach = np.nanmax(np.abs(fitness))
-        mesh = ax.pcolormesh(varied[0][1], varied[1][1], fitness, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
+        mesh = ax.pcolormesh(
+            varied[0][1],
+            varied[1][1],
+            fitness,
+            cmap="RdBu_r",
+            vmin=-reach,
+            vmax=reach,
+            rasterized=True,
+        )
         ax.figure.colorbar(mesh, ax=ax, label="invasion fitness")
         ax.set(xlabel=f"mutant {varied[0][0]}", ylabel=f"mutant {varied[1][0]}")
         return ax
     (label, values), error = varied[0], 2 * data.standard_error.values
     ax.axhline(0, color="0.6", linewidth=0.8)
-    ax.fill_between(values, fitness - error, fitness + error, color=COLOURS[0], alpha=0.25, linewidth=0)
+    ax.fill_between(
+        values, fitness - error, fitness + error, color=COLOURS[0], alpha=0.25, linewidth=0
+    )
     ax.plot(values, fitness, color=COLOURS[0])
     ax.set(xlabel=f"mutant {label}", ylabel="invasion fitness")
     return ax

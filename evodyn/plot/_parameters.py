@@ -1,5 +1,6 @@
 """Figures across parameter values."""
 
+import itertools
 import json
 from collections.abc import Sequence
 from typing import Any
@@ -30,12 +31,22 @@ _FIXED = {word: COLOURS[k] for words in _FAMILIES for k, word in enumerate(words
 _FIXED |= dict.fromkeys(("extinct", "extinction", "unknown"), GREY)
 
 
-def regime_map(data: Any, name: str = "status", *, ax: Axes | None = None) -> Axes:
+def _colours(words: list[str], fixed: dict[str, str]) -> list[str]:
+    shades = [*COLOURS, *map(str, np.linspace(0.2, 0.9, len(words)))]
+    spare = (colour for colour in shades if colour not in map(fixed.get, words))
+    colours: list[str] = []
+    for word in words:
+        colours.append(fixed[word] if word in fixed and fixed[word] not in colours else next(spare))
+    return colours
+
+
+def regime_map(data: Any, name: str = "status", *, categories: Sequence[str] = (), ax: Axes | None = None) -> Axes:
     """One variable of a sweep over two parameters: words as categories, numbers on a colour scale.
 
     Args:
         data: A sweep with two dimensions left, or a DataArray that you have computed from one.
         name: The variable, such as `"attractor"` or `"host_mean"`.
+        categories: Words in the order of their colours, so that several maps agree.
         ax: Where to draw.
     """
     ax = axes(ax)
@@ -44,7 +55,9 @@ def regime_map(data: Any, name: str = "status", *, ax: Axes | None = None) -> Ax
         data = data[name]
     data = data.squeeze()
     if data.ndim != 2:
-        raise InputError(f"A map needs two dimensions, not {data.dims}. Choose a slice with .sel().")
+        raise InputError(
+            f"A map needs two dimensions, not {data.dims}. Choose a slice with .sel()."
+        )
     data = data.sortby(list(data.dims))
     (x, y), values = (data[dim].values for dim in data.dims), data.values.T
     if values.dtype.kind in "fi":
@@ -53,24 +66,39 @@ def regime_map(data: Any, name: str = "status", *, ax: Axes | None = None) -> Ax
         ax.figure.colorbar(mesh, ax=ax, label=str(data.name or ""))
     else:
         words, codes = np.unique(values.astype(object).astype(str), return_inverse=True)
-        spare = [colour for colour in [*COLOURS, "#777777", "white"] if colour not in map(_FIXED.get, words)]
-        colours: list[str] = []
-        for word in words:
-            colours.append(_FIXED[word] if word in _FIXED and _FIXED[word] not in colours else spare.pop(0))
-        ax.pcolormesh(x, y, codes.reshape(values.shape), cmap=ListedColormap(colours), vmin=-0.5, vmax=len(words) - 0.5, rasterized=True)
-        legend(ax, [Patch(color=colour, label=word) for word, colour in zip(words, colours, strict=True)])
+        colours = _colours(list(words), dict(zip(categories, COLOURS, strict=False)) or _FIXED)
+        ax.pcolormesh(
+            x,
+            y,
+            codes.reshape(values.shape),
+            cmap=ListedColormap(colours),
+            vmin=-0.5,
+            vmax=len(words) - 0.5,
+            rasterized=True,
+        )
+        legend(
+            ax,
+            [Patch(color=colour, label=word) for word, colour in zip(words, colours, strict=True)],
+        )
     ax.set(xlabel=data.dims[0], ylabel=data.dims[1])
     return ax
 
 
 def default_names(data: xarray.Dataset) -> list[str]:
     """Every trait, or every density if there are none or they cannot change."""
-    means = [str(name).removesuffix("_mean") for name in data.data_vars if str(name).endswith("_mean")]
-    evolves = json.loads(data.attrs.get("settings", "{}")).get("job") not in ("ecology", "attractor")
+    means = [
+        str(name).removesuffix("_mean") for name in data.data_vars if str(name).endswith("_mean")
+    ]
+    evolves = json.loads(data.attrs.get("settings", "{}")).get("job") not in (
+        "ecology",
+        "attractor",
+    )
     return [name for name in means if "." in name and evolves] or data.attrs["species"].split(",")
 
 
-def bifurcation(result: Any, names: str | Sequence[str] | None = None, *, ax: Axes | None = None) -> Axes:
+def bifurcation(
+    result: Any, names: str | Sequence[str] | None = None, *, ax: Axes | None = None
+) -> Axes:
     """Traits or densities along one parameter.
 
     A sweep gives the mean, in a band from minimum to maximum. A curve from `continuation` is
@@ -80,7 +108,9 @@ def bifurcation(result: Any, names: str | Sequence[str] | None = None, *, ax: Ax
     names = [names] if isinstance(names, str) else list(names or default_names(data))
     rows = [dim for dim in json.loads(data.attrs["rows"]) if dim in data.dims]
     if len(rows) != 1:
-        raise InputError(f"A bifurcation diagram needs one dimension, not {rows}. Choose a slice with .sel().")
+        raise InputError(
+            f"A bifurcation diagram needs one dimension, not {rows}. Choose a slice with .sel()."
+        )
 
     def lines(statistic: str) -> list[tuple[str, np.ndarray]]:
         full = ["{0}_{s}{1}{2}".format(*name.partition("["), s=statistic) for name in names]
@@ -92,31 +122,73 @@ def bifurcation(result: Any, names: str | Sequence[str] | None = None, *, ax: Ax
     else:
         parameter = rows[0]
         data = data.sortby(parameter) if parameter in data.coords else data
-        for k, ((label, mean), (_, low), (_, high)) in enumerate(zip(*map(lines, ("mean", "min", "max")), strict=True)):
-            ax.fill_between(data[parameter], low, high, color=line_style(k)["color"], alpha=0.25, linewidth=0)
+        for k, ((label, mean), (_, low), (_, high)) in enumerate(
+            zip(*map(lines, ("mean", "min", "max")), strict=True)
+        ):
+            ax.fill_between(
+                data[parameter], low, high, color=line_style(k)["color"], alpha=0.25, linewidth=0
+            )
             ax.plot(data[parameter], mean, label=label, **line_style(k))
         legend(ax)
     ax.set(xlabel=parameter, ylabel=", ".join(names))
     return ax
 
 
-def _curve(ax: Axes, data: xarray.Dataset, values: np.ndarray, lines: list[tuple[str, np.ndarray]]) -> None:
+def _curve(
+    ax: Axes, data: xarray.Dataset, values: np.ndarray, lines: list[tuple[str, np.ndarray]]
+) -> None:
     kinds, stable, handles = data.kind.values, data.ecologically_stable.values, []
-    breaks = [0, *(np.flatnonzero((kinds[1:] != kinds[:-1]) | (stable[1:] != stable[:-1])) + 1), len(values)]
+    breaks = [
+        0,
+        *(np.flatnonzero((kinds[1:] != kinds[:-1]) | (stable[1:] != stable[:-1])) + 1),
+        len(values),
+    ]
     for label, y in lines:
-        for first, end in zip(breaks[:-1], breaks[1:], strict=True):
+        for first, end in itertools.pairwise(breaks):
             colour = KIND_MARKERS.get(kinds[first], {"color": GREY})["color"]
-            ax.plot(values[first : end + 1], y[first : end + 1], "-" if stable[first] else "--", color=colour)
+            ax.plot(
+                values[first : end + 1],
+                y[first : end + 1],
+                "-" if stable[first] else "--",
+                color=colour,
+            )
         if 1 < len(lines) <= 8:
-            ax.annotate(label, (values[len(y) // 4], y[len(y) // 4]), (0, 4), textcoords="offset points", fontsize="small", ha="center")
-    handles = [Line2D([], [], color=style["color"], label=kind) for kind, style in KIND_MARKERS.items() if kind in kinds]
-    handles += [Line2D([], [], color="0.4", linestyle="--", label="ecology unstable")] * (not stable.all())
+            ax.annotate(
+                label,
+                (values[len(y) // 4], y[len(y) // 4]),
+                (0, 4),
+                textcoords="offset points",
+                fontsize="small",
+                ha="center",
+            )
+    handles = [
+        Line2D([], [], color=style["color"], label=kind)
+        for kind, style in KIND_MARKERS.items()
+        if kind in kinds
+    ]
+    handles += [Line2D([], [], color="0.4", linestyle="--", label="ecology unstable")] * (
+        not stable.all()
+    )
     changes: dict[float, list[str]] = {}
-    for value, what, after in zip(data.change_value.values, data.change_what.values, data.change_after.values, strict=True):
-        changes.setdefault(float(f"{value:.5g}"), []).append("fold" if what == "fold" else f"{what}: {after}")
+    for value, what, after in zip(
+        data.change_value.values, data.change_what.values, data.change_after.values, strict=True
+    ):
+        changes.setdefault(float(f"{value:.5g}"), []).append(
+            "fold" if what == "fold" else f"{what}: {after}"
+        )
     for value, notes in changes.items():
         ax.axvline(value, color="0.7", linewidth=0.7, zorder=0)
-        ax.text(value, 0.98, f"{value:g}  {notes[0]}", transform=ax.get_xaxis_transform(), rotation=90, va="top", ha="right", fontsize="x-small", color="0.3")
+        ax.text(
+            value,
+            0.98,
+            f"{value:g}  {notes[0]}",
+            transform=ax.get_xaxis_transform(),
+            rotation=90,
+            va="top",
+            ha="right",
+            fontsize="x-small",
+            color="0.3",
+        )
     legend(ax, handles)
 
 
@@ -139,9 +211,19 @@ def orbit_diagram(
     check_varied(model, parameter, values, starts_too=False)
     whole_number("steps times values", steps * len(values), 1, 10**7)
     run = lande if evolve else simulate
-    data = jax.vmap(lambda value: run(with_values(model, {parameter: value}), steps))(values).to_xarray()
+    data = jax.vmap(lambda value: run(with_values(model, {parameter: value}), steps))(
+        values
+    ).to_xarray()
     for k, (label, y) in enumerate(series(data, [name], ["batch_0", "sample"])):
         late = y[:, -min(200, steps // 2) :]
-        ax.plot(np.repeat(values, late.shape[1]), late.ravel(), ".", markersize=0.6, color=COLOURS[k % 7], label=label, rasterized=True)
+        ax.plot(
+            np.repeat(values, late.shape[1]),
+            late.ravel(),
+            ".",
+            markersize=0.6,
+            color=COLOURS[k % 7],
+            label=label,
+            rasterized=True,
+        )
     ax.set(xlabel=parameter, ylabel=name)
     return ax

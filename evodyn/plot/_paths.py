@@ -17,7 +17,13 @@ def timed(data: xarray.Dataset) -> list[str]:
     return [str(name) for name in data.data_vars if "time" in data[name].dims]
 
 
-def time_series(result: Any, names: str | Sequence[str] | None = None, *, log: bool = False, ax: Axes | None = None) -> Axes:
+def time_series(
+    result: Any,
+    names: str | Sequence[str] | None = None,
+    *,
+    log: bool = False,
+    ax: Axes | None = None,
+) -> Axes:
     """Densities, traits or observables against time.
 
     Args:
@@ -29,18 +35,29 @@ def time_series(result: Any, names: str | Sequence[str] | None = None, *, log: b
     """
     data, ax = as_data(result, *_RUNS, "Substitutions"), axes(ax)
     traits = [name for name in timed(data) if "." in name and data[name].std("time").max() > 1e-14]
-    densities = [name for name in timed(data) if "." not in name and name in data.attrs["species"].split(",")]
+    densities = [
+        name for name in timed(data) if "." not in name and name in data.attrs["species"].split(",")
+    ]
     names = [names] if isinstance(names, str) else list(names or traits or densities)
     many = "replicate" in data.dims
     lines = list(series(data, names, ["time", "replicate"] if many else ["time"]))
     for k, (label, values) in enumerate(lines):
         if many:  # a morph's place means nothing, so all share their variable's colour
-            style = {"color": COLOURS[names.index(label.partition("[")[0]) % 7], "alpha": 0.3}
-            ax.plot(data.time, values[:, :100], ".", markersize=2, rasterized=True, **style)  # type: ignore[arg-type]
+            style: dict[str, Any] = {
+                "color": COLOURS[names.index(label.partition("[")[0]) % 7],
+                "alpha": 0.3,
+            }
+            ax.plot(data.time, values[:, :100], ".", markersize=2, rasterized=True, **style)
         else:
             values = np.where(values > 0, values, np.nan) if log else values
             ax.plot(data.time, values, label=label, linewidth=1.2, **line_style(k))
-    shared = "trait" if all("." in name for name in names) else "density" if set(names) <= set(densities) else "value"
+    shared = (
+        "trait"
+        if all("." in name for name in names)
+        else "density"
+        if set(names) <= set(densities)
+        else "value"
+    )
     ax.set(ylabel=names[0] if len(names) == 1 else shared, yscale="log" if log else "linear")
     ax.set_xlabel(data.attrs["time_unit"])
     if len(lines) > 1:
@@ -71,7 +88,9 @@ def simplex(result: Any, name: str, *, ax: Axes | None = None) -> Axes:
     data, ax = as_data(result, *_RUNS), axes(ax)
     shares = list(series(data, [name], ["time"]))
     if len(shares) != 3:
-        raise InputError(f"A triangle shows three shares, and {name} has {len(shares)}. Use phase_plane.")
+        raise InputError(
+            f"A triangle shows three shares, and {name} has {len(shares)}. Use phase_plane."
+        )
     corners = np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
     for level in (0.25, 0.5, 0.75):
         for k in range(3):
@@ -99,15 +118,29 @@ def tree(result: Any, name: str | None = None, *, ax: Axes | None = None) -> Axe
     if values.ndim == 3:
         values, name = values[..., int(entry or 1) - 1], f"{base}[{entry or 1}]"
     ax.plot(times, values, color=COLOURS[0], linewidth=2)
-    styles = {"branching": ("^", COLOURS[1]), "invasion": ("D", COLOURS[2]), "extinction": ("x", "black")}
+    styles = {
+        "branching": ("^", COLOURS[1]),
+        "invasion": ("D", COLOURS[2]),
+        "extinction": ("x", "black"),
+    }
     labelled = set()
     for event in (data.isel(event=k) for k in range(data.sizes["event"])):
         kind = event.event_kind.item()
-        alive = np.flatnonzero(np.isfinite(values[:, int(event.event_lineage) - 1])) if event.event_species == species else []
+        alive: Any = (
+            np.flatnonzero(np.isfinite(values[:, int(event.event_lineage) - 1]))
+            if event.event_species == species
+            else []
+        )
         if kind in styles and len(alive):
             row, lineage = alive[-1 if kind == "extinction" else 0], int(event.event_lineage) - 1
             marker, colour = styles[kind]
-            ax.plot(times[row], values[row, lineage], marker, color=colour, label=None if kind in labelled else kind)
+            ax.plot(
+                times[row],
+                values[row, lineage],
+                marker,
+                color=colour,
+                label=None if kind in labelled else kind,
+            )
             labelled.add(kind)
             if kind == "invasion":
                 ends = [values[row - 1, int(event.event_parent) - 1], values[row, lineage]]

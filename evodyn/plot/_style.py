@@ -12,7 +12,7 @@ from .._errors import InputError, one_of
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442"]
 GREY = "#DDDDDD"
-KIND_MARKERS = {
+KIND_MARKERS: dict[str, dict[str, Any]] = {
     "css": {"marker": "o", "color": "black"},
     "branching": {"marker": "^", "color": COLOURS[1]},
     "garden-of-eden": {"marker": "s", "color": COLOURS[2]},
@@ -41,7 +41,9 @@ def as_data(result: Any, *kinds: str) -> xarray.Dataset:
     return data
 
 
-def series(data: xarray.Dataset, names: Sequence[str], along: Sequence[str]) -> Iterator[tuple[str, np.ndarray]]:
+def series(
+    data: xarray.Dataset, names: Sequence[str], along: Sequence[str]
+) -> Iterator[tuple[str, np.ndarray]]:
     """Each entry of each named variable, with a label. `"host.alpha[1]"` picks one entry."""
     for name in names:
         base = name.partition("[")[0]
@@ -54,10 +56,18 @@ def series(data: xarray.Dataset, names: Sequence[str], along: Sequence[str]) -> 
             entries[f"{base}[{entry}]" if own else base] = variable.values[(..., *index)]
         if name != base:
             one_of("entry", name, entries)
-        yield from ((label.replace("$", r"\$"), v) for label, v in entries.items() if name in (base, label))
+        yield from (
+            (label.replace("$", r"\$"), v) for label, v in entries.items() if name in (base, label)
+        )
 
 
 def legend(ax: Axes, handles: Any = None) -> None:
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     if 0 < len(handles) <= 16:
-        ax.legend(handles=handles, frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1.01, 1))
+        ax.legend(
+            handles=handles,
+            frameon=False,
+            fontsize="small",
+            loc="upper left",
+            bbox_to_anchor=(1.01, 1),
+        )

@@ -31,7 +31,9 @@ def _log(factor: Array) -> Array:
 
 def _exponent(c: Community, matrices: Array, orbit: Orbit) -> Scalar:
     if c.continuous:
-        matrices = jax.vmap(lambda a: jax.scipy.linalg.expm(a * orbit.dt, max_squarings=24))(matrices)
+        matrices = jax.vmap(lambda a: jax.scipy.linalg.expm(a * orbit.dt, max_squarings=24))(
+            matrices
+        )
     identity = jnp.eye(matrices.shape[-1])
     counted = (orbit.weight > 0) | ~orbit.closed
     matrices = jnp.where(counted[:, None, None], matrices, identity)
@@ -72,7 +74,8 @@ def hessian_on(c: Community, x: Traits, orbit: Orbit) -> Array:
     x = c.inside(x)
     curvature = jax.jacfwd(jax.jacfwd(growth_rate, 2), 2)
     blocks = [
-        c.each_morph(b, lambda y, b=b: curvature(c, b, y, x, orbit), x) for b in c.layout.with_traits
+        c.each_morph(b, lambda y, b=b: curvature(c, b, y, x, orbit), x)
+        for b in c.layout.with_traits
     ]
     return jax.scipy.linalg.block_diag(*[own for species in blocks for own in species])
 

@@ -6,14 +6,24 @@ import numba
 import numpy as np
 
 fast = numba.njit(fastmath={"contract", "arcp", "reassoc", "afn", "nsz"}, error_model="numpy")
-parallel = numba.njit(parallel=True, fastmath={"contract", "arcp", "reassoc", "afn", "nsz"}, error_model="numpy")
+parallel = numba.njit(
+    parallel=True, fastmath={"contract", "arcp", "reassoc", "afn", "nsz"}, error_model="numpy"
+)
 
 
 @parallel
 def evolving(attack: np.ndarray, rate: np.ndarray, start: np.ndarray, steps: int) -> np.ndarray:
     difference = np.zeros(len(attack))
     for i in numba.prange(len(attack)):
-        a, r, n1, n2, p, x, total = attack[i], rate[i], start[0, i], start[1, i], start[2, i], 0.0, 0.0
+        a, r, n1, n2, p, x, total = (
+            attack[i],
+            rate[i],
+            start[0, i],
+            start[1, i],
+            start[2, i],
+            0.0,
+            0.0,
+        )
         for t in range(steps):
             z = 1 / (1 + math.exp(-5 * x))
             e1, e2 = math.exp(-a * z * p), math.exp(-a * (1 - z) * p)
@@ -98,15 +108,21 @@ def refuge(growth: np.ndarray, clumping: np.ndarray, steps: int) -> np.ndarray:
             # Derivatives of the exposed share by p, and of escape by log attacks.
             opening, slope = 2 * (n - p) * exposed, -escape * attacks / (1 + attacks / k)
             dilution = -survivors / (eta + available)
-            host_gradient = -1 / (lam - n) + opening * (1 - escape - exposed * slope * dilution) / spared
-            wasp_gradient = 2 * (n - p) - slope / (1 - escape) * (dilution * opening - available / (eta * (eta + available)))
+            host_gradient = (
+                -1 / (lam - n) + opening * (1 - escape - exposed * slope * dilution) / spared
+            )
+            wasp_gradient = 2 * (n - p) - slope / (1 - escape) * (
+                dilution * opening - available / (eta * (eta + available))
+            )
             new_hosts, new_wasps = (lam - n) * survivors * spared, available * (1 - escape)
             n = max(n + 0.01 * host_gradient, 0.0)
             p = min(max(p + 0.01 * wasp_gradient, 0.0), n)
             if new_hosts < 1e-6 or new_wasps < 1e-6:
                 outcome[i] = 2
                 break
-            still = abs(new_hosts - hosts) <= 1e-10 * hosts and abs(new_wasps - wasps) <= 1e-10 * wasps
+            still = (
+                abs(new_hosts - hosts) <= 1e-10 * hosts and abs(new_wasps - wasps) <= 1e-10 * wasps
+            )
             hosts, wasps, calm = new_hosts, new_wasps, calm + 1 if still else 0
             if calm >= 25:
                 outcome[i] = 0

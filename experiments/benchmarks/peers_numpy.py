@@ -37,7 +37,9 @@ def patch_choice(lam: np.ndarray, theta: np.ndarray) -> np.ndarray:
 
     start = np.repeat([1.0, 0.0], lam.shape[1])
     with np.errstate(all="ignore"):
-        found = [root(equations, start, args=pair, tol=1e-10).x for pair in zip(lam, theta, strict=True)]
+        found = [
+            root(equations, start, args=pair, tol=1e-10).x for pair in zip(lam, theta, strict=True)
+        ]
     hosts = np.exp(np.array(found)[:, : lam.shape[1]])
     return hosts / hosts.sum(axis=1, keepdims=True)
 

@@ -30,7 +30,13 @@ CORES = len(os.sched_getaffinity(0))
 Work = Callable[[], Any]
 
 
-def race(title: str, entrants: dict[str, Work], agreement: Callable[[Any, Any], float], least: float, repeats: int = 3) -> None:
+def race(
+    title: str,
+    entrants: dict[str, Work],
+    agreement: Callable[[Any, Any], float],
+    least: float,
+    repeats: int = 3,
+) -> None:
     """The first entrant is the one that the others are measured against."""
     times: dict[str, list[float]] = {name: [] for name in entrants}
     results = {}
@@ -40,7 +46,9 @@ def race(title: str, entrants: dict[str, Work], agreement: Callable[[Any, Any], 
             results[name] = work()
             times[name].append(time.perf_counter() - begun)
     ours = next(iter(entrants))
-    print(f"\n{title}\n{'':24}{'cold s':>9}{'warm s':>9}{'cold ratio':>12}{'warm ratio':>12}{'agree':>8}")
+    print(
+        f"\n{title}\n{'':24}   cold s   warm s  cold ratio  warm ratio   agree"
+    )
     for name, (cold, *warm) in times.items():
         share = agreement(results[ours], results[name])
         ratios = f"{cold / times[ours][0]:12.2f}{min(warm) / min(times[ours][1:]):12.2f}"
@@ -69,7 +77,9 @@ ORDER = np.random.default_rng(0).permutation(len(GRID["A"]) * len(GRID["r"]))
 
 
 def differences(model: "ed.Model") -> Work:
-    return lambda: ed.sweep(model, GRID, steps=STEPS, progress=False).host_difference_mean.values.ravel()[ORDER]
+    return lambda: ed.sweep(
+        model, GRID, steps=STEPS, progress=False
+    ).host_difference_mean.values.ravel()[ORDER]
 
 
 def as_dynamics() -> "ed.Model":
@@ -86,35 +96,60 @@ def as_dynamics() -> "ed.Model":
         return new
 
     stated = ed.catalog.load("host-preference")._definition
-    return ed.Model(stated.species, stated.defaults, dynamics, observables=stated.observables, extinction=1e-16)
+    return ed.Model(
+        stated.species, stated.defaults, dynamics, observables=stated.observables, extinction=1e-16
+    )
 
 
 def evolving() -> None:
     import peers_numba
 
     attack, rate, start = grid_for_peers()
-    with tempfile.TemporaryDirectory() as folder, multiprocessing.get_context("spawn").Pool(CORES) as pool:
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        multiprocessing.get_context("spawn").Pool(CORES) as pool,
+    ):
         flags = "-O3 -march=native -mprefer-vector-width=512 -ffast-math -fopenmp -fPIC".split()  # noqa: SIM905
         source = Path(__file__).with_name("peer.c")
         subprocess.run(["gcc", *flags, "-c", source, "-o", f"{folder}/peer.o"], check=True)
-        subprocess.run(["gcc", "-shared", "-fopenmp", f"{folder}/peer.o", "-o", f"{folder}/peer.so", "-lm"], check=True)
+        subprocess.run(
+            ["gcc", "-shared", "-fopenmp", f"{folder}/peer.o", "-o", f"{folder}/peer.so", "-lm"],
+            check=True,
+        )
         library = ctypes.CDLL(f"{folder}/peer.so")
 
         def in_c() -> np.ndarray:
             out = np.empty(len(rate))
-            library.evolving(ctypes.c_long(len(rate)), attack.ctypes, rate.ctypes, start.ctypes, ctypes.c_long(STEPS), out.ctypes)
+            library.evolving(
+                ctypes.c_long(len(rate)),
+                attack.ctypes,
+                rate.ctypes,
+                start.ctypes,
+                ctypes.c_long(STEPS),
+                out.ctypes,
+            )
             return out
 
-        parts = [(attack[k], rate[k], start[:, k], STEPS) for k in np.array_split(np.arange(len(rate)), CORES)]
+        parts = [
+            (attack[k], rate[k], start[:, k], STEPS)
+            for k in np.array_split(np.arange(len(rate)), CORES)
+        ]
         entrants = {
             "evodyn, fitness": differences(ed.catalog.load("host-preference")),
             "evodyn, dynamics": differences(as_dynamics()),
             "Numba": lambda: peers_numba.evolving(attack, rate, start, STEPS),
-            "NumPy, a process a core": lambda: np.concatenate(pool.starmap(peers_numpy.evolving, parts)),
+            "NumPy, a process a core": lambda: np.concatenate(
+                pool.starmap(peers_numpy.evolving, parts)
+            ),
             "C": in_c,
         }
         # Chaotic points agree only as far as their averages do, and some die out by chance.
-        race("Evolving host preference, 13,104 points x 20,000 generations", entrants, within(0.03), 0.93)
+        race(
+            "Evolving host preference, 13,104 points x 20,000 generations",
+            entrants,
+            within(0.03),
+            0.93,
+        )
 
 
 def ideal_free() -> None:
@@ -136,7 +171,9 @@ def refuge() -> None:
     lam, k = (v.ravel()[order] for v in np.meshgrid(*grid.values(), indexing="ij"))
 
     def ours() -> np.ndarray:
-        status = ed.sweep(ed.catalog.load("refuge"), grid, steps=50_000, settle=1e-10, progress=False).status
+        status = ed.sweep(
+            ed.catalog.load("refuge"), grid, steps=50_000, settle=1e-10, progress=False
+        ).status
         return ((status == "max_steps") + 2 * (status == "extinct")).values.ravel()[order]
 
     entrants = {"evodyn": ours, "Numba": lambda: peers_numba.refuge(lam, k, 50_000)}
@@ -146,18 +183,29 @@ def refuge() -> None:
 def co_ess() -> None:
     for patches in (2, 10):
         rng = np.random.default_rng(0)
-        table = {"lam": rng.uniform(1.1, 4, (10_000, patches)), "theta": rng.uniform(0.1, 1, (10_000, patches))}
+        table = {
+            "lam": rng.uniform(1.1, 4, (10_000, patches)),
+            "theta": rng.uniform(0.1, 1, (10_000, patches)),
+        }
 
         def ours(classify: bool, table: dict = table) -> np.ndarray:
             model = ed.catalog.load("patch-choice")
-            return ed.sweep(model, points=table, job="ess", on="equilibrium", classify=classify, progress=False)["host.alpha_mean"].values
+            return ed.sweep(
+                model, points=table, job="ess", on="equilibrium", classify=classify, progress=False
+            )["host.alpha_mean"].values
 
         entrants = {
             "evodyn": lambda: ours(False),
             "evodyn, with verdicts": lambda: ours(True),
             "scipy.optimize.root": lambda table=table: peers_numpy.patch_choice(**table),
         }
-        race(f"10,000 patch-choice Co-ESSs, {patches} patches", entrants, within(1e-7), 0.99, repeats=2)
+        race(
+            f"10,000 patch-choice Co-ESSs, {patches} patches",
+            entrants,
+            within(1e-7),
+            0.99,
+            repeats=2,
+        )
 
 
 def invasibility() -> None:
@@ -174,7 +222,11 @@ def start_up() -> None:
 
         def process(*arguments: str) -> Work:
             environment = os.environ | {"EVODYN_CACHE": cache}
-            return lambda: subprocess.run([sys.executable, *arguments], env=environment, capture_output=True).returncode
+            return lambda: (
+                subprocess.run(
+                    [sys.executable, *arguments], env=environment, capture_output=True
+                ).returncode
+            )
 
         entrants = {
             "import jax": process("-c", "import jax"),
@@ -187,7 +239,8 @@ def start_up() -> None:
 _MEASURE = """
 import resource, sys, time, numpy as np, evodyn as ed
 points, steps = map(int, sys.argv[1:])
-model, grid = ed.catalog.load("host-preference"), {"A": np.linspace(1, 10, points // 104), "r": np.linspace(0.025, 3.6, 104)}
+model = ed.catalog.load("host-preference")
+grid = {"A": np.linspace(1, 10, points // 104), "r": np.linspace(0.025, 3.6, 104)}
 ed.sweep(model, {"A": [2.0], "r": [1.0]}, steps=2)
 begun = time.perf_counter()
 ed.sweep(model, grid, steps=steps)
@@ -196,19 +249,38 @@ print(time.perf_counter() - begun, resource.getrusage(resource.RUSAGE_SELF).ru_m
 
 
 def scaling() -> None:
-    print(f"\nScaling, each in a new process\n{'points':>10}{'generations':>13}{'s':>8}{'ns each':>9}{'peak MiB':>10}")
-    for points, steps in [(13_104, STEPS), (131_040, STEPS), (13_104, 10 * STEPS), (1_000_064, 2000)]:
-        printed = subprocess.run([sys.executable, "-c", _MEASURE, str(points), str(steps)], capture_output=True, check=True).stdout
+    print(
+        "\nScaling, each in a new "
+        f"process\n{'points':>10}{'generations':>13}{'s':>8}{'ns each':>9}{'peak MiB':>10}"
+    )
+    for points, steps in [
+        (13_104, STEPS),
+        (131_040, STEPS),
+        (13_104, 10 * STEPS),
+        (1_000_064, 2000),
+    ]:
+        printed = subprocess.run(
+            [sys.executable, "-c", _MEASURE, str(points), str(steps)],
+            capture_output=True,
+            check=True,
+        ).stdout
         seconds, peak = map(float, printed.split())
-        print(f"{points:10,}{steps:13,}{seconds:8.1f}{seconds / points / steps * 1e9:9.2f}{peak:10.0f}", flush=True)
+        each = seconds / points / steps * 1e9
+        print(f"{points:10,}{steps:13,}{seconds:8.1f}{each:9.2f}{peak:10.0f}", flush=True)
 
 
 if __name__ == "__main__":
     # Scaling goes first: a child's peak memory starts from its parent's.
-    cases = {case.__name__: case for case in (scaling, start_up, evolving, ideal_free, refuge, co_ess, invasibility)}
+    cases = {
+        case.__name__: case
+        for case in (scaling, start_up, evolving, ideal_free, refuge, co_ess, invasibility)
+    }
     if unknown := set(sys.argv[1:]) - set(cases):
         raise SystemExit(f"Unknown case {unknown.pop()!r}. Known: {', '.join(cases)}.")
     warnings.simplefilter("ignore", ed.EvodynWarning)
-    print(f"{CORES} cores, {platform.machine()}, Python {platform.python_version()}, float64. A ratio is a time over the first row's.")
+    print(
+        f"{CORES} cores, {platform.machine()}, Python {platform.python_version()}, float64. A "
+        "ratio is a time over the first row's."
+    )
     for name in sys.argv[1:] or cases:
         cases[name]()

@@ -32,7 +32,10 @@ def dynamics(n, x, p):
 
 model = ed.Model({"fish": ed.Species(0.5)}, {"r": 1, "c": 1}, dynamics)
 """
-SWEEP = "sweep model.py:model --job ecology --vary r=2.5:3.5:0.02 --vary c=1:1.999:0.001 --steps 15000 --out "
+SWEEP = (
+    "sweep model.py:model --job ecology --vary r=2.5:3.5:0.02 --vary c=1:1.999:0.001 --steps "
+    "15000 --out "
+)
 
 
 @pytest.fixture
@@ -55,7 +58,11 @@ def test_a_sweep_resumes_after_any_interruption(cli, unbroken, tmp_path, monkeyp
     store, written = tmp_path / "grid.zarr", 0
     devices = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     for stop in (signal.SIGKILL, signal.SIGINT):
-        process = subprocess.Popen([sys.executable, "-m", "evodyn", *(SWEEP + "grid.zarr").split()], env=devices, stderr=subprocess.PIPE)
+        process = subprocess.Popen(
+            [sys.executable, "-m", "evodyn", *(SWEEP + "grid.zarr").split()],
+            env=devices,
+            stderr=subprocess.PIPE,
+        )
         while blocks_written(store) == written and process.poll() is None:
             time.sleep(0.005)
         process.send_signal(stop)
@@ -74,7 +81,11 @@ def test_a_sweep_resumes_after_any_interruption(cli, unbroken, tmp_path, monkeyp
         status, _, err = cli(SWEEP + "grid.zarr")
     assert (status, "No space left" in err) == (1, True)
 
-    first = next(file for file in store.glob("fish_mean/c/*/*") if (store / "status/c" / file.parent.name / file.name).exists())
+    first = next(
+        file
+        for file in store.glob("fish_mean/c/*/*")
+        if (store / "status/c" / file.parent.name / file.name).exists()
+    )
     stamp = first.stat().st_mtime_ns
     assert cli(SWEEP + "grid.zarr")[0] == 0
     assert first.stat().st_mtime_ns == stamp
@@ -85,7 +96,11 @@ def test_a_different_sweep_is_refused_by_name(cli, tmp_path):
     (tmp_path / "model.py").write_text(SOURCE)
     command = "sweep model.py:model --job ecology --vary r=1,2 --steps 10 --out grid.zarr"
     assert cli(command)[0] == 0
-    for change, named in [("--set c=2", "parameter c: 1.0, not 2.0"), ("--seed 3", "seed is 0, not 3"), ("--steps 11", "steps: 10, not 11")]:
+    for change, named in [
+        ("--set c=2", "parameter c: 1.0, not 2.0"),
+        ("--seed 3", "seed is 0, not 3"),
+        ("--steps 11", "steps: 10, not 11"),
+    ]:
         status, _, err = cli(f"{command} {change}")
         assert (status, named in err) == (2, True), err
     assert "values of r" in cli(command.replace("1,2", "1,3"))[2]
@@ -101,16 +116,32 @@ def test_every_device_is_used():
     script = """
 import jax, numpy as np, evodyn
 from evodyn.batch._chunks import Workers
-print(len(set(Workers().each(lambda _: jax.jit(jax.numpy.sin)(np.ones(1)).device, range(8), "tag"))))
+used = Workers().each(lambda _: jax.jit(jax.numpy.sin)(np.ones(1)).device, range(8), "tag")
+print(len(set(used)))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
-    assert subprocess.run([sys.executable, "-c", script], env=environment, capture_output=True).stdout.strip() == b"4"
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", script], env=environment, capture_output=True
+        ).stdout.strip()
+        == b"4"
+    )
 
 
 def test_a_cluster_gives_the_same_values_though_a_worker_is_killed(cli, unbroken):
     distributed = pytest.importorskip("distributed")
-    local = {"host": "127.0.0.1", "dashboard_address": None, "silence_logs": 50, "env": {"JAX_ENABLE_X64": "1"}}
-    with distributed.LocalCluster(n_workers=2, threads_per_worker=1, processes=True, **local) as cluster, distributed.Client(cluster) as client:
+    local = {
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+        "silence_logs": 50,
+        "env": {"JAX_ENABLE_X64": "1"},
+    }
+    with (
+        distributed.LocalCluster(
+            n_workers=2, threads_per_worker=1, processes=True, **local
+        ) as cluster,
+        distributed.Client(cluster) as client,
+    ):
         victim, killed = next(iter(client.run(os.getpid).values())), []
 
         def kill_when_busy():
@@ -140,11 +171,16 @@ def test_kernels_lower_for_cuda_with_no_host_call_in_a_loop(job, monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     values = {"sigma": np.ones(4)}
     if job in ("ecology", "lande", "flow"):
-        process, model = ECOLOGY if job == "ecology" else LANDE, ed.catalog.load("competition") if job == "flow" else FISH
+        process, model = (
+            ECOLOGY if job == "ecology" else LANDE,
+            ed.catalog.load("competition") if job == "flow" else FISH,
+        )
 
         def kernel(values):
             lane = _time_job.begin.__wrapped__(process, model, values)
-            return _time_job.advance.__wrapped__(process, model, np.arange(3), np.ones(2), (values, *lane[:2]))
+            return _time_job.advance.__wrapped__(
+                process, model, np.arange(3), np.ones(2), (values, *lane[:2])
+            )
     else:
 
         def kernel(values):

@@ -24,8 +24,12 @@ def test_summaries_cover_the_second_half():
     assert data.status.dims == ("r", "sigma")
     for r in (1.0, 2.3):
         for statistic in ("mean", "min", "max"):
-            ours = [data[f"{name}_{statistic}"].sel(r=r, sigma=0.7) for name in ("fish", "fish.size")]
-            np.testing.assert_allclose(ours, getattr(plain_loop(r, 101), statistic)(axis=0), rtol=1e-11)
+            ours = [
+                data[f"{name}_{statistic}"].sel(r=r, sigma=0.7) for name in ("fish", "fish.size")
+            ]
+            np.testing.assert_allclose(
+                ours, getattr(plain_loop(r, 101), statistic)(axis=0), rtol=1e-11
+            )
 
 
 def test_a_point_does_not_depend_on_its_batch():
@@ -69,7 +73,9 @@ def test_seeds_follow_the_point_and_bad_starts_are_a_status():
     def dynamics(n, x, p):
         return {"fish": n["fish"] * jnp.exp(p["luck"] - jnp.sum(n["fish"]))}
 
-    model = fish_like(dynamics=dynamics, noise=lambda key, p: {"luck": 1 + 0.2 * jax.random.normal(key)})
+    model = fish_like(
+        dynamics=dynamics, noise=lambda key, p: {"luck": 1 + 0.2 * jax.random.normal(key)}
+    )
 
     def means(seeds, fish=(1.0,), model=model):
         return ed.sweep(model, {"seed": seeds, "fish": fish}, job="ecology", steps=400)
@@ -118,22 +124,43 @@ def test_the_scalar_loop_computes_what_the_plain_one_does():
             a, m = state
             b = jnp.einsum("ij,kj->ik", m, table).T[::-1] / 20
             c = jnp.pad(jnp.sort(a), (1, 0), constant_values=0.5)[:3] + jnp.cumsum(a)[1]
-            d = jnp.sum(jnp.sin(wide * a[0])) / 200 + jnp.asarray(table)[k % 2, 1] + a.at[1].set(0.3).max()
+            d = (
+                jnp.sum(jnp.sin(wide * a[0])) / 200
+                + jnp.asarray(table)[k % 2, 1]
+                + a.at[1].set(0.3).max()
+            )
             e = jax.lax.while_loop(lambda v: v > 1, lambda v: v / 2, 9 * a[2])
-            f = jax.grad(lambda v: jnp.log1p(v**scale).prod())(a) + jnp.round(a * 3) + jnp.clip(a, 0.2, 0.6) ** 2
-            return jax.nn.softmax(c + f * d * e), jnp.tanh(jnp.concatenate([b, a[:2, None] ** 3], axis=1))
+            f = (
+                jax.grad(lambda v: jnp.log1p(v**scale).prod())(a)
+                + jnp.round(a * 3)
+                + jnp.clip(a, 0.2, 0.6) ** 2
+            )
+            return jax.nn.softmax(c + f * d * e), jnp.tanh(
+                jnp.concatenate([b, a[:2, None] ** 3], axis=1)
+            )
 
         return loop(0, 5, body, (jnp.array([0.2, 0.5, 0.3]), jnp.ones((2, 3))))
 
-    ours, plain = (jax.jit(jax.vmap(lambda s, f=f: run(f, s)))(jnp.array([0.5, 2.2])) for f in (scalar_loop, jax.lax.fori_loop))
+    ours, plain = (
+        jax.jit(jax.vmap(lambda s, f=f: run(f, s)))(jnp.array([0.5, 2.2]))
+        for f in (scalar_loop, jax.lax.fori_loop)
+    )
     for a, b in zip(ours, plain, strict=True):
         np.testing.assert_allclose(a, b, rtol=1e-12)
 
 
 def test_vector_math_matches_numpy():
-    x = np.concatenate([10.0 ** np.linspace(-300, 300, 999), 1 + np.linspace(-0.5, 0.5, 999), [0, -1, -0.5, np.inf, np.nan]])
+    x = np.concatenate(
+        [
+            10.0 ** np.linspace(-300, 300, 999),
+            1 + np.linspace(-0.5, 0.5, 999),
+            [0, -1, -0.5, np.inf, np.nan],
+        ]
+    )
     with np.errstate(all="ignore"):
         np.testing.assert_allclose(jax.jit(_vector_math.log)(x), np.log(x), rtol=1e-15)
         np.testing.assert_allclose(jax.jit(_vector_math.log1p)(x), np.log1p(x), rtol=1e-15)
         for y in (0, 0.5, -0.9, 1, -1):
-            np.testing.assert_allclose(jax.jit(_vector_math.power)(x, y + 0 * np.ones_like(x)), x**y, rtol=2e-13)
+            np.testing.assert_allclose(
+                jax.jit(_vector_math.power)(x, y + 0 * np.ones_like(x)), x**y, rtol=2e-13
+            )

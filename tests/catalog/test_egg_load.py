@@ -30,7 +30,9 @@ def test_the_truncation_holds_where_eggs_and_hosts_are_both_many(hosts, rivals):
     p = np.arange(int(rivals + 12 * rivals**0.5 + 40))
     eggs = 3 + 3 * p
     met = hosts * stats.poisson.cdf(eggs - 1, hosts) + eggs * stats.poisson.sf(eggs, hosts)
-    assert gains(3, hosts, rivals)[0] == pytest.approx(np.sum(stats.poisson.pmf(p, rivals) * 3 * met / eggs), rel=1e-7)
+    assert gains(3, hosts, rivals)[0] == pytest.approx(
+        np.sum(stats.poisson.pmf(p, rivals) * 3 * met / eggs), rel=1e-7
+    )
 
 
 @pytest.mark.parametrize("k", [0.1, 5])
@@ -49,7 +51,11 @@ def test_best_load_without_rivals():
 
 def test_the_ess_on_the_cycle():
     found = ed.find_ess(MODEL)
-    assert (found.traits["parasitoid"]["eggs"], found.kind, found.uninvadable) == (3, "css", "strict")
+    assert (found.traits["parasitoid"]["eggs"], found.kind, found.uninvadable) == (
+        3,
+        "css",
+        "strict",
+    )
     mutants = ed.invasion_fitness(MODEL, {"parasitoid.eggs": [2, 4]}, start=found.traits)
     np.testing.assert_allclose(mutants.value, [-0.1080, -0.0020], atol=5e-5)
 

@@ -24,14 +24,25 @@ def assert_co_ess(traits, densities, hosts, wasps):
     """Eqs. 5 to 8."""
     np.testing.assert_allclose(traits["host"]["alpha"][0], hosts / hosts.sum(), rtol=1e-8)
     np.testing.assert_allclose(traits["parasitoid"]["beta"][0], wasps / wasps.sum(), rtol=1e-8)
-    np.testing.assert_allclose([densities["host"][0], densities["parasitoid"][0]], [hosts.sum(), wasps.sum()], rtol=1e-8)
+    np.testing.assert_allclose(
+        [densities["host"][0], densities["parasitoid"][0]], [hosts.sum(), wasps.sum()], rtol=1e-8
+    )
 
 
 def test_the_main_job(cli):
     status, out, _ = cli("ess patch-choice --json")
     found = json.loads(out)
-    assert_co_ess(found["traits"], found["densities"], *single_patches(np.array([3, 1.2]), np.array([1, 0.1]), 1, np.inf))
-    assert (status, found["uninvadable"], found["kind"], found["ecologically_stable"]) == (0, "weak", "css", True)
+    assert_co_ess(
+        found["traits"],
+        found["densities"],
+        *single_patches(np.array([3, 1.2]), np.array([1, 0.1]), 1, np.inf),
+    )
+    assert (status, found["uninvadable"], found["kind"], found["ecologically_stable"]) == (
+        0,
+        "weak",
+        "css",
+        True,
+    )
     assert np.sum(np.square(found["eigenvalues"][0])) == pytest.approx(0.90315669, abs=1e-8)
 
 
@@ -55,7 +66,10 @@ def test_random_environments(patches, seed, poisson):
 def test_hosts_alone_crowd_into_one_patch():
     """Appendix A: the patch with the largest P_i / beta_i."""
     for beta, alpha in [([0.5, 0.5], [1, 0]), ([0.9, 0.1], [0, 1])]:
-        found = ed.find_ess(MODEL.replace(variance={"parasitoid.beta": 0}, start={"parasitoid.beta": beta}), on="equilibrium")
+        found = ed.find_ess(
+            MODEL.replace(variance={"parasitoid.beta": 0}, start={"parasitoid.beta": beta}),
+            on="equilibrium",
+        )
         assert found.traits["host"]["alpha"].tolist() == [alpha]
         assert found.traits["parasitoid"]["beta"].tolist() == [beta]
 
@@ -65,7 +79,11 @@ def test_without_an_attractor_the_equilibrium_answer_comes_with_a_warning(cli):
     found = json.loads(out)
     assert (status, found["attractor"], found["ecologically_stable"]) == (0, "equilibrium", False)
     assert "unstable" in err
-    assert_co_ess(found["traits"], found["densities"], *single_patches(np.array([3, 2]), np.array([1, 0.1]), 1, np.inf))
+    assert_co_ess(
+        found["traits"],
+        found["densities"],
+        *single_patches(np.array([3, 2]), np.array([1, 0.1]), 1, np.inf),
+    )
 
 
 def test_sensitivities_are_the_derivatives_of_the_closed_form():
@@ -79,8 +97,12 @@ def test_sensitivities_are_the_derivatives_of_the_closed_form():
     alpha, beta, hosts = jax.jit(jax.jacrev(closed_form))(params)
     found = ed.sensitivity(MODEL, params=params)
     for name in params:
-        np.testing.assert_allclose(found.traits[name]["host"]["alpha"][..., 0, :], alpha[name].T, atol=1e-8)
-        np.testing.assert_allclose(found.traits[name]["parasitoid"]["beta"][..., 0, :], beta[name].T, atol=1e-8)
+        np.testing.assert_allclose(
+            found.traits[name]["host"]["alpha"][..., 0, :], alpha[name].T, atol=1e-8
+        )
+        np.testing.assert_allclose(
+            found.traits[name]["parasitoid"]["beta"][..., 0, :], beta[name].T, atol=1e-8
+        )
         np.testing.assert_allclose(found.densities[name]["host"][..., 0], hosts[name], rtol=1e-8)
 
 
@@ -94,7 +116,12 @@ def test_sensitivities_are_the_derivatives_of_the_closed_form():
 def test_sex_allocation(name, alpha, q, hosts, determinant):
     found = ed.find_ess(ed.catalog.load(name), on="equilibrium")
     wasp = found.traits["parasitoid"]
-    ours = [found.traits["host"]["alpha"][0, 0], wasp["beta"][0, 0], *wasp["q"][0], found.densities["host"][0]]
+    ours = [
+        found.traits["host"]["alpha"][0, 0],
+        wasp["beta"][0, 0],
+        *wasp["q"][0],
+        found.densities["host"][0],
+    ]
     np.testing.assert_allclose(ours, [alpha, 0.79174407, *q, hosts], atol=1e-8, rtol=0)
     assert {0, 1} & set(wasp["q"][0])
     assert np.prod(found.eigenvalues) == pytest.approx(determinant, abs=1e-8)
@@ -102,7 +129,11 @@ def test_sex_allocation(name, alpha, q, hosts, determinant):
 
 
 def test_scored_by_both_sexes_the_published_co_ess_is_invaded():
-    published = {"host.alpha": [0.04185671, 0.95814329], "parasitoid.beta": [0.79174407, 0.20825593], "parasitoid.q": [1, 0.17236078]}
+    published = {
+        "host.alpha": [0.04185671, 0.95814329],
+        "parasitoid.beta": [0.79174407, 0.20825593],
+        "parasitoid.q": [1, 0.17236078],
+    }
     model = ed.catalog.load("sex-allocation-two-sex")
     found = ed.classify(model, published)
     assert found.uninvadable == "no"

@@ -13,7 +13,9 @@ def figure_9(lam):
 
 
 def end_state(densities, traits):
-    return np.ravel([densities["host"], densities["parasitoid"], traits["host"]["n"], traits["parasitoid"]["p"]])
+    return np.ravel(
+        [densities["host"], densities["parasitoid"], traits["host"]["n"], traits["parasitoid"]["p"]]
+    )
 
 
 def test_figure_9():
@@ -33,13 +35,22 @@ def test_figure_9():
 
     rest = figure_9(12)
     assert rest.status == "converged"
-    np.testing.assert_allclose(end_state(rest.final_densities, rest.final_traits), [718569.39, 203440.13, 8.36902225, 8.09552224], rtol=1e-8)
+    np.testing.assert_allclose(
+        end_state(rest.final_densities, rest.final_traits),
+        [718569.39, 203440.13, 8.36902225, 8.09552224],
+        rtol=1e-8,
+    )
 
 
 def test_table_1_by_dynamics_and_by_search():
     run, found = ed.lande(MODEL, 20_000, params={"lam": 20}), ed.find_ess(MODEL, params={"lam": 20})
-    for state in (end_state(run.final_densities, run.final_traits), end_state(found.densities, found.traits)):
-        np.testing.assert_allclose(state, [4171929.78, 76853.222, 9.31651270, 8.54822151], rtol=1e-8)
+    for state in (
+        end_state(run.final_densities, run.final_traits),
+        end_state(found.densities, found.traits),
+    ):
+        np.testing.assert_allclose(
+            state, [4171929.78, 76853.222, 9.31651270, 8.54822151], rtol=1e-8
+        )
 
 
 def test_threshold_and_constraints():
@@ -52,6 +63,8 @@ def test_threshold_and_constraints():
 
 
 def test_the_ecological_model_meets_equation_6():
-    hosts = ed.simulate(ed.catalog.load("refuge-ecological"), params={"k": 1, "lam": 15}).final_densities["host"]
+    hosts = ed.simulate(
+        ed.catalog.load("refuge-ecological"), params={"k": 1, "lam": 15}
+    ).final_densities["host"]
     survival = 1 / (1 + hosts * 14 / 1e7)
     assert hosts == pytest.approx(1 / (1 / 15 - survival / 10), rel=1e-6)

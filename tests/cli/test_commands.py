@@ -15,7 +15,10 @@ def strict(text):
 
 
 def test_help_and_the_list_of_models_do_not_import_jax():
-    script = "import sys; from evodyn.cli import main; main(['--help']); main(['models']); print('jax' in sys.modules)"
+    script = (
+        "import sys; from evodyn.cli import main; main(['--help']); main(['models']); "
+        "print('jax' in sys.modules)"
+    )
     out = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout
     assert "patch-choice" in out
     assert out.endswith("False\n")
@@ -61,7 +64,11 @@ def test_a_new_model_from_first_check_to_files(cli):
     Path("fish.py").write_text(Path("fish.py").read_text() + "print('noise')\n")
     status, out, _ = cli("simulate fish.py:model --set r=2.3 --json --out run.csv --plot run.png")
     found = strict(out)
-    assert (status, found["status"], found["densities"]["fish"]) == (0, "max_steps", [pytest.approx(2.3)])
+    assert (status, found["status"], found["densities"]["fish"]) == (
+        0,
+        "max_steps",
+        [pytest.approx(2.3)],
+    )
     assert list(pd.read_csv("run.csv")) == ["time", "status", "fish", "fish.size"]
     assert strict(Path("run.csv.json").read_text())["parameters"] == {"r": 2.3, "sigma": 0.5}
     assert Path("run.png").read_bytes().startswith(b"\x89PNG")
@@ -71,7 +78,10 @@ def test_a_new_model_from_first_check_to_files(cli):
 def test_faulty_files(cli):
     cli("new fish.py")
     source = Path("fish.py").read_text()
-    for old, new, said in [("overlap @ n", "overlap @@ n", "bad.py, line"), ("- size**2", "+ jnp.log(-size)", "NaN")]:
+    for old, new, said in [
+        ("overlap @ n", "overlap @@ n", "bad.py, line"),
+        ("- size**2", "+ jnp.log(-size)", "NaN"),
+    ]:
         Path("bad.py").write_text(source.replace(old, new))
         status, out, err = cli("ess bad.py:model")
         assert (status, out, said in err, "Traceback" in err) == (2, "", True, False)
@@ -79,7 +89,9 @@ def test_faulty_files(cli):
 
 
 def test_a_failed_search_prints_no_number(cli):
-    status, out, err = cli("ess competition --start competitor.x=2 --on equilibrium --json --out ess.nc")
+    status, out, err = cli(
+        "ess competition --start competitor.x=2 --on equilibrium --json --out ess.nc"
+    )
     assert (status, strict(out)["status"], strict(out)["traits"]) == (1, "extinct", None)
     assert "Lost: competitor" in err
     assert not Path("ess.nc").exists()
@@ -91,7 +103,13 @@ def test_labels_stay_text(cli):
     assert (status, "('note') is not used" in err) == (0, True)
     assert list(ed.load("run.nc")["host.alpha_entry"].values) == ["007", "=A1"]
     Path("points.csv").write_text("name,lam\n007,3\n=A1,4\n")
-    assert cli("sweep refuge-ecological --points points.csv --job ecology --steps 5 --out points.out.csv")[0] == 0
+    assert (
+        cli(
+            "sweep refuge-ecological --points points.csv --job ecology --steps 5 --out "
+            "points.out.csv"
+        )[0]
+        == 0
+    )
     text = Path("points.out.csv").read_text()
     assert '"007"' in text
     assert '"\'=A1"' in text
@@ -102,8 +120,15 @@ def test_the_cache_is_private_and_never_serves_an_edited_model(cli, tmp_path, mo
     cli("new fish.py")
 
     def density():
-        command = [sys.executable, "-m", "evodyn", *["simulate", "fish.py", "--json", "--steps", "3000"]]
-        run = subprocess.run(command, env=os.environ | {"EVODYN_CACHE": "cache"}, capture_output=True)
+        command = [
+            sys.executable,
+            "-m",
+            "evodyn",
+            *["simulate", "fish.py", "--json", "--steps", "3000"],
+        ]
+        run = subprocess.run(
+            command, env=os.environ | {"EVODYN_CACHE": "cache"}, capture_output=True
+        )
         return strict(run.stdout)["densities"]["fish"][0]
 
     assert density() == pytest.approx(1)
@@ -114,5 +139,7 @@ def test_the_cache_is_private_and_never_serves_an_edited_model(cli, tmp_path, mo
     damaged.write_bytes(damaged.read_bytes()[:100])
     assert density() == pytest.approx(1)
     assert [path for path in entries if path.stat().st_ino != entries[path]] == [damaged]
-    Path("fish.py").write_text(Path("fish.py").read_text().replace("- competition", "- 2 * competition"))
+    Path("fish.py").write_text(
+        Path("fish.py").read_text().replace("- competition", "- 2 * competition")
+    )
     assert density() == pytest.approx(0.5)

@@ -14,9 +14,16 @@ def test_values_come_back_exactly(numbers):
     assert _parsing.axis(text, "") == numbers
 
 
-@given(st.integers(-9999, 9999), st.integers(-999, 999).filter(bool), st.integers(0, 200), st.integers(0, 6))
+@given(
+    st.integers(-9999, 9999),
+    st.integers(-999, 999).filter(bool),
+    st.integers(0, 200),
+    st.integers(0, 6),
+)
 def test_a_range_holds_its_stop_and_the_decimals_that_were_typed(first, step, count, places):
-    found = _parsing.axis(":".join(f"{v}e-{places}" for v in (first, first + count * step, step)), "")
+    found = _parsing.axis(
+        ":".join(f"{v}e-{places}" for v in (first, first + count * step, step)), ""
+    )
     assert found == [float(f"{first + k * step}e-{places}") for k in range(count + 1)]
 
 
@@ -31,7 +38,9 @@ def test_any_text_gives_numbers_or_a_message(text):
             assert not np.isnan(np.array(found[:2] if parse is _parsing.interval else found)).any()
 
 
-@pytest.mark.parametrize("text", ["1:2", "1:2:0", "2:1:0.1", "0:1:1e-12", "1,,2", "nan", "1_0", "0:inf:1"])
+@pytest.mark.parametrize(
+    "text", ["1:2", "1:2:0", "2:1:0.1", "0:1:1e-12", "1,,2", "nan", "1_0", "0:inf:1"]
+)
 def test_bad_ranges(text):
     with pytest.raises(ed.InputError, match="--vary r"):
         _parsing.axis(text, "--vary r")

@@ -10,7 +10,9 @@ import evodyn as ed
 def _beddington(n, x, p):
     """Beddington, Free and Lawton (1975), with an optional Allee effect and a fault."""
     host, wasp = n["host"], n["wasp"]
-    growth = jnp.exp(p["r"] * (1 - p["crowding"] * host) - p["a"] * wasp) * host / (host + p["allee"])
+    growth = (
+        jnp.exp(p["r"] * (1 - p["crowding"] * host) - p["a"] * wasp) * host / (host + p["allee"])
+    )
     # Written as a user would, with 0 / 0 when the wasps are gone.
     killed = wasp * host * (1 - jnp.exp(-p["a"] * wasp)) / wasp
     return {"host": host * growth + 0 * jnp.sqrt(p["ceiling"] - host), "wasp": killed}
@@ -92,7 +94,9 @@ def test_unstable_equilibria():
     assert np.prod(found.eigenvalues) == pytest.approx(1.5 * np.log(3))
     threshold = brentq(lambda n: np.exp(1 - n) * n / (n + 0.2) - 1, 0.01, 0.3)
     near = {"params": {"allee": 0.2}, "start": {"host": 0.16, "wasp": 0}}
-    assert ed.equilibrium(MODEL, **near, near_start=True).densities["host"] == pytest.approx(threshold)
+    assert ed.equilibrium(MODEL, **near, near_start=True).densities["host"] == pytest.approx(
+        threshold
+    )
     assert ed.equilibrium(MODEL, **near).stable
 
 
@@ -110,6 +114,8 @@ def test_a_trajectory_tells_its_endings_apart():
 
 
 def test_under_jit_and_vmap_failure_is_data():
-    runs = jax.jit(jax.vmap(lambda c: ed.simulate(MODEL, 500, params={"ceiling": c})))(jnp.array([0.6, 9]))
+    runs = jax.jit(jax.vmap(lambda c: ed.simulate(MODEL, 500, params={"ceiling": c})))(
+        jnp.array([0.6, 9])
+    )
     assert list(runs.status) == ["non_finite", "converged"]
     assert runs.to_xarray().host.dims == ("batch_0", "sample")

@@ -33,7 +33,11 @@ PREDATION = ed.Model(
 def field(t, y, capacity=4, speed=1):
     prey, predator = y[:2]
     feeding = prey / (1 + prey)
-    return [speed * (prey * (1 - prey / capacity) - feeding * predator), predator * (feeding - 0.5), predator**2]
+    return [
+        speed * (prey * (1 - prey / capacity) - feeding * predator),
+        predator * (feeding - 0.5),
+        predator**2,
+    ]
 
 
 @pytest.fixture(scope="module")
@@ -68,8 +72,12 @@ def test_ess_on_a_limit_cycle(limit_cycle):
 @pytest.mark.parametrize("speed", [1, 1e6])
 def test_trajectories_stiff_or_not(speed):
     run = ed.simulate(PREDATION, 5, params={"K": 0.9, "speed": speed}, start={"predator": 0.5})
-    expected = solve_ivp(field, (0, 5), [1, 0.5, 0], "Radau", args=(0.9, speed), rtol=1e-11, atol=1e-13)
-    np.testing.assert_allclose(np.ravel(list(run.final_densities.values())), expected.y[:2, -1], rtol=1e-6)
+    expected = solve_ivp(
+        field, (0, 5), [1, 0.5, 0], "Radau", args=(0.9, speed), rtol=1e-11, atol=1e-13
+    )
+    np.testing.assert_allclose(
+        np.ravel(list(run.final_densities.values())), expected.y[:2, -1], rtol=1e-6
+    )
 
 
 def test_seasons_with_stages():
@@ -84,7 +92,9 @@ def test_seasons_with_stages():
 
     midge = ed.Species([1.0, 1.0], {"hatching": ed.Real(1.0)})
     model = ed.Model({"midge": midge}, fitness=fitness, time="continuous", period=1)
-    resident = solve_ivp(lambda t, n: matrix(1, n[1], t, np) @ n, (0, 80), [1, 1], dense_output=True, **TIGHT).sol
+    resident = solve_ivp(
+        lambda t, n: matrix(1, n[1], t, np) @ n, (0, 80), [1, 1], dense_output=True, **TIGHT
+    ).sol
 
     def mutant(t, y):
         return (matrix(2, resident(t)[1], t, np) @ y.reshape(2, 2)).ravel()

@@ -26,13 +26,20 @@ def test_the_generalist(sigma):
 
 def test_the_pair():
     found = ed.find_ess(MODEL, start=PAIR)
-    np.testing.assert_allclose(found.traits["competitor"]["x"], [-0.3409841888, 0.3409841888], atol=1e-10)
+    np.testing.assert_allclose(
+        found.traits["competitor"]["x"], [-0.3409841888, 0.3409841888], atol=1e-10
+    )
     np.testing.assert_allclose(found.densities["competitor"], 0.6337297830, atol=1e-10)
-    np.testing.assert_allclose(np.sort(np.linalg.eigvals(found.selection_jacobian)), [-3.1943765, -0.7879990], atol=1e-7)
+    np.testing.assert_allclose(
+        np.sort(np.linalg.eigvals(found.selection_jacobian)), [-3.1943765, -0.7879990], atol=1e-7
+    )
     assert found.uninvadable == "strict"
     local = ed.find_ess(MODEL, start=PAIR, params={"sigma": 0.45})
     assert local.traits["competitor"]["x"][1] == pytest.approx(0.3492566223, abs=1e-10)
-    assert (local.uninvadable, local.best_mutant["competitor"]["x"]) == ("local", pytest.approx(0, abs=1e-5))
+    assert (local.uninvadable, local.best_mutant["competitor"]["x"]) == (
+        "local",
+        pytest.approx(0, abs=1e-5),
+    )
     assert local.best_mutant_fitness["competitor"] == pytest.approx(3.11213804e-4, abs=1e-12)
 
 
@@ -41,8 +48,16 @@ def test_three_morphs_from_one_ancestor(cli):
     found = json.loads(out)
     order = np.argsort(np.ravel(found["traits"]["competitor"]["x"]))
     assert (status, found["status"], found["uninvadable"]) == (0, "converged", "strict")
-    np.testing.assert_allclose(np.array(found["traits"]["competitor"]["x"])[order], [-0.3552421653, 0, 0.3552421653], atol=1e-10)
-    np.testing.assert_allclose(np.array(found["densities"]["competitor"])[order], [0.6580069226, 0.0363143893, 0.6580069226], atol=1e-10)
+    np.testing.assert_allclose(
+        np.array(found["traits"]["competitor"]["x"])[order],
+        [-0.3552421653, 0, 0.3552421653],
+        atol=1e-10,
+    )
+    np.testing.assert_allclose(
+        np.array(found["densities"]["competitor"])[order],
+        [0.6580069226, 0.0363143893, 0.6580069226],
+        atol=1e-10,
+    )
     assert list(ed.load("tree.nc").event_kind.values) == ["branching", "invasion"]
 
 
@@ -54,7 +69,9 @@ def test_without_distant_mutants_or_with_a_cap_it_stops_early():
 
 
 def test_continuation(cli):
-    _, out, _ = cli("continue competition --vary sigma=1:0.6:0.05 --json --plot curve.pdf --out curve.csv")
+    _, out, _ = cli(
+        "continue competition --vary sigma=1:0.6:0.05 --json --plot curve.pdf --out curve.csv"
+    )
     change = json.loads(out)["changes"][0]
     assert (change["after"], change["value"]) == ("branching", pytest.approx(0.5**0.5, abs=1e-8))
     (change,) = ed.continuation(MODEL, "sigma", (0.5, 0.445), 5, start=PAIR).changes
@@ -65,7 +82,9 @@ def test_invasibility_plot():
     plot = ed.pip(MODEL, bounds=(-1.25, 1.25), points=26)
     x, viable = plot.values, np.abs(plot.values) < 1
     expected = 1 - x**2 - np.exp(-2 * (x - x[:, None]) ** 2) * (1 - x[:, None] ** 2)
-    np.testing.assert_allclose(plot.fitness, np.where(viable[:, None], expected, np.nan), atol=1e-13)
+    np.testing.assert_allclose(
+        plot.fitness, np.where(viable[:, None], expected, np.nan), atol=1e-13
+    )
     assert plot.singular_points == [{"value": pytest.approx(0, abs=1e-10), "kind": "branching"}]
     assert plot.mutually_invasible[9, 16]
     assert not plot.mutually_invasible[16, 18]
@@ -75,7 +94,15 @@ def test_substitutions_approach_the_canonical_equation():
     """dx/dt = -2 v x (1 - x^2) has x^2 / (1 - x^2) decaying at the rate 4v."""
     gaps = []
     for size in (2, 0.5, 0.05):
-        runs = ed.substitutions(MODEL, 50, replicates=200, mutation_size=size, saves=6, params={"sigma": 2}, start={"competitor.x": 0.8})
+        runs = ed.substitutions(
+            MODEL,
+            50,
+            replicates=200,
+            mutation_size=size,
+            saves=6,
+            params={"sigma": 2},
+            start={"competitor.x": 0.8},
+        )
         odds = 0.64 / 0.36 * np.exp(-0.04 * runs.times)
         mean = runs.mean_traits["competitor"]["x"].mean(axis=0)
         gaps.append(np.abs(mean - np.sqrt(odds / (1 + odds))).max())
@@ -84,7 +111,9 @@ def test_substitutions_approach_the_canonical_equation():
 
 
 def test_substitutions_branch_at_random():
-    runs = ed.substitutions(MODEL, 3000, replicates=200, mutation_size=0.5, saves=6, params={"sigma": 0.55}, throw=False)
+    runs = ed.substitutions(
+        MODEL, 3000, replicates=200, mutation_size=0.5, saves=6, params={"sigma": 0.55}, throw=False
+    )
     ends = runs.traits["competitor"]["x"][runs.statuses == "completed", -1]
     assert len(ends) > 150
     assert np.mean(np.nanmax(ends, axis=1) - np.nanmin(ends, axis=1) > 0.4) > 0.9

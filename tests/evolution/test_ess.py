@@ -96,7 +96,9 @@ def test_canonical_equation_against_its_solution():
     """With N = 2 - x and gradient 1, dx/dt = v (2 - x)."""
     path = ed.canonical(DESIGNED, params={"c0": 1, "c1": 0, "harm": 1, "r": 2}, duration=100)
     times = path.times[np.isfinite(path.times)]
-    np.testing.assert_allclose(path.traits["bug"]["x"][: len(times), 0], 2 - 1.7 * np.exp(-0.01 * times), atol=1e-8)
+    np.testing.assert_allclose(
+        path.traits["bug"]["x"][: len(times), 0], 2 - 1.7 * np.exp(-0.01 * times), atol=1e-8
+    )
     assert (path.status, times[-1]) == ("max_steps", 100)
 
 
@@ -113,7 +115,9 @@ def test_bounds_constraints_correlations_and_fixed_traits():
         {"bug": ed.Species(1, traits, covariance=[[0.2, 0.15], [0.15, 0.3]])},
         {"target": [2, 0.5], "radius": 10},
         fitness=_two_traits,
-        constraints={"bug": lambda own, x, p: p["radius"] ** 2 - own["bug"]["a"] ** 2 - own["bug"]["b"] ** 2},
+        constraints={
+            "bug": lambda own, x, p: p["radius"] ** 2 - own["bug"]["a"] ** 2 - own["bug"]["b"] ** 2
+        },
     )
     first = ed.lande(model, 3000).traits["bug"]
     np.testing.assert_allclose([first["a"][1], first["b"][1]], 0.1 + np.array([[0.088], [0.081]]))
@@ -148,17 +152,25 @@ def test_levene_model_branches():
 
 
 def test_hawk_dove_game_ends_on_its_bound():
-    """Maynard Smith (1982), Evolution and the Theory of Games: play hawk with chance min(1, V / C)."""
+    """Maynard Smith (1982), Evolution and the Theory of Games: hawks are min(1, V / C)."""
 
     def fitness(focal, n, x, p):
         own, other = focal["bird"]["hawk"], mean_trait(n["bird"], x["bird"]["hawk"])
-        payoff = own * (other * (p["V"] - p["C"]) / 2 + (1 - other) * p["V"]) + (1 - own) * (1 - other) * p["V"] / 2
+        payoff = (
+            own * (other * (p["V"] - p["C"]) / 2 + (1 - other) * p["V"])
+            + (1 - own) * (1 - other) * p["V"] / 2
+        )
         return {"bird": (5 + payoff) / (1 + jnp.sum(n["bird"]))}
 
-    model = ed.Model({"bird": ed.Species(1, {"hawk": ed.Interval(0.1, 0, 1)})}, {"V": 3, "C": 2}, fitness=fitness)
+    model = ed.Model(
+        {"bird": ed.Species(1, {"hawk": ed.Interval(0.1, 0, 1)})}, {"V": 3, "C": 2}, fitness=fitness
+    )
     pure, mixed = ed.find_ess(model), ed.find_ess(model, params={"C": 4})
     assert (pure.traits["bird"]["hawk"], pure.uninvadable, pure.kind) == (1, "strict", "css")
-    assert (mixed.traits["bird"]["hawk"], mixed.uninvadable) == (pytest.approx(0.75, abs=1e-12), "weak")
+    assert (mixed.traits["bird"]["hawk"], mixed.uninvadable) == (
+        pytest.approx(0.75, abs=1e-12),
+        "weak",
+    )
     path = ed.canonical(model)
     assert (path.final_traits["bird"]["hawk"], np.nanmax(path.traits["bird"]["hawk"])) == (1, 1)
 
@@ -174,12 +186,17 @@ def test_virulence():
         virulence = x["infected"]["virulence"]
         infections = 5 * jnp.sqrt(virulence) * n["infected"] * n["susceptible"]
         return {
-            "susceptible": 1 - 0.2 * n["susceptible"] - infections.sum() + 0.5 * n["infected"].sum(),
+            "susceptible": 1
+            - 0.2 * n["susceptible"]
+            - infections.sum()
+            + 0.5 * n["infected"].sum(),
             "infected": infections - (0.7 + virulence) * n["infected"],
         }
 
     infected = ed.Species(0.1, {"virulence": ed.Interval(3.0, 0, np.inf)})
-    model = ed.Model({"susceptible": ed.Species(0), "infected": infected}, {}, dynamics, time="continuous")
+    model = ed.Model(
+        {"susceptible": ed.Species(0), "infected": infected}, {}, dynamics, time="continuous"
+    )
     found = ed.find_ess(model)
     assert found.traits["infected"]["virulence"] == pytest.approx(0.7, abs=1e-10)
     assert (found.kind, found.uninvadable, found.ecologically_stable) == ("css", "strict", True)

@@ -13,7 +13,8 @@ def trait(result):
 
 
 @pytest.mark.parametrize(
-    ("rate", "attractor", "accuracy"), [(1, "equilibrium", 1e-10), (1.6, "cycle", 1e-7), (2.1, "chaos", 1e-4)]
+    ("rate", "attractor", "accuracy"),
+    [(1, "equilibrium", 1e-10), (1.6, "cycle", 1e-7), (2.1, "chaos", 1e-4)],
 )
 def test_the_ess_maximises_r_over_c_on_any_attractor(rate, attractor, accuracy):
     found = ed.find_ess(RICKER, params={"R": rate}, start={"bug.x": 0.1}, on="attractor")
@@ -40,7 +41,10 @@ def race(middle):
 
 
 def test_in_chaos_the_answer_wins_a_real_race_and_its_error_is_honest():
-    found = [ed.find_ess(RICKER.replace(seed=seed), params=TRACKING, start={"bug.x": 1.0}) for seed in range(20)]
+    found = [
+        ed.find_ess(RICKER.replace(seed=seed), params=TRACKING, start={"bug.x": 1.0})
+        for seed in range(20)
+    ]
     answers = np.array([trait(one) for one in found])
     errors = np.array([one.standard_error["bug"]["x"][0] for one in found])
     assert {one.attractor for one in found} == {"chaos"}
@@ -63,7 +67,9 @@ def test_a_jagged_gradient_is_admitted():
 
 def test_a_resident_lost_during_the_search_gives_its_status():
     # Selection raises r until the troughs of the chaos fall below the extinction threshold.
-    found = ed.find_ess(RICKER, params={"R": 4.2}, start={"bug.x": -0.3}, on="attractor", throw=False)
+    found = ed.find_ess(
+        RICKER, params={"R": 4.2}, start={"bug.x": -0.3}, on="attractor", throw=False
+    )
     assert (found.status, np.isnan(trait(found))) == ("extinct", True)
 
 
@@ -72,7 +78,9 @@ def test_invasibility_plot_on_cycles():
     plot = ed.pip(RICKER, bounds=(0, 0.7), points=15, params={"R": 1.6})
     x = plot.values
     mean_density = 1.6 * (1 + x) / (1 + x**2)
-    np.testing.assert_allclose(plot.fitness, 1.6 * (1 + x) - np.outer(mean_density, 1 + x**2), atol=1e-9)
+    np.testing.assert_allclose(
+        plot.fitness, 1.6 * (1 + x) - np.outer(mean_density, 1 + x**2), atol=1e-9
+    )
     assert set(plot.to_xarray().attractor.values) == {"equilibrium", "cycle"}
     assert plot.singular_points == [{"value": pytest.approx(BEST, abs=1e-9), "kind": "css"}]
 

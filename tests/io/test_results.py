@@ -11,21 +11,32 @@ import xarray as xr
 import evodyn as ed
 
 MODEL = ed.catalog.load("competition")
-PATCHES = ed.catalog.load("patch-choice").replace(params={"lam": [3, 2, 1.2], "theta": [1, 0.5, 0.1], "k": 0.7})
+PATCHES = ed.catalog.load("patch-choice").replace(
+    params={"lam": [3, 2, 1.2], "theta": [1, 0.5, 0.1], "k": 0.7}
+)
 CHAOTIC = ed.catalog.load("refuge-ecological")
 RESULTS = {
     "run": (lambda: ed.lande(PATCHES, 50), ed.plot.time_series),
     "equilibrium": (lambda: ed.equilibrium(MODEL), None),
     "gradient": (lambda: ed.selection_gradient(MODEL), None),
-    "landscape": (lambda: ed.invasion_fitness(MODEL, {"competitor.x": np.linspace(-1, 1, 9)}), ed.plot.landscape),
+    "landscape": (
+        lambda: ed.invasion_fitness(MODEL, {"competitor.x": np.linspace(-1, 1, 9)}),
+        ed.plot.landscape,
+    ),
     "strategy": (lambda: ed.find_ess(MODEL), None),
     "sensitivity": (lambda: ed.sensitivity(MODEL), None),
     "path": (lambda: ed.canonical(MODEL), ed.plot.time_series),
     "pip": (lambda: ed.pip(MODEL, bounds=(0.1, 1.3), points=26), ed.plot.invasibility),
     "tree": (lambda: ed.branch(MODEL, params={"sigma": 1}), ed.plot.tree),
     "curve": (lambda: ed.continuation(MODEL, "sigma", (1, 0.6), 4), ed.plot.bifurcation),
-    "histories": (lambda: ed.substitutions(MODEL, 10, replicates=200, saves=6), ed.plot.time_series),
-    "sweep": (lambda: ed.sweep(CHAOTIC, {"lam": [2, 15], "k": [0.5, 9]}, job="ecology"), ed.plot.regime_map),
+    "histories": (
+        lambda: ed.substitutions(MODEL, 10, replicates=200, saves=6),
+        ed.plot.time_series,
+    ),
+    "sweep": (
+        lambda: ed.sweep(CHAOTIC, {"lam": [2, 15], "k": [0.5, 9]}, job="ecology"),
+        ed.plot.regime_map,
+    ),
 }
 
 
@@ -54,10 +65,16 @@ def test_paths_are_drawn_where_they_lie():
     run = RESULTS["run"][0]()
     alpha = run.traits["host"]["alpha"][:, 0]
     line = ed.plot.phase_plane(run, "host.alpha[3]", "parasitoid").lines[0]
-    np.testing.assert_array_equal(line.get_xydata(), np.c_[alpha[:, 2], run.densities["parasitoid"]])
+    np.testing.assert_array_equal(
+        line.get_xydata(), np.c_[alpha[:, 2], run.densities["parasitoid"]]
+    )
     end = ed.plot.simplex(run, "host.alpha").lines[-1].get_xydata()[0]
     np.testing.assert_allclose(end, [alpha[-1, 1] + alpha[-1, 2] / 2, alpha[-1, 2] * 0.75**0.5])
-    dots = ed.plot.orbit_diagram(CHAOTIC, "K", [10, 20], "host", params={"c": 1e-9}).lines[0].get_xydata()
+    dots = (
+        ed.plot.orbit_diagram(CHAOTIC, "K", [10, 20], "host", params={"c": 1e-9})
+        .lines[0]
+        .get_xydata()
+    )
     np.testing.assert_allclose(dots[:, 1], dots[:, 0])  # without parasitoids the hosts rest at K
     plt.close("all")
 

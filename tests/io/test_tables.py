@@ -46,7 +46,9 @@ def test_ordinary_forms(read, content):
     assert (values(table), table.labels, table.notes) == (CLEAN, (), [])
 
 
-@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"])
+@pytest.mark.parametrize(
+    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "cp1252"]
+)
 def test_encodings_labels_and_unused_columns(read, encoding):
     table = read("site;lam;theta;thtea\nprés;3;1;9\n007;1,2;0,1;9\n", encoding=encoding)
     assert (values(table), table.labels) == (CLEAN, ("prés", "007"))
@@ -80,7 +82,14 @@ def test_what_is_unclear_is_refused_with_its_place(read, content, said):
 
 def test_xlsx(tmp_path):
     book = openpyxl.Workbook()
-    for row in [["My patches"], [], ["patch", "Lam", "theta"], ["oak", 3, 1], [], ["ash", "1.2", 0.1]]:
+    for row in [
+        ["My patches"],
+        [],
+        ["patch", "Lam", "theta"],
+        ["oak", 3, 1],
+        [],
+        ["ash", "1.2", 0.1],
+    ]:
         book.active.append(row)
     book.save(tmp_path / "patches.xlsx")
     table = read_parameters(tmp_path / "patches.xlsx", KNOWN)
@@ -92,7 +101,9 @@ def test_xlsx(tmp_path):
 
 
 def test_toml_and_json(read):
-    assert values(read("[params]\r\nLam = [3, 1.2]\r\ntheta = [1, 0.1]", "p.toml", "utf-16")) == CLEAN
+    assert (
+        values(read("[params]\r\nLam = [3, 1.2]\r\ntheta = [1, 0.1]", "p.toml", "utf-16")) == CLEAN
+    )
     assert values(read('{"lam": [3, 1.2], "theta": [1, 0.1]}', "p.json", "utf-8-sig")) == CLEAN
     assert values(read('{"k": "inf"}', "p.json")) == {"k": np.inf}
     for name, content, said in [

@@ -26,7 +26,10 @@ def refusal(model, **arguments):
         (lambda n, x, p: 1 - (x - x.mean()) - n.sum() * x[0], "at density zero changed the others"),
         (lambda n, x, p: jnp.where(n > 0, 1 - n.sum(), 0), "does not grow as the resident does"),
         (lambda n, x, p: jnp.log(x - 1) - n.sum(), "NaN or infinity for 'fish'"),
-        (lambda n, x, p: jnp.sqrt(jnp.where(x > 1, x, 0 * x)) - n.sum(), "jnp.where evaluates both"),
+        (
+            lambda n, x, p: jnp.sqrt(jnp.where(x > 1, x, 0 * x)) - n.sum(),
+            "jnp.where evaluates both",
+        ),
     ],
 )
 def test_a_model_that_would_mislead_is_refused(rate, said):
@@ -51,7 +54,9 @@ def test_either_form_gives_the_other():
     overlap = np.exp(-(gap**2) / 0.5)
     for stated in ({"dynamics": fish_dynamics}, {"fitness": fish_fitness}):
         run = ed.lande(fish_like(**stated), 1, start=start)
-        np.testing.assert_allclose(run.final_densities["fish"], n * np.exp(1 - size**2 - overlap @ n))
+        np.testing.assert_allclose(
+            run.final_densities["fish"], n * np.exp(1 - size**2 - overlap @ n)
+        )
         gradient = -2 * size + (overlap * gap / 0.25) @ n
         np.testing.assert_allclose(run.final_traits["fish"]["size"], size + 0.01 * gradient)
 
@@ -102,7 +107,10 @@ def test_bad_values_are_named(arguments, said):
 @pytest.mark.parametrize(
     ("species", "said"),
     [
-        (ed.Species(1, {"size": ed.Interval(2, 0, 1)}), "2.0, must be finite and lie from 0.0 to 1.0"),
+        (
+            ed.Species(1, {"size": ed.Interval(2, 0, 1)}),
+            "2.0, must be finite and lie from 0.0 to 1.0",
+        ),
         (ed.Species(1, {"size": ed.Simplex([0.5, 0.6])}), "sum to 1"),
         (ed.Species(1, {"size": ed.Integer(1.5, 0, 3)}), "whole numbers"),
         (ed.Species(1, {"size": ed.Real(0, variance=-1)}), "variance of fish.size"),

@@ -70,7 +70,9 @@ def test_projections_agree_with_a_general_optimiser():
             found = jax.jit(onto_polyhedron)(z, covariance, rows, offsets, offsets > 0)
             np.testing.assert_allclose(found, expected, atol=1e-6)
             if covariance[0, 1] == 0:
-                np.testing.assert_allclose(jax.jit(onto_simplex)(z, 0 * z, 1.0), expected, atol=1e-6)
+                np.testing.assert_allclose(
+                    jax.jit(onto_simplex)(z, 0 * z, 1.0), expected, atol=1e-6
+                )
 
 
 def test_bracketed_root_where_newton_alone_diverges():

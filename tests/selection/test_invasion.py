@@ -67,7 +67,9 @@ def test_dispersal_between_unequal_patches():
     found = ed.selection_gradient(model, params={"r": 3})
     n, mutants, growth = np.array([0.9, 0.2]), np.ones((2, 2)), np.zeros(2)
     for _ in range(40_000):
-        mutants = np.stack([matrix(d, n, 3, np) @ m for d, m in zip((0.0199, 0.0201), mutants, strict=True)])
+        mutants = np.stack(
+            [matrix(d, n, 3, np) @ m for d, m in zip((0.0199, 0.0201), mutants, strict=True)]
+        )
         growth += np.log(mutants.sum(axis=1)) / 40_000
         mutants /= mutants.sum(axis=1, keepdims=True)
         n = matrix(0.02, n, 3, np) @ n
@@ -82,7 +84,9 @@ def test_cohens_germination():
 
     def dynamics(n, x, p):
         g = x["plant"]["germination"]
-        return {"plant": n["plant"] * ((1 - g) * p["s"] + g * p["yield"]) / (1 + jnp.sum(n["plant"]))}
+        return {
+            "plant": n["plant"] * ((1 - g) * p["s"] + g * p["yield"]) / (1 + jnp.sum(n["plant"]))
+        }
 
     model = ed.Model(
         {"plant": ed.Species(0.5, {"germination": ed.Interval(0.3, 0, 1)})},
