@@ -71,7 +71,11 @@ def table_1() -> None:
             (skewed, 1 - 0.01 * (skewed[:, :1] - skewed), one),
             "congruent, direct, sometimes",
         ),
-        ("6, theta1 near 0", (skewed[:, ::-1], marginal(one, 1e-4), one), "hosts in patch 1, sometimes"),
+        (
+            "6, theta1 near 0",
+            (skewed[:, ::-1], marginal(one, 1e-4), one),
+            "hosts in patch 1, sometimes",
+        ),
         (
             "7, lam1 near 1",
             (marginal(mild, 1.0001), falling(0.01, 1)[:, ::-1], one),

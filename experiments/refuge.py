@@ -50,7 +50,9 @@ def ecology() -> None:
     by_growth = outcomes(run(ECOLOGICAL, {"lam": np.linspace(1.2, 20, 95), "k": clumping}))
     by_refuge = outcomes(run(ECOLOGICAL, {"refuge": np.logspace(-8, -0.5, 76), "k": clumping}))
     ed.plot.regime_map(by_growth, categories=KINDS, ax=axes[0]).set(yscale="log", title="(a)")
-    ed.plot.regime_map(by_refuge, categories=KINDS, ax=axes[1]).set(xscale="log", yscale="log", title="(b)")
+    ed.plot.regime_map(by_refuge, categories=KINDS, ax=axes[1]).set(
+        xscale="log", yscale="log", title="(b)"
+    )
     page.figure(figure, "3")
     page.claim(
         "Fig. 3a: four outcomes", 4, len(np.unique(by_growth)), len(np.unique(by_growth)) == 4
@@ -96,8 +98,15 @@ def ecology() -> None:
     logs = np.log10(by_refuge.host_final.sel(refuge=0))
     where = logs.diff("lam").idxmax().item()
     jump = np.ptp(logs.sel(lam=slice(where - 1, where + 1)).values)
-    page.claim("Fig. 4: host density jumps", "by orders of magnitude", f"by {jump:.1f} orders", jump > 2)
-    page.claim("Fig. 4: it jumps at lam = eta (derived for k = 1)", 10, f"{where:g} at k = 0.9", abs(where - 10) < 1)
+    page.claim(
+        "Fig. 4: host density jumps", "by orders of magnitude", f"by {jump:.1f} orders", jump > 2
+    )
+    page.claim(
+        "Fig. 4: it jumps at lam = eta (derived for k = 1)",
+        10,
+        f"{where:g} at k = 0.9",
+        abs(where - 10) < 1,
+    )
 
 
 def invasion() -> None:

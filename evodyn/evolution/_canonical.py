@@ -97,7 +97,7 @@ def _point(c: Community, x: Traits, regime: Regime) -> Point:
 def _nearby(c: Community, x: Traits, last: Regime, on: On) -> Regime:
     if on != "equilibrium":
         return locate(c, last.n, x, on, last.t, 16 * WINDOW)
-    root = follow(c, last.n, x, may_drop=False)
+    root = follow(c, last.n, c.inside(x), may_drop=False)
     return resting(c, root, jnp.where(root.solved, Status.CONVERGED, Status.NO_EQUILIBRIUM))
 
 

@@ -141,7 +141,9 @@ def measure_slopes(sampler: Sampler, centre: Sample, error: np.ndarray) -> Slope
         width = min(max(3 * width, 2e-3), 0.2)
     # A search has shown the gradient to change sign here, though it may do so by a jump.
     doubt = np.hypot(centre.error, centre.gradient * (error > 0))
-    roughness = _roughness(centre, sampler.history, jacobian, error, scale)
+    roughness = _roughness(
+        centre, sampler.history, jacobian, error * (c.definition.noise is None), scale
+    )
     measured: tuple[Any, ...] = (centre.gradient, jacobian, doubt, uncertainty, roughness)
     return Slopes(*measured)
 
@@ -155,7 +157,7 @@ def _roughness(
 ) -> np.ndarray:
     """How far off there are still residents whose gradient is clearly against the trend."""
     found = error > 0
-    if not found.any():
+    if np.max(error / scale) <= 1e-5:  # resolved as only a smooth gradient can be
         return np.zeros(())
     shifts = np.array([s.x - centre.x for s in samples])
     trend = shifts @ jacobian.T * scale * found

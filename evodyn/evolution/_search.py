@@ -83,7 +83,7 @@ def _walk(c: Community, start: Walk, attempt: Array) -> Walk:
         z = choose(first, w.z, choose(climbing, w.z._replace(x=climbed), proposal.z))
         if c.definition.constraints:
             z = z._replace(x=c.project(z.x))
-        root = follow(c, reintroduce(c, z.n), z.x)
+        root = follow(c, reintroduce(c, z.n), c.inside(z.x))
         z = z._replace(n=root.n)
         value, jacobian = linearised(c, z)
         # The simplexes' multipliers enter linearly, so their best values are known at once.

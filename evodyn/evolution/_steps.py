@@ -10,6 +10,7 @@ from .._numerics.kernel import join, largest
 from .._numerics.linear import solve
 from .._types import Densities, Scalar, Traits
 from ..model._community import Community
+from ..model._space import TRACE
 from ..selection import _ascent
 from ._conditions import Candidate, normals
 
@@ -98,7 +99,7 @@ def implicit_step(
     )
     # A step may cover most of the way to a bound, but lands on it only from very close by.
     x = jnp.clip(new.x, z.x - 0.95 * (z.x - low), z.x + 0.95 * (high - z.x))
-    close = jnp.where(c.layout.is_kind("simplex"), 1e-11, 1e-7) * scale
+    close = jnp.where(c.layout.is_kind("simplex"), TRACE, 1e-7) * scale
     lands = (room < close) & (jnp.sign(net) * dx > 0.3 * room)
     x = jnp.where(pinned, z.x, jnp.where(lands, jnp.where(net > 0, high, low), x))
 

@@ -220,7 +220,7 @@ def _model_findings(c: Community, structure_only: bool) -> tuple[tuple[str, ...]
 
 def _finite_findings(c: Community) -> Iterator[Finding]:
     n, x = c.n0, c.inside(c.x0)
-    rates = c.rates(n, x)
+    rates = c.rates(n, c.x0)
     for block in c.layout:
         yield _NAN.format(name=block.name), ~jnp.isfinite(block.densities(rates))
     for block in c.layout.with_traits:

@@ -93,6 +93,7 @@ class Community(eqx.Module):
 
     def growth(self, block: Block, y: Phenotype, n: Densities, x: Traits) -> Array:
         """The growth factor, per-capita rate or projection matrix of a rare type `y`."""
+        y = self.spaces[block.name].occupied(y) if block.slots else y
         if self.definition.fitness is None:
             return self.growth_by_dynamics(block, y, n, x)
         state = self._state(n, x)
@@ -142,7 +143,10 @@ class Community(eqx.Module):
 
     def _state(self, n: Densities, x: Traits) -> tuple[dict[str, Array], dict[str, Array]]:
         densities = self.layout.densities(jnp.where(n < GHOST, GHOST, n))
-        return densities, {block.name: block.phenotypes(x) for block in self.layout}
+        phenotypes = {block.name: block.phenotypes(x) for block in self.layout}
+        return densities, phenotypes | {
+            k: s.occupied(phenotypes[k]) for k, s in self.spaces.items()
+        }
 
     def _arguments(self, n: dict[str, Array], phenotypes: dict[str, Array]) -> tuple[Names, ...]:
         p = Names("parameter", self.params | self.environment)

@@ -14,6 +14,7 @@ from .._types import Phenotype
 from ._layout import Block, Layout
 
 Slack = Callable[[Phenotype], Array] | None
+TRACE = 1e-11
 TOUCHING = 1e-10  # a constraint with less slack than this is active
 
 
@@ -47,16 +48,25 @@ class Space(eqx.Module):
 
     def inside(self, y: Array) -> Array:
         """Move off a bound by one rounding error, where a trade-off like sqrt(y) has no slope."""
-        bounded = self.block.is_kind("interval", "simplex")
+        bounded = self.block.is_kind("interval")
         if not bounded.any():
             return y
 
         def margin(bound: Array) -> Array:
             step = jnp.maximum(jnp.abs(bound) * jnp.finfo(y.dtype).eps, 1e-60)
-            return jnp.where(jnp.isfinite(bound) & bounded, step, 0.0)
+            return jnp.where(jnp.isfinite(bound) & bounded & self.free, step, 0.0)
 
         moved = jnp.clip(y, self.low + margin(self.low), self.high - margin(self.high))
         return y + jax.lax.stop_gradient(moved - y)
+
+    def occupied(self, y: Array) -> Array:
+        """Leave a trace in every empty share, as the model is to see it.
+
+        A model that divides by a patch's searchers then has its limit there, and not 0 / 0. The
+        trace is large enough that 1 - exp(-trace) is not rounded away.
+        """
+        shares = self.block.is_kind("simplex")
+        return y + jnp.where(shares & (y <= 0), TRACE, 0.0) if shares.any() else y
 
     def project(
         self, z: Phenotype, slack: Slack = None, near: Phenotype | None = None

@@ -40,7 +40,9 @@ def _colours(words: list[str], fixed: dict[str, str]) -> list[str]:
     return colours
 
 
-def regime_map(data: Any, name: str = "status", *, categories: Sequence[str] = (), ax: Axes | None = None) -> Axes:
+def regime_map(
+    data: Any, name: str = "status", *, categories: Sequence[str] = (), ax: Axes | None = None
+) -> Axes:
     """One variable of a sweep over two parameters: words as categories, numbers on a colour scale.
 
     Args:

@@ -46,9 +46,7 @@ def race(
             results[name] = work()
             times[name].append(time.perf_counter() - begun)
     ours = next(iter(entrants))
-    print(
-        f"\n{title}\n{'':24}   cold s   warm s  cold ratio  warm ratio   agree"
-    )
+    print(f"\n{title}\n{'':24}   cold s   warm s  cold ratio  warm ratio   agree")
     for name, (cold, *warm) in times.items():
         share = agreement(results[ours], results[name])
         ratios = f"{cold / times[ours][0]:12.2f}{min(warm) / min(times[ours][1:]):12.2f}"

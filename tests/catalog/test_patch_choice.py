@@ -139,3 +139,25 @@ def test_scored_by_both_sexes_the_published_co_ess_is_invaded():
     assert found.uninvadable == "no"
     assert np.exp(found.best_mutant_fitness["parasitoid"]) == pytest.approx(2.9009, abs=1e-4)
     assert found.best_mutant["parasitoid"]["beta"].tolist() == [0, 1]
+
+
+def test_the_paper_as_a_user_would_write_it_leaves_a_sink_empty():
+    """As dynamics, with 0 / 0 in any patch that nobody searches. The third patch has lam < 1."""
+
+    def dynamics(n, x, p):
+        alpha, beta = x["host"]["alpha"], x["parasitoid"]["beta"]
+        hosts, wasps = n["host"] @ alpha, n["parasitoid"] @ beta
+        escape = jax.numpy.exp(-wasps)
+        return {
+            "host": n["host"] * (alpha @ (p["lam"] * escape)),
+            "parasitoid": n["parasitoid"] * (beta @ (p["theta"] * hosts * (1 - escape) / wasps)),
+        }
+
+    even = ed.Simplex([1 / 3] * 3)
+    species = {"host": ed.Species(5, {"alpha": even}), "parasitoid": ed.Species(1, {"beta": even})}
+    model = ed.Model(species, {"lam": [3, 1.2, 0.8], "theta": [1, 0.1, 1]}, dynamics)
+    hosts, wasps = single_patches(np.array([3, 1.2]), np.array([1, 0.1]), 1, np.inf)
+    for beta in ([1 / 3] * 3, [0.9, 0.1, 0]):
+        found = ed.find_ess(model, start={"parasitoid.beta": beta})
+        assert_co_ess(found.traits, found.densities, np.append(hosts, 0), np.append(wasps, 0))
+        assert (found.kind, found.uninvadable) == ("css", "weak")
