@@ -18,7 +18,7 @@ def read_parameters(path: Path, known: Sequence[str]) -> Table:
     if path.suffix.lower() not in (".toml", ".json"):
         columns, labels, notes = read_table(path, known)
         return Table({k: v if len(v) > 1 else v[0] for k, v in columns.items()}, labels, notes)
-    text, _ = decode(path, read_bytes(path))
+    text = decode(path, read_bytes(path))[0].replace("\u00a0", " ")
     try:
         is_json = path.suffix.lower() == ".json"
         stated = json.loads(text, object_pairs_hook=_no_repeats) if is_json else tomllib.loads(text)

@@ -18,6 +18,7 @@ _DELIMITERS = (",", ";", "\t", "|", " ")
 _HEADER_WITHIN = 50  # rows
 _LABEL_HEADERS = ("label", "name", "patch", "site", "id", "point")
 _GROUPED = re.compile(r"[+-]?[1-9][0-9]{0,2}[.,][0-9]{3}")
+_SUMMARY = re.compile(r"((grand |sub)?totals?|sum|mean|average):?", re.IGNORECASE)
 Row = tuple[int, list[Any]]  # its number in the file, and its cells
 
 
@@ -45,6 +46,13 @@ def read_table(path: str | os.PathLike[str], known: Sequence[str]) -> Table:
     (header_row, header), body = rows[position], rows[position + 1 :]
     if not body:
         raise InputError(f"{path} has a header in row {header_row}, but no rows below it.")
+    for number, row in body:
+        for k, cell in enumerate(row):
+            if isinstance(cell, str) and _SUMMARY.fullmatch(tidy(cell)):
+                raise InputError(
+                    f"{path}, row {number}, column {k + 1}: {cell!r} marks a summary, which "
+                    "would be read as one more row. Delete or rename it."
+                )
     header = _aligned(path, [tidy(str(cell)) for cell in header], body, delimiter)
     cells = [[row[k] if k < len(row) else "" for _, row in body] for k in range(len(header))]
     used: dict[str, int] = {}

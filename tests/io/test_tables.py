@@ -68,6 +68,7 @@ def test_case_is_ignored_only_where_it_is_unambiguous(read):
         ("lam,theta\n1,5,1\n2,5,1\n", "row 2, column 3: a value with no header"),
         ('lam,K\n3,"1,234"\n', "column 2 (K): '1,234' may have a decimal mark or a thousands"),
         ("lam;K\n1,5;1.234\n", "'1.234' is ambiguous"),
+        ("site,lam\noak,3\nTotal,3\n", "row 3, column 1: 'Total' marks a summary"),
         ("lam,Lam\n1,2\n", "is lam again"),
         ("a,b\n1,2\n", "no header row"),
         ("lam,theta\n", "no rows below"),
