@@ -73,7 +73,7 @@ def table_1() -> None:
         ),
         (
             "6, theta1 near 0",
-            (skewed[:, ::-1], marginal(one, 1e-4), one),
+            (rng.permuted(skewed, axis=1), marginal(one, 1e-4), one),
             "hosts in patch 1, sometimes",
         ),
         (

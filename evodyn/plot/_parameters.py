@@ -154,7 +154,7 @@ def _curve(
                 "-" if stable[first] else "--",
                 color=colour,
             )
-        if 1 < len(lines) <= 8:
+        if 1 < len(lines) <= 8 and not any(str(dim).endswith("_morph") for dim in data.dims):
             ax.annotate(
                 label,
                 (values[len(y) // 4], y[len(y) // 4]),

@@ -207,12 +207,14 @@ def co_ess() -> None:
 
 
 def invasibility() -> None:
-    model, values = ed.catalog.load("competition"), np.linspace(-0.9, 0.9, 500)
-    entrants = {
-        "evodyn": lambda: ed.pip(model, bounds=(-0.9, 0.9), points=500).fitness,
-        "NumPy": lambda: peers_numpy.invasibility(values, 0.5),
-    }
-    race("Invasibility plot, 500 x 500", entrants, within(1e-12), 1.0, repeats=50)
+    model = ed.catalog.load("competition")
+    for points in (500, 2000):
+        values = np.linspace(-0.9, 0.9, points)
+        entrants = {
+            "evodyn": lambda n=points: ed.pip(model, bounds=(-0.9, 0.9), points=n).fitness,
+            "NumPy": lambda values=values: peers_numpy.invasibility(values, 0.5),
+        }
+        race(f"Invasibility plot, {points} x {points}", entrants, within(1e-12), 1.0, repeats=50)
 
 
 def start_up() -> None:
