@@ -15,8 +15,8 @@ Equation = Callable[[Array, Any], Array]
 def falling_root(equation: Equation, args: Any, low: Array, high: Array, guess: Array) -> Array:
     """Where a decreasing `equation(z, args)` is zero, given that this lies between the bounds.
 
-    Newton's method, which bisects whenever a step leaves the bracket. optimistix has Newton and
-    bisection but not the two together, and bisection alone takes ten times the steps.
+    Its terms should be of order one. This is Newton's method, which bisects whenever a step leaves
+    the bracket. optimistix has each but not both, and bisection alone takes ten times the steps.
     """
 
     def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
@@ -27,13 +27,14 @@ def falling_root(equation: Equation, args: Any, low: Array, high: Array, guess: 
         inside = (newton >= low) & (newton <= high)
         # Newton's error is the square of its step; bisection's is the width of the bracket.
         error = jnp.where(inside, (newton - z) ** 2, high - low)
-        return jnp.where(inside, newton, (low + high) / 2), low, high, error, count + 1
+        # Where the equation is nearly flat, rounding error would keep the steps from shrinking.
+        unfinished = (error > 1e-12) & (jnp.abs(value) > 1e-15) & (count < 100)
+        z = jnp.where(inside, newton, jnp.where(unfinished, (low + high) / 2, z))
+        return z, low, high, unfinished, count + 1
 
-    def unfinished(state: tuple[Any, ...]) -> Array:
-        return (state[3] > 1e-16) & (state[4] < 100)
-
-    start = (jnp.clip(guess, low, high), low, high, jnp.asarray(high - low), jnp.zeros(()))
-    return jax.lax.while_loop(unfinished, improve, start)[0]
+    start = (jnp.clip(guess, low, high), low, high, jnp.array(True), jnp.zeros(()))
+    # In a batch, a step outside the loop costs half as much, and most roots need three.
+    return jax.lax.while_loop(lambda state: state[3], improve, improve(improve(improve(start))))[0]
 
 
 @falling_root.defjvp

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from .._numerics.roots import falling_root
-from .._numerics.special import exprel
+from .._numerics.special import attacks_per_kill, exprel
 from .._types import BySpecies, ByTrait, Params
 from ..model._model import Model
 from ..model._species import Real, Species
@@ -46,20 +46,16 @@ def _choice_once(first: Array, second: Array, attacks: Array) -> Array:
 
     def advantage(z: Array, args: tuple[Array, Array, Array]) -> Array:
         first, second, attacks = args
-        # The reciprocal of the yield is nearly linear in z, so Newton needs few steps.
-        return first / exprel(-attacks * (1 - z)) - second / exprel(-attacks * z)
+        # In reciprocals the equation is nearly linear in z, so Newton needs few steps.
+        return first * attacks_per_kill(attacks * (1 - z)) - second * attacks_per_kill(attacks * z)
 
-    alone = exprel(-attacks)
-    all_first, all_second = first * alone >= second, second * alone >= first
+    alone = attacks_per_kill(attacks)
+    all_first, all_second = first >= second * alone, second >= first * alone
     # A corner gets an equation that is solved already, so that it holds up no batch.
     corner = all_first | all_second
-    args = (
-        jnp.where(corner, 1.0, first),
-        jnp.where(corner, 1.0, second),
-        jnp.where(corner, 1.0, attacks),
-    )
-    at_none, at_all = args[0] / alone - args[1], args[0] - args[1] / alone
-    guess = jnp.where(corner, 0.5, at_none / (at_none - at_all))
+    share = jnp.where(corner, 0.5, first / (first + second))
+    guess = jnp.where(corner, 0.5, (share * (alone + 1) - 1) / (alone - 1))
+    args = (share, 1 - share, jnp.where(corner, 1.0, attacks))
     z = falling_root(advantage, args, jnp.zeros(()), jnp.ones(()), guess)
     return jnp.where(all_first, jnp.where(all_second, 0.5, 1.0), jnp.where(all_second, 0.0, z))
 

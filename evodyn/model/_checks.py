@@ -57,6 +57,8 @@ def prepare(model: Model, params: Params | None = None, start: Params | None = N
     """The checked community that a public function works on."""
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be an ed.Model, not {model!r}.")
+    if jax.dtypes.canonicalize_dtype(float) != np.float64:
+        raise InputError("evodyn's tolerances need float64, which is off. Unset JAX_ENABLE_X64.")
     model = model.replace(params=params, start=start)
     if not is_traced(model):
         try:

@@ -125,3 +125,8 @@ def test_a_wrong_result_is_named():
     assert "Did you mean 'fish'" in refusal(fish_like(dynamics=lambda n, x, p: {"fsh": n["fish"]}))
     assert "each morph" in refusal(fish_like(dynamics=lambda n, x, p: {"fish": n["fish"].sum()}))
     assert "one number" in refusal(fish_like(fitness=lambda f, n, x, p: {"fish": n["fish"]}))
+
+
+def test_float32_is_refused():
+    with jax.enable_x64(False):
+        assert "float64" in refusal(FISH)
