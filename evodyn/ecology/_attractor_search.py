@@ -81,6 +81,8 @@ def find_attractor(
         after = p._replace(last=now, spent=p.spent + p.windows * WINDOW, jolt=jnp.array(1e-8))
         if c.definition.noise is None:
             alive = (code == Status.CONVERGED) & ~dead
+            if not c.continuous:  # the next round will show whether it is stuck
+                alive &= ~stranded(c, samples[-WINDOW // 3 :].max(axis=0)).any()
             closed, found, repelled = _closed_orbit(c, regime, x, samples, p.rejected_period, alive)
             regime, decided = choose(found, closed, regime), decided | found
             after = after._replace(
