@@ -63,10 +63,13 @@ class Space(eqx.Module):
         """Leave a trace in every empty share, as the model is to see it.
 
         A model that divides by a patch's searchers then has its limit there, and not 0 / 0. The
-        trace is large enough that 1 - exp(-trace) is not rounded away.
+        trace is large enough that 1 - exp(-trace) is not rounded away. It comes out of the other
+        shares, or a mutant would gain by having many empty ones.
         """
-        shares = self.block.is_kind("simplex")
-        return y + jnp.where(shares & (y <= 0), TRACE, 0.0) if shares.any() else y
+        for shares in Layout.of([self.block]).simplex_rows:
+            added = shares * jnp.where(y < TRACE, TRACE - y, 0.0)
+            y += jax.lax.stop_gradient(added - jnp.where(shares > 0, y, 0.0) * jnp.sum(added))
+        return y
 
     def project(
         self, z: Phenotype, slack: Slack = None, near: Phenotype | None = None
