@@ -1,3 +1,4 @@
+import gc
 import os
 
 import pytest
@@ -7,6 +8,7 @@ import evodyn  # noqa: F401  (turns on float64 before JAX starts)
 
 os.environ["EVODYN_CACHE"] = "off"
 os.environ["MPLBACKEND"] = "agg"
+gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects that are not garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
 

@@ -30,13 +30,18 @@ def use_disk_cache(cache: Any) -> None:
 
 
 @functools.cache
-def compiler_options() -> dict[str, Any] | None:
-    """For the CPU, as far as this version of XLA knows them."""
+def compiler_options(quick: bool = False) -> dict[str, Any] | None:
+    """For the CPU, as far as this version of XLA knows them.
+
+    `quick` takes a quarter off the time to compile, which is most of a single analysis.
+    """
     wanted: dict[str, Any] = {
         "xla_cpu_prefer_vector_width": 512,
         # One call to that library stops XLA from compiling the loop around it as a whole.
         "xla_cpu_experimental_ynn_fusion_type": "",
     }
+    if quick:
+        wanted |= {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
     if jax.default_backend() != "cpu":
         return None
     for name, value in list(wanted.items()):
@@ -64,7 +69,7 @@ def by_shape(function: Callable[..., T]) -> Callable[..., T]:
     return functools.wraps(function)(lambda *args: remembered(*signature(args)))
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+def kernel(function: Callable[..., Any], quick: bool = True) -> Callable[..., Any]:
     """Compile a function. Arrays are traced; anything else is part of the compiled program.
 
     Outside jit the results are NumPy arrays, because every slice of a JAX array is compiled too.
@@ -87,7 +92,7 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         flat.__name__ = function.__name__
 
         def traced() -> tuple[Any, Any]:
-            jitted = jax.jit(flat, compiler_options=compiler_options())
+            jitted = jax.jit(flat, compiler_options=compiler_options(quick))
             stage = jitted.trace(*shapes)
             return jitted if _disk is None else stage.lower().compile(), skeleton[0]
 
@@ -107,6 +112,11 @@ def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return structure.unflatten([np.asarray(next(results)) if v is ... else v for v in leaves])
 
     return call
+
+
+def wide_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
+    """A kernel over large arrays, which repays the full optimiser."""
+    return kernel(function, quick=False)
 
 
 def is_traced(tree: Any) -> bool:
