@@ -1,7 +1,5 @@
 """Pairwise invasibility plots."""
 
-import dataclasses
-import itertools
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -11,52 +9,20 @@ import numpy as np
 from jaxtyping import Array
 
 from .._errors import InputError, one_of, whole_number
-from .._numerics.kernel import is_traced, join, kernel
+from .._numerics.kernel import is_traced, kernel, wide_kernel
 from .._result import Result, Variables, deliver
-from .._status import AttractorKind, Kind, Status
-from .._types import On, Params, Scalar, Traits
+from .._status import AttractorKind, Status
+from .._types import On, Params, Traits
 from ..ecology._attractor_search import WINDOW
-from ..ecology._orbit import Orbit, averaged
 from ..ecology._regime import Regime
-from ..ecology._residents import locate, resolve_on
+from ..ecology._residents import resolve_on
 from ..model._checks import prepare
 from ..model._community import Community
-from ..model._layout import Block
 from ..model._model import Model
-from ..selection._fitness import growth_rate
-from ..selection._invasion import blocks_for, measurement_status, mutant_fitness, needs_traits
-from ._verdict import kind_of
+from ..selection._invasion import blocks_for, mutant_fitness, needs_traits
+from ._cut import Cut, integer_rests, resident_status, residents_at, singular_points
 
 MAX_POINTS = 5000
-_COLUMN_STEPS = 32 * WINDOW
-
-
-@dataclasses.dataclass(frozen=True)
-class Cut:
-    """A line through trait space, along which one entry varies."""
-
-    block: Block
-    morph: int
-    entry: int
-
-    @classmethod
-    def at(cls, c: Community, index: int) -> "Cut":
-        block = next(b for b in c.layout if index < b.trait_span.stop)
-        return cls(block, *divmod(index - block.first_trait, block.width))
-
-    def phenotype(self, c: Community, value: Scalar) -> Array:
-        """On a simplex, the other shares keep their proportions."""
-        y = self.block.phenotypes(c.x0)[self.morph]
-        chosen = np.arange(len(y)) == self.entry
-        slot = next(s for s in self.block.slots if self.entry < s.span.stop)
-        if slot.kind == "simplex":
-            others = np.isin(range(len(y)), range(len(y))[slot.span]) & ~chosen
-            y = jnp.where(others, (y + 1e-100) * (1 - value) / jnp.sum(others * (y + 1e-100)), y)
-        return jnp.where(chosen, value, y)
-
-    def residents(self, c: Community, value: Scalar) -> Traits:
-        first = self.block.first_trait + self.morph * self.block.width
-        return join([c.x0[:first], self.phenotype(c, value), c.x0[first + self.block.width :]])
 
 
 class Columns(NamedTuple):
@@ -102,9 +68,9 @@ class InvasibilityPlot(Result):
         c, values = self._community, np.asarray(self.values)
         index = self._layout.trait_labels().index(self.trait)
         if self._layout.is_kind("integer")[index]:
-            return _integer_rests(values, np.asarray(self.fitness))
+            return integer_rests(values, np.asarray(self.fitness))
         viable = np.asarray(self._columns.code) == Status.CONVERGED
-        return _singular_points(c, Cut.at(c, index), values, viable, self._on)
+        return singular_points(c, Cut.at(c, index), values, viable, self._on)
 
     def _warnings(self) -> list[str]:
         code, kind, stable, *_ = self._columns
@@ -158,29 +124,12 @@ class InvasibilityPlot(Result):
 
 
 @kernel
-def _placed(c: Community, cut: Cut, value: Scalar) -> Traits:
-    return cut.residents(c, value)
-
-
-def _residents(c: Community, cut: Cut, value: Any, on: On) -> tuple[Traits, Regime]:
-    x = _placed(c, cut, value)
-    regime = locate(c, c.n0, x, on, steps=_COLUMN_STEPS)
-    return x, regime if regime.at_rest else regime.forgetting()
-
-
-def _status(c: Community, x: Traits, regime: Regime) -> Array:
-    return jnp.where(
-        jnp.all(c.slacks(x, x) >= -1e-9), measurement_status(regime), Status.INVALID_START
-    )
-
-
-@kernel
 def _column(
     c: Community, cut: Cut, x: Traits, regime: Regime, values: Array, blocks: Any
 ) -> Columns:
     mutants = jax.vmap(lambda v: cut.phenotype(c, v))(values)
     fitness, error = mutant_fitness(c, cut.block, mutants, x, regime, blocks)
-    code = _status(c, x, regime)
+    code = resident_status(c, x, regime)
     known = code == Status.CONVERGED
     if slack := c.slack(cut.block, x):
         known &= jnp.all(jax.vmap(slack)(mutants) >= -1e-9, axis=1)
@@ -189,76 +138,12 @@ def _column(
 
 
 def _one_column(c: Community, cut: Cut, value: Any, values: Array, on: On, blocks: Any) -> Columns:
-    return _column(c, cut, *_residents(c, cut, value, on), values, blocks)
+    return _column(c, cut, *residents_at(c, cut, value, on), values, blocks)
 
 
-@kernel
+@wide_kernel
 def _at_equilibrium(c: Community, cut: Cut, values: Array) -> Columns:
     return jax.vmap(lambda value: _one_column(c, cut, value, values, "equilibrium", 1))(values)
-
-
-@kernel
-def _slope(c: Community, cut: Cut, x: Traits, regime: Regime, value: Scalar) -> tuple[Array, Array]:
-    """The gradient and curvature along the cut, and their standard errors."""
-
-    def derivatives(orbit: Orbit) -> Array:
-        def fitness(v: Scalar) -> Scalar:
-            y = c.spaces[cut.block.name].inside(cut.phenotype(c, v))
-            return growth_rate(c, cut.block, y, c.inside(x), orbit)
-
-        return jnp.stack(jax.jvp(jax.jacfwd(fitness), (value,), (jnp.ones(()),)))
-
-    mean, error, _ = averaged(c, x, regime, derivatives, 2, 16)
-    return jnp.where(_status(c, x, regime) == Status.CONVERGED, mean, jnp.nan), error
-
-
-def _singular_points(
-    c: Community, cut: Cut, values: np.ndarray, viable: np.ndarray, on: On
-) -> list[dict[str, Any]]:
-    from scipy.optimize import brentq
-
-    def slope(value: float) -> tuple[np.ndarray, np.ndarray]:
-        return _slope(c, cut, *_residents(c, cut, np.asarray(value), on), np.asarray(value))
-
-    measured = np.array(
-        [slope(v) if ok else np.full((2, 2), np.nan) for v, ok in zip(values, viable, strict=True)]
-    )
-    gradient, error = measured[:, 0, 0], measured[:, 1, 0]
-    span = values[-1] - values[0]
-    clear = np.flatnonzero(~(np.abs(gradient) <= 4 * error + 1e-12 / span))
-    points = []
-    for left, right in itertools.pairwise(clear):
-        if gradient[left] * gradient[right] < 0:
-            # In noise there is no use in closing in further than the gradient is known.
-            blur = (
-                error[[left, right]].max()
-                * (values[right] - values[left])
-                / abs(gradient[left] - gradient[right])
-            )
-            root = brentq(
-                lambda v: np.nan_to_num(slope(v)[0][0]),
-                values[left],
-                values[right],
-                xtol=1e-12 * span + blur,
-            )
-            (_, curvature), (_, doubt) = slope(root)
-            resists = curvature < 1e-9 / span**2 + 4 * doubt
-            if np.isfinite(curvature):
-                points.append(
-                    {"value": root, "kind": Kind.words(kind_of(True, gradient[left] > 0, resists))}
-                )
-    return points
-
-
-def _integer_rests(values: np.ndarray, fitness: np.ndarray) -> list[dict[str, Any]]:
-    """The values that neither neighbour invades."""
-    points = []
-    for k in np.flatnonzero(np.isfinite(np.diag(fitness))):
-        near = [j for j in (k - 1, k + 1) if 0 <= j < len(values)]
-        if not np.any(fitness[k, near] > 1e-9):
-            attracts = not np.any(fitness[near, k] <= 0)
-            points.append({"value": values[k], "kind": Kind.words(kind_of(True, attracts, True))})
-    return points
 
 
 def _grid(c: Community, index: int, bounds: tuple[float, float] | None, points: int) -> Any:
