@@ -19,7 +19,7 @@ from ..ecology._residents import locate
 from ..ecology._step import reintroduce
 from ..model._community import Community
 from ..selection._fitness import gradient_on
-from ._verdict import Slopes
+from ._freedom import Slopes
 
 project = kernel(Community.project)
 scale_of = kernel(Community.scale)

@@ -23,9 +23,9 @@ from ..selection._invasion import measurement_status
 from ._attractor_ess import search_on_attractor
 from ._conditions import Candidate, differentiable
 from ._ensemble import Sampler, measure_slopes
+from ._freedom import Slopes
 from ._search import BOLD, NEWTON, search
 from ._strategy import Strategy, assemble
-from ._verdict import Slopes
 
 DEFAULT_TOLERANCE = 2e-3
 
@@ -63,8 +63,7 @@ def refuse_unstable(found: Strategy) -> Strategy:
 def _no_tracing() -> InputError:
     return InputError(
         "The search on attractors adapts its effort as it goes, so it cannot run under jit, "
-        "vmap or "
-        "grad. Call it outside them, or use ed.sweep."
+        "vmap or grad. Call it outside them, or use ed.sweep."
     )
 
 

@@ -19,7 +19,8 @@ from ..model._community import Community
 from ..model._layout import Layout
 from ..selection._invasion import hessian_blocks
 from ._conditions import resettled_jacobian
-from ._verdict import Slopes, Verdict, judge
+from ._freedom import Slopes
+from ._verdict import Verdict, judge
 
 _NOT_ISOLATED = (
     "Selection is neutral in some direction, so this may be one of a continuum of singular "

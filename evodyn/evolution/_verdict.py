@@ -16,19 +16,8 @@ from ..model._layout import Block
 from ..selection._best_mutant import Peaks, find_peaks
 from ..selection._fitness import along_simplexes, fitness_on, hessian_on
 from ..selection._invasion import mutant_fitness
-from ._conditions import candidate, least_squares, normals
-
-_SIGNIFICANT = 4  # standard errors
-
-
-class Slopes(NamedTuple):
-    """The selection gradient, and its derivative by the resident traits."""
-
-    gradient: Traits
-    jacobian: Array
-    gradient_error: Traits
-    jacobian_error: Array
-    roughness: Scalar
+from ._conditions import least_squares, normals
+from ._freedom import SIGNIFICANT, Freedom, Slopes, freedom_at
 
 
 class Mutant(NamedTuple):
@@ -49,17 +38,6 @@ class Verdict(NamedTuple):
     split: Traits  # the direction of the strongest disruptive selection
 
 
-class Freedom(NamedTuple):
-    """The directions in which the traits can still move."""
-
-    singular: Array
-    movable: Array
-    forces: Array
-    rows: Array  # of the active constraints and the simplexes, by a morph's own traits
-    full_rows: Array  # the same, by every trait
-    leftover: Traits  # the gradient along them, which rounding or sampling keeps from zero
-
-
 def judge(
     c: Community,
     x: Traits,
@@ -70,7 +48,7 @@ def judge(
     blocks: Any,
 ) -> Verdict:
     scale = c.scale(x)
-    freedom = _freedom(c, mean, x, slopes)
+    freedom = freedom_at(c, mean, x, slopes)
     hessian, hessian_error, _ = averaged(
         c, x, regime, lambda o: hessian_on(c, x, o), x.shape * 2, blocks
     )
@@ -87,7 +65,7 @@ def judge(
 
     top, split = _top_eigenvalue(scaled(curvature), freedom.rows * scale, freedom.movable)
     doubt = 1e-12 + 1e-9 * largest(scaled(curvature)) + 10 * largest(freedom.leftover * scale)
-    doubt = jnp.where(regime.closed, doubt, _SIGNIFICANT * largest(scaled(hessian_error)) + 1e-12)
+    doubt = jnp.where(regime.closed, doubt, SIGNIFICANT * largest(scaled(hessian_error)) + 1e-12)
 
     best, flags = {}, jnp.zeros(3, dtype=bool)
     for block in c.layout.with_traits:
@@ -108,7 +86,7 @@ def judge(
     size = largest(jnp.abs(rates))
     stable = singular & jnp.all(rates.real < -1e-9 * jnp.abs(rates) - 1e-15 * size - 1e-300)
     strongest, _ = _top_eigenvalue(scaled(jacobian), freedom.full_rows * scale, freedom.movable)
-    margin = 1e-10 * largest(scaled(jacobian)) + _SIGNIFICANT * largest(
+    margin = 1e-10 * largest(scaled(jacobian)) + SIGNIFICANT * largest(
         scaled(slopes.jacobian_error)
     )
 
@@ -136,26 +114,6 @@ def kind_of(singular: Any, attracts: Any, resists: Any) -> Array:
         ],
         Kind.REPELLER,
     )
-
-
-def _freedom(c: Community, n: Densities, x: Traits, slopes: Slopes) -> Freedom:
-    free, scale, sums, variance = c.free(n), c.scale(x), c.layout.simplex_rows, c.tiled("variance")
-    gradient = jnp.where(free, slopes.gradient, 0.0)
-    z, walls = candidate(c, n, x, gradient), normals(c, x)
-    net = gradient + z.forces @ walls - z.levels @ sums
-    on_bound = (x <= c.tiled("low")) | (x >= c.tiled("high"))
-    # Within a millionth of a singular point counts, so that printed digits can be classified.
-    slope = jnp.where(free & ~on_bound, jnp.abs(slopes.jacobian), 0.0) @ scale
-    tolerance = 1e-6 * slope + 1e-12 / scale + _SIGNIFICANT * slopes.gradient_error
-    tolerance = jnp.where(free & jnp.isfinite(tolerance), tolerance, 0.0)
-    response = c.allowed(c.respond(gradient), x) / jnp.where(free, variance, 1.0)
-    singular = largest(response * scale) <= largest(tolerance * scale)
-    movable = free & ~(on_bound & (jnp.abs(net) > jnp.minimum(tolerance, 1e-7 / scale)))
-    active = (z.forces > 1e-9)[:, None]
-    full = jax.jacfwd(lambda x: c.slacks(x, x))(c.inside(x)) if len(walls) else walls
-    rows, full = (jnp.where(movable, jnp.vstack([w * active, sums]), 0.0) for w in (walls, full))
-    full *= jnp.any(rows != 0, axis=1, keepdims=True)
-    return Freedom(singular, movable, z.forces, rows, full, jnp.where(movable & singular, net, 0.0))
 
 
 def _top_eigenvalue(matrix: Array, rows: Array, movable: Array) -> tuple[Scalar, Array]:
@@ -238,15 +196,15 @@ def _invaders(
     value, error = mutant_fitness(c, block, probes, x, regime, blocks)
     value -= jax.vmap(tilt)(probes)
     tolerance = _fitness_tolerance(c, regime) + 10 * regime.closed * largest(leftover * scale)
-    invades = value > tolerance + _SIGNIFICANT * error
-    winner = jnp.argmax(value[:2] - _SIGNIFICANT * error[:2])
+    invades = value > tolerance + SIGNIFICANT * error
+    winner = jnp.argmax(value[:2] - SIGNIFICANT * error[:2])
     found = invades[:2].any()
     best = Mutant(
         *(jnp.where(found, v[winner], w) for v, w in [(probes, parent), (value, 0.0), (error, 0.0)])
     )
     neutral = jnp.any((gaps > 0.02) & (jnp.abs(peaks.fitness) < tolerance))
     smooth = not block.is_kind("integer").any()
-    return best, found, neutral, found & jnp.all(value[2:] > _SIGNIFICANT * error[2:]) & smooth
+    return best, found, neutral, found & jnp.all(value[2:] > SIGNIFICANT * error[2:]) & smooth
 
 
 def _neighbour_invades(
@@ -262,7 +220,7 @@ def _neighbour_invades(
 
 
 def beats_resident(c: Community, regime: Regime, fitness: Array, error: Array) -> Array:
-    return fitness > _fitness_tolerance(c, regime) + _SIGNIFICANT * error
+    return fitness > _fitness_tolerance(c, regime) + SIGNIFICANT * error
 
 
 def neighbours(c: Community, block: Block, x: Traits) -> tuple[Array, Array]:

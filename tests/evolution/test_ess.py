@@ -200,3 +200,29 @@ def test_virulence():
     found = ed.find_ess(model)
     assert found.traits["infected"]["virulence"] == pytest.approx(0.7, abs=1e-10)
     assert (found.kind, found.uninvadable, found.ecologically_stable) == ("css", "strict", True)
+
+
+def test_strong_selection_on_one_trait_does_not_hide_weak_selection_on_another():
+    def dynamics(n, x, p):
+        cost = 100 * (x["bug"]["size"] - 1) ** 2 + 1e-6 * (x["bug"]["colour"] - 1) ** 2
+        return {"bug": n["bug"] * jnp.exp(1 - jnp.sum(n["bug"]) - cost)}
+
+    traits = {"size": ed.Real(1.0), "colour": ed.Real(0.3)}
+    model = ed.Model({"bug": ed.Species(0.5, traits)}, {}, dynamics)
+    assert ed.classify(model).kind == "not-singular"
+    assert ed.classify(model, {"bug": {"colour": 1.0}}).kind == "css"
+
+
+def test_a_tiny_share_does_not_hide_selection_among_the_others():
+    """Input matching (Parker 1978): the shares of foragers equal the shares of food."""
+    food = np.array([1e-8, 0.5, 0.5 - 1e-8])
+
+    def dynamics(n, x, p):
+        share = x["bug"]["share"]
+        intake = share @ (food / (n["bug"] @ share))
+        return {"bug": n["bug"] * intake}
+
+    model = ed.Model({"bug": ed.Species(1, {"share": ed.Simplex(food)})}, {}, dynamics)
+    assert ed.classify(model).kind == "css"
+    off = ed.classify(model, {"bug": {"share": [1e-8, 0.3, 0.7 - 1e-8]}})
+    assert off.kind == "not-singular"
