@@ -26,6 +26,11 @@ _NOT_ISOLATED = (
     "Selection is neutral in some direction, so this may be one of a continuum of singular "
     "strategies, and convergence to it is not decided at first order."
 )
+_KINK = (
+    " If the model uses minimum, maximum or abs, the optimum may lie at their kink, where there is "
+    "no gradient. Round it off: for jnp.minimum(a, b), write -jnp.logaddexp(-k * a, -k * b) / k "
+    "with a large k."
+)
 _ROUGH = (
     "The gradient is jagged here, as it is among periodic windows in chaos. There are other "
     "singular strategies within about {:.1g} of this one, and another seed may find one of them. "
@@ -123,6 +128,9 @@ class Strategy(Resident):
     def _x(self) -> Traits:
         size = self._regime.n.shape[-1]
         return self._spread.mean[..., size : size + self._error.shape[-1]]
+
+    def _reason(self) -> str:
+        return super()._reason() + _KINK * bool(self._code == Status.MAX_STEPS)
 
     def _warnings(self) -> list[str]:
         if not self.converged:

@@ -51,6 +51,7 @@ def test_a_failed_search_gives_its_status_and_no_number(params, status):
         ed.find_ess(DESIGNED, params=params, on="equilibrium")
 
 
+@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     def ess(c0, r):
         found = ed.find_ess(DESIGNED, params={"c0": c0, "c1": -2, "r": r})
@@ -202,6 +203,7 @@ def test_virulence():
     assert (found.kind, found.uninvadable, found.ecologically_stable) == ("css", "strict", True)
 
 
+@pytest.mark.slow
 def test_strong_selection_on_one_trait_does_not_hide_weak_selection_on_another():
     def dynamics(n, x, p):
         cost = 100 * (x["bug"]["size"] - 1) ** 2 + 1e-6 * (x["bug"]["colour"] - 1) ** 2
@@ -213,6 +215,7 @@ def test_strong_selection_on_one_trait_does_not_hide_weak_selection_on_another()
     assert ed.classify(model, {"bug": {"colour": 1.0}}).kind == "css"
 
 
+@pytest.mark.slow
 def test_a_tiny_share_does_not_hide_selection_among_the_others():
     """Input matching (Parker 1978): the shares of foragers equal the shares of food."""
     food = np.array([1e-8, 0.5, 0.5 - 1e-8])
@@ -226,3 +229,30 @@ def test_a_tiny_share_does_not_hide_selection_among_the_others():
     assert ed.classify(model).kind == "css"
     off = ed.classify(model, {"bug": {"share": [1e-8, 0.3, 0.7 - 1e-8]}})
     assert off.kind == "not-singular"
+
+
+@pytest.mark.slow
+def test_an_optimum_at_a_kink_gets_advice_that_works():
+    """Essential resources (Tilman 1982): at the ESS both limit growth.
+
+    So a R1 = (1 - a) R2 = 0.1, and R2 = R1 + 1 because they are used alike.
+    """
+
+    def dynamics(n, x, p):
+        first, second = x["alga"]["a"] * n["R1"], (1 - x["alga"]["a"]) * n["R2"]
+        rounded = -jnp.logaddexp(-1e6 * first, -1e6 * second) / 1e6
+        growth = jnp.where(p["round"] > 0, rounded, jnp.minimum(first, second))
+        used = growth @ n["alga"]
+        return {
+            "R1": 1 - n["R1"] - used,
+            "R2": 2 - n["R2"] - used,
+            "alga": n["alga"] * (growth - 0.1),
+        }
+
+    alga = ed.Species(0.1, {"a": ed.Interval(0.4, 0, 1)})
+    species = {"R1": ed.Species(1), "R2": ed.Species(1), "alga": alga}
+    model = ed.Model(species, {"round": 0}, dynamics, time="continuous")
+    with pytest.raises(ed.NoAnswer, match="kink"):
+        ed.find_ess(model, on="equilibrium")
+    found = ed.find_ess(model, params={"round": 1})
+    assert found.traits["alga"]["a"] == pytest.approx(0.4 + np.sqrt(0.26), abs=1e-5)
