@@ -32,6 +32,11 @@ def dynamics(n, x, p):
 
 model = ed.Model({"fish": ed.Species(0.5)}, {"r": 1, "c": 1}, dynamics)
 """
+# A shell's background job ignores Ctrl-C, and so would the command that it starts.
+INTERRUPTIBLE = (
+    "import runpy, signal; signal.signal(signal.SIGINT, signal.default_int_handler); "
+    "runpy.run_module('evodyn', run_name='__main__')"
+)
 SWEEP = (
     "sweep model.py:model --job ecology --vary r=2.5:3.5:0.02 --vary c=1:1.999:0.001 --steps "
     "15000 --out "
@@ -59,7 +64,7 @@ def test_a_sweep_resumes_after_any_interruption(cli, unbroken, tmp_path, monkeyp
     devices = os.environ | {"JAX_NUM_CPU_DEVICES": "3"}
     for stop in (signal.SIGKILL, signal.SIGINT):
         process = subprocess.Popen(
-            [sys.executable, "-m", "evodyn", *(SWEEP + "grid.zarr").split()],
+            [sys.executable, "-c", INTERRUPTIBLE, *(SWEEP + "grid.zarr").split()],
             env=devices,
             stderr=subprocess.PIPE,
         )

@@ -115,6 +115,7 @@ def test_labels_stay_text(cli):
     assert '"\'=A1"' in text
 
 
+@pytest.mark.slow
 def test_the_cache_is_private_and_never_serves_an_edited_model(cli, tmp_path, monkeypatch):
     monkeypatch.setattr("evodyn._numerics.kernel._disk", None)
     cli("new fish.py")

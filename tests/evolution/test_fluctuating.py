@@ -22,6 +22,7 @@ def test_the_ess_maximises_r_over_c_on_any_attractor(rate, attractor, accuracy):
     assert (found.attractor, found.kind, found.uninvadable) == (attractor, "css", "strict")
 
 
+@pytest.mark.slow
 def test_canonical_equation_follows_the_attractor_through_a_bifurcation():
     path = ed.canonical(RICKER, params={"R": 1.6}, start={"bug.x": 0.1})  # r goes from 1.76 to 2.26
     assert (path.status, path.attractor) == ("converged", "cycle")
@@ -40,6 +41,7 @@ def race(middle):
     return gained / 2000
 
 
+@pytest.mark.slow
 def test_in_chaos_the_answer_wins_a_real_race_and_its_error_is_honest():
     found = [
         ed.find_ess(RICKER.replace(seed=seed), params=TRACKING, start={"bug.x": 1.0})
@@ -58,6 +60,7 @@ def test_in_chaos_the_answer_wins_a_real_race_and_its_error_is_honest():
     assert answers.mean() - assumed > 0.5
 
 
+@pytest.mark.slow
 def test_a_jagged_gradient_is_admitted():
     """The residents then pass in and out of the period-three window and its neighbours."""
     with pytest.warns(ed.EvodynWarning, match="jagged"):
@@ -85,6 +88,7 @@ def test_invasibility_plot_on_cycles():
     assert plot.singular_points == [{"value": pytest.approx(BEST, abs=1e-9), "kind": "css"}]
 
 
+@pytest.mark.slow
 def test_sweeps_go_on_to_the_attractor_where_they_must():
     data = ed.sweep(RICKER, {"R": [-1, 1, 1.6]}, job="ess")
     assert list(data.status.values) == ["extinct", "converged", "converged"]
