@@ -109,10 +109,10 @@ def table_1() -> None:
             crowded, searched = np.all(alpha[:, 0] > 0.95), np.all(beta[:, 0] > 0.95)
             found = ["both in patch 1" if searched else "hosts in patch 1"] * bool(crowded)
             found += ["parasitoids avoid patch 1"] * bool(np.all(beta[:, 0] < 0.01))
-        share = data.ecologically_stable.mean().item()
-        ours = ", ".join([*found, {0: "never", 1: "always"}.get(share, "sometimes")])
+        stable = int(data.ecologically_stable.sum())
+        ours = ", ".join([*found, {0: "never", 500: "always"}.get(stable, "sometimes")])
         page.claim(
-            f"Table 1, case {label}", published, f"{ours} ({share:.0%} stable)", ours == published
+            f"Table 1, case {label}", published, f"{ours} ({stable} of 500)", ours == published
         )
 
 
