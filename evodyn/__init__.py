@@ -15,21 +15,21 @@ _configure_jax()
 if TYPE_CHECKING:
     from . import catalog, plot
     from ._io.files import load, save
-    from ._numerics.special import exprel
+    from ._numerics.roots import falling_root
+    from ._numerics.special import exprel, logrel
     from ._result import Result
     from .batch._points import latin_hypercube, sobol
     from .batch._sweep import sweep
+    from .diagrams._continuation import continuation
+    from .diagrams._curve import Curve
+    from .diagrams._pip import InvasibilityPlot, pip
     from .ecology._attractor import Attractor, attractor, equilibrium
-    from .ecology._trajectory import Trajectory, simulate
+    from .ecology._simulate import simulate
+    from .ecology._trajectory import Trajectory
     from .evolution._branch import branch
-    from .evolution._canonical import EvolutionaryPath, canonical
-    from .evolution._continuation import continuation
-    from .evolution._curve import Curve
-    from .evolution._ess import classify, find_ess
+    from .evolution._canonical import canonical
     from .evolution._lande import lande
-    from .evolution._pip import InvasibilityPlot, pip
-    from .evolution._sensitivity import Sensitivity, sensitivity
-    from .evolution._strategy import Strategy
+    from .evolution._path import EvolutionaryPath
     from .evolution._substitutions import Substitutions, substitutions
     from .evolution._tree import Tree
     from .model._model import Model
@@ -40,6 +40,9 @@ if TYPE_CHECKING:
         invasion_fitness,
         selection_gradient,
     )
+    from .strategy._ess import classify, find_ess
+    from .strategy._sensitivity import Sensitivity, sensitivity
+    from .strategy._strategy import Strategy
 
 __all__ = [
     "Attractor",
@@ -72,11 +75,13 @@ __all__ = [
     "continuation",
     "equilibrium",
     "exprel",
+    "falling_root",
     "find_ess",
     "invasion_fitness",
     "lande",
     "latin_hypercube",
     "load",
+    "logrel",
     "pip",
     "plot",
     "save",
@@ -91,7 +96,9 @@ __all__ = [
 _HOMES = {
     "load": "._io.files",
     "save": "._io.files",
+    "falling_root": "._numerics.roots",
     "exprel": "._numerics.special",
+    "logrel": "._numerics.special",
     "Result": "._result",
     "latin_hypercube": ".batch._points",
     "sobol": ".batch._points",
@@ -100,20 +107,20 @@ _HOMES = {
     "attractor": ".ecology._attractor",
     "equilibrium": ".ecology._attractor",
     "Trajectory": ".ecology._trajectory",
-    "simulate": ".ecology._trajectory",
+    "simulate": ".ecology._simulate",
     "branch": ".evolution._branch",
-    "EvolutionaryPath": ".evolution._canonical",
+    "EvolutionaryPath": ".evolution._path",
     "canonical": ".evolution._canonical",
-    "continuation": ".evolution._continuation",
-    "Curve": ".evolution._curve",
-    "classify": ".evolution._ess",
-    "find_ess": ".evolution._ess",
+    "continuation": ".diagrams._continuation",
+    "Curve": ".diagrams._curve",
+    "classify": ".strategy._ess",
+    "find_ess": ".strategy._ess",
     "lande": ".evolution._lande",
-    "InvasibilityPlot": ".evolution._pip",
-    "pip": ".evolution._pip",
-    "Sensitivity": ".evolution._sensitivity",
-    "sensitivity": ".evolution._sensitivity",
-    "Strategy": ".evolution._strategy",
+    "InvasibilityPlot": ".diagrams._pip",
+    "pip": ".diagrams._pip",
+    "Sensitivity": ".strategy._sensitivity",
+    "sensitivity": ".strategy._sensitivity",
+    "Strategy": ".strategy._strategy",
     "Substitutions": ".evolution._substitutions",
     "substitutions": ".evolution._substitutions",
     "Tree": ".evolution._tree",

@@ -1,20 +1,22 @@
 """What all results share: a status, a readable repr, and conversion to xarray."""
 
+import functools
 import json
 import os
 import warnings
-from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, TypeVar
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Array
 
 from ._errors import EvodynWarning, NoAnswer
 from ._io.files import FORMAT_VERSION, save
 from ._io.json import plain, strict_json
-from ._numerics.kernel import is_traced
+from ._numerics.arrays import is_traced
+from ._numerics.records import Record
+from ._progress import shown
 from ._status import REMEDY, Status
+from ._types import Array
 from .model._community import Community
 from .model._layout import Layout
 
@@ -23,9 +25,11 @@ if TYPE_CHECKING:
 
 Variables = dict[str, tuple[tuple[str, ...], Any]]
 R = TypeVar("R", bound="Result")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 
-class Result(eqx.Module):
+class Result(Record):
     """The base of every result."""
 
     _community: Community
@@ -91,6 +95,17 @@ class Result(eqx.Module):
         return "\n".join([f"{name}(", *lines, ")"])
 
 
+def verb(function: Callable[P, T]) -> Callable[P, T]:
+    """Mark a public analysis. It shows its progress, and treats NaN as data as JAX does."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with np.errstate(all="ignore"), shown(function.__name__):
+            return function(*args, **kwargs)
+
+    return call
+
+
 def deliver(result: R, throw: bool) -> R:
     """Raise if a single call has no answer. Under jit or vmap, failure stays in the status."""
     if is_traced(result):
@@ -98,7 +113,7 @@ def deliver(result: R, throw: bool) -> R:
     if throw and not result._is_answer():
         raise NoAnswer(f"No answer ({result.status}). {result._reason()}", result)
     for message in result._warnings():
-        warnings.warn(message, EvodynWarning, stacklevel=3)
+        warnings.warn(message, EvodynWarning, stacklevel=4)
     return result
 
 
@@ -119,13 +134,14 @@ def provenance(c: Community, kind: str) -> dict[str, Any]:
         name: version(name) for name in ("jax", "jaxlib", "numpy")
     }
     start = c.layout.densities(np.asarray(c.n0)) | _flat(c.layout.traits(np.asarray(c.x0)))
-    variances = {k: c.layout[k].named(np.asarray(s.variance)) for k, s in c.spaces.items()}
+    spaces = c.space.species
+    variances = {k: c.layout[k].named(np.asarray(s.variance)[..., 0]) for k, s in spaces.items()}
     return {
         "evodyn_format": FORMAT_VERSION,
         "result": kind,
         "model": c.definition.name,
         "species": ",".join(c.definition.species),
-        "parameters": strict_json(c.params),
+        "parameters": strict_json(c.equations.params),
         "start": strict_json(start),
         "variances": strict_json(_flat(variances)),
         "seed": strict_json(c.seed),

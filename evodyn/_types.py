@@ -1,14 +1,18 @@
-"""Names for the shapes that recur. Inside the library a community's state is two flat vectors."""
+"""Names for the shapes that recur.
+
+Inside the library a community's state is two flat vectors. Algorithms add a last axis of *lanes*,
+one for each point of a batch, which these shapes leave out.
+"""
 
 from collections.abc import Callable, Mapping
 from typing import Any, Literal, TypeAlias
 
-from jaxtyping import Array, Float
-
-Scalar: TypeAlias = Float[Array, ""]
-Densities: TypeAlias = Float[Array, "densities"]  # by species, then morph, then stage
-Traits: TypeAlias = Float[Array, "traits"]  # by species, then morph, then trait
-Phenotype: TypeAlias = Float[Array, "own"]  # the traits of one individual
+Array: TypeAlias = Any  # of NumPy, or of JAX under a trace
+Scalar: TypeAlias = Array
+Densities: TypeAlias = Array  # by species, then morph, then stage
+Traits: TypeAlias = Array  # by species, then morph, then trait
+Phenotype: TypeAlias = Array  # the traits of one individual
+Phenotypes: TypeAlias = Array  # of one species: (traits, individuals)
 
 Params: TypeAlias = Mapping[str, Any]
 BySpecies: TypeAlias = dict[str, Array]

@@ -6,17 +6,10 @@ from hypothesis import settings
 
 import evodyn  # noqa: F401  (turns on float64 before JAX starts)
 
-os.environ["EVODYN_CACHE"] = "off"
 os.environ["MPLBACKEND"] = "agg"
 gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects that are not garbage
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
-
-
-def pytest_configure(config):
-    # Nearly all of the suite's time is compilation, so its processes share what they compile.
-    if hasattr(config, "cache"):
-        os.environ["JAX_COMPILATION_CACHE_DIR"] = str(config.cache.mkdir("jax"))
 
 
 @pytest.fixture

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Protocol
 
 from .._errors import InputError
 from .atomic import replacing
@@ -15,10 +15,14 @@ from .json import strict_json
 if TYPE_CHECKING:
     import xarray
 
-    from .._result import Result
-
 FORMAT_VERSION = 1
 _ROWS_AT_ONCE = 50_000
+
+
+class Storable(Protocol):
+    """A result."""
+
+    def to_xarray(self) -> "xarray.Dataset": ...
 
 
 def check_destination(
@@ -54,7 +58,7 @@ def quiet_zarr() -> Iterator[None]:
 
 
 def save(
-    result: "Result | xarray.Dataset", path: str | os.PathLike[str], *, force: bool = False
+    result: "Storable | xarray.Dataset", path: str | os.PathLike[str], *, force: bool = False
 ) -> None:
     """Write a result or a sweep to `.nc`, `.zarr` or `.csv`, whole or not at all.
 

@@ -1,1 +1,1 @@
-"""Numerical building blocks that know nothing of ecology."""
+"""Numerical methods that know nothing of biology."""

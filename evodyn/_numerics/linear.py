@@ -1,72 +1,152 @@
-"""Small matrices without LAPACK, whose calls defeat XLA's fast path for small loops."""
+"""Linear algebra with lanes. A failure in one lane gives NaN there, and never an error."""
+
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-_SMALL = 8
-_SQUARINGS = 50
+from .._types import Array
+from .arrays import TINY, column, constant, largest, total, under_trace, xp
+
+_SMALL = 8  # up to this size, arithmetic written out is quicker than a library call
+_SQUARINGS = 50  # the error of Gelfand's formula halves with each
+_REPEATED_ROW = 1e-14  # a ridge that keeps repeated rows from making a Gram matrix singular
 
 
-def solve(matrix: Array, rhs: Array) -> Array:
-    """Solve for a vector or for several columns. A singular matrix gives NaN, never an error."""
-    size = len(matrix)
-    columns = rhs[:, None] if rhs.ndim == 1 else rhs
-    # Rows may differ by many orders of magnitude, which would mislead the choice of pivot.
-    weight = jax.lax.stop_gradient(1 / jnp.max(jnp.abs(matrix), axis=1, keepdims=True))
-    matrix, columns = matrix * weight, columns * weight
-    if size > _SMALL:
-        return jnp.linalg.solve(matrix, columns).reshape(rhs.shape)
-    if size == 1:
-        return (columns / matrix).reshape(rhs.shape)
-    if size == 2:
-        (a, b), (c, d) = matrix
-        cramer = jnp.stack([d * columns[0] - b * columns[1], a * columns[1] - c * columns[0]])
-        return (cramer / (a * d - b * c)).reshape(rhs.shape)
-    rows = np.arange(size)[:, None]
+def identity(size: int) -> np.ndarray:
+    return np.eye(size)[:, :, None]
 
-    def eliminate(k: int, work: Array) -> Array:
-        """Gauss-Jordan. The columns rotate, so that the pivot's is always the first."""
-        strength = jnp.where(rows >= k, jnp.abs(work[:, :1]), -1.0)
-        chosen = rows == jnp.min(jnp.where(strength == strength.max(), rows, size))
-        pivot = jnp.sum(jnp.where(chosen, work, 0.0), axis=0)
-        work = jnp.where(chosen, work[k], work)
-        return jnp.roll(
-            jnp.where(rows == k, pivot, work * pivot[0] - work[:, :1] * pivot) / pivot[0], -1, 1
-        )
 
-    work = jax.lax.fori_loop(0, size, eliminate, jnp.concatenate([matrix, columns], axis=1))
-    return work[:, : columns.shape[1]].reshape(rhs.shape)
+def diagonal(matrix: Array) -> Array:
+    return matrix[np.arange(len(matrix)), np.arange(len(matrix))]
+
+
+def diagonal_matrix(values: Array) -> Array:
+    return xp.where(identity(len(values)) > 0, values, 0.0)
+
+
+def plus_diagonal(matrix: Array, values: Array) -> Array:
+    """May overwrite `matrix`."""
+    index = (np.arange(len(matrix)),) * 2
+    if under_trace() or matrix.shape[-1] < values.shape[-1]:
+        return matrix + diagonal_matrix(values)
+    matrix[index] += values
+    return matrix
+
+
+def transpose(matrix: Array) -> Array:
+    return matrix.swapaxes(0, 1)
+
+
+def apply(matrix: Array, vector: Array) -> Array:
+    """A matrix times a vector."""
+    if len(vector) > 8 * _SMALL:
+        return product(matrix, vector[:, None])[:, 0]
+    return total(transpose(matrix) * vector[:, None])
 
 
 def product(a: Array, b: Array) -> Array:
-    """`a @ b`. Small products are written out, since XLA fuses sums but not matrix products."""
-    if a.shape[-1] > _SMALL:
-        return a @ b
-    return jnp.sum(a[..., :, :, None] * b[..., None, :, :], axis=-2)
+    if len(b) <= _SMALL // 2:
+        return total(transpose(a)[:, :, None] * b[:, None])
+    return _lanes_last(_lanes_first(a) @ _lanes_first(b))
+
+
+def block_diagonal(blocks: list[Array]) -> Array:
+    size, rows, before = sum(map(len, blocks)), [], 0
+    lanes = max(block.shape[-1] for block in blocks)
+    for block in blocks:
+        left, right = (
+            xp.zeros((len(block), k, lanes)) for k in (before, size - before - len(block))
+        )
+        rows.append(xp.concatenate([left, block + xp.zeros(lanes), right], axis=1))
+        before += len(block)
+    return xp.concatenate(rows)
+
+
+def solve(matrix: Array, rhs: Array) -> Array:
+    """Solve for a vector, or for the columns of a matrix."""
+    if rhs.ndim < matrix.ndim:
+        return solve(matrix, rhs[:, None])[:, 0]
+    if len(matrix) == 1:
+        return rhs / matrix
+    # Rows may differ by many orders of magnitude, which would mislead the choice of pivot.
+    weight = constant(1 / xp.abs(matrix).max(axis=1, keepdims=True))
+    matrix, rhs = matrix * weight, rhs * weight
+    if len(matrix) == 2:
+        (a, b), (c, d) = matrix
+        return xp.stack([d * rhs[0] - b * rhs[1], a * rhs[1] - c * rhs[0]]) / (a * d - b * c)
+    if under_trace() and len(matrix) <= _SMALL:
+        return _gauss_jordan(matrix, rhs)
+    try:
+        return _lanes_last(xp.linalg.solve(xp.moveaxis(matrix, -1, 0), xp.moveaxis(rhs, -1, 0)))
+    except np.linalg.LinAlgError:
+        singular = determinant_sign(matrix) == 0
+        found = solve(np.where(singular, identity(len(matrix)), matrix), rhs)
+        return np.where(singular, np.nan, found)
+
+
+def _gauss_jordan(matrix: Array, rhs: Array) -> Array:
+    """One LAPACK call would stop XLA from compiling the loop around it as a whole."""
+    size = len(matrix)
+    rows = column(np.arange(size), matrix)
+
+    def eliminate(k: int, work: Array) -> Array:
+        """The columns rotate, so that the pivot's is always the first."""
+        strength = xp.where(rows >= k, xp.abs(work[:, :1]), -1.0)
+        chosen = rows == xp.where(strength == strength.max(axis=0), rows, size).min(axis=0)
+        pivot = total(xp.where(chosen, work, 0.0))
+        work = xp.where(chosen, work[k], work)
+        cleared = work - work[:, :1] * (pivot / pivot[0])
+        return xp.roll(xp.where(rows == k, pivot / pivot[0], cleared), -1, axis=1)
+
+    matrix = xp.broadcast_to(matrix, (size, size, rhs.shape[-1]))
+    work = jax.lax.fori_loop(0, size, eliminate, xp.concatenate([matrix, rhs], axis=1))
+    return work[:, : rhs.shape[1]]
+
+
+def least_squares(left: Array, right: Array, values: Array) -> Array:
+    """Solve (left right') m = left values, where some rows may be zero or repeat others."""
+    gram = product(left, transpose(right))
+    own = diagonal(gram)
+    rhs = product(left, values) if values.ndim == left.ndim else apply(left, values)
+    return solve(plus_diagonal(gram, xp.where(own == 0, 1.0, _REPEATED_ROW * own)), rhs)
+
+
+def determinant(matrix: Array) -> Array:
+    if len(matrix) == 1:
+        return matrix[0, 0]
+    return xp.linalg.det(_lanes_first(matrix))
+
+
+def determinant_sign(matrix: Array) -> Array:
+    return xp.linalg.slogdet(_lanes_first(matrix))[0]
+
+
+def eigenvalues(matrix: Array) -> Array:
+    if len(matrix) == 1:
+        return matrix[0] + 0j
+    return _where_finite(lambda m: _lanes_last(xp.linalg.eigvals(m)) + 0j, matrix)
+
+
+def symmetric_eigenpairs(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues in rising order, and eigenvectors as columns."""
+    if len(matrix) == 1:
+        return matrix[0], xp.ones_like(matrix)
+    return _where_finite(lambda m: tuple(map(_lanes_last, xp.linalg.eigh(m))), matrix)
 
 
 def log_spectral_radius(matrix: Array) -> Array:
-    """Gelfand's formula, by repeated squaring.
+    if not under_trace():
+        return np.log(largest(eigenvalues(matrix)) + TINY)
 
-    Unlike an eigendecomposition, its derivatives do not involve the other eigenvalues.
-    """
-
+    # Gelfand's formula, since on a GPU the eigenvalues of a general matrix go through the host.
     def square(power: Array, _: None) -> tuple[Array, Array]:
-        norm = jnp.sqrt(jnp.sum(power**2) + 1e-300)
+        norm = xp.sqrt(total(total(power**2)) + TINY)
         return product(power / norm, power / norm), norm
 
     _, norms = jax.lax.scan(square, matrix, length=_SQUARINGS)
-    return jnp.sum(jnp.log(norms) * 0.5 ** np.arange(_SQUARINGS))
-
-
-def dominant_eigenvalue(matrix: Array) -> Array:
-    """The Perron root of a matrix with no negative entries off its diagonal."""
-    # The shift makes it the only eigenvalue of largest modulus, for a periodic life cycle too.
-    fixed = jax.lax.stop_gradient(matrix)
-    shift = jnp.exp(log_spectral_radius(fixed)) * 1.5 + 1e-100
-    return jnp.exp(log_spectral_radius(matrix + shift * jnp.eye(len(matrix)))) - shift
+    return total(xp.log(norms) * column(0.5 ** np.arange(_SQUARINGS), norms))
 
 
 def orthonormalise(vectors: Array) -> tuple[Array, Array]:
@@ -75,7 +155,23 @@ def orthonormalise(vectors: Array) -> tuple[Array, Array]:
     lengths = []
     for vector in vectors:
         for earlier in basis:
-            vector = vector - jnp.sum(vector * earlier) * earlier
-        lengths.append(jnp.sqrt(jnp.sum(vector**2)) + 1e-150)
+            vector = vector - total(vector * earlier) * earlier
+        lengths.append(xp.sqrt(total(vector**2) + TINY))
         basis.append(vector / lengths[-1])
-    return jnp.stack(basis), jnp.stack(lengths)
+    return xp.stack(basis), xp.stack(lengths)
+
+
+def _where_finite(function: Callable[[Array], Any], matrix: Array) -> Any:
+    finite = xp.isfinite(matrix).all(axis=(0, 1))
+    found = function(_lanes_first(xp.where(finite, matrix, 0.0)))
+    return jax.tree.map(lambda v: xp.where(finite, v, np.nan), found)
+
+
+def _lanes_first(values: Array) -> Array:
+    moved = values.transpose(values.ndim - 1, *range(values.ndim - 1))
+    return moved if under_trace() else np.ascontiguousarray(moved)
+
+
+def _lanes_last(values: Array) -> Array:
+    moved = values.transpose(*range(1, values.ndim), 0)
+    return moved if under_trace() else np.ascontiguousarray(moved)

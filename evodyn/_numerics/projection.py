@@ -1,59 +1,85 @@
-"""Nearest points of simplexes and polyhedra.
+"""Nearest points of simplexes and polyhedra."""
 
-optax's simplex projection sorts, which defeats XLA's path for small loops, and it has neither
-tangent cones nor a metric.
-"""
-
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-_MAX_SWEEPS = 2000
+from .._types import Array
+from .arrays import column, largest, total, under_trace, xp
+from .drivers import iterate
+from .linear import apply, diagonal, identity, product, solve, transpose
+
+_RIDGE = 1e-13  # keeps the system regular where more walls meet than there are dimensions
+_GRAZING = 1e-13  # a wall that is crossed by less, relative to the point, is left alone
+_BLOCK_PIVOTS = 10  # quick, but they can cycle; single pivots cannot (Murty 1974)
+_PIVOTS_PER_ROW = 20
 
 
-def onto_simplex(z: Array, floor: Array, total: float) -> Array:
-    """The nearest point that sums to `total` with no entry below `floor` (Michelot 1986).
+def onto_simplex(z: Array, floor: Array, amount: float) -> Array:
+    """The nearest point that sums to `amount` with no entry below `floor` (Michelot 1986).
 
-    Each floor is zero or minus infinity.
+    Each floor is zero or minus infinity. Sorting would defeat XLA's path for small loops.
     """
 
-    def level(kept: Array) -> Array:
-        return (jnp.sum(jnp.where(kept, z, 0.0)) - total) / jnp.sum(jnp.where(kept, 1.0, 0.0))
+    def drop(_: Any, shift: Array) -> Array:
+        kept = z - shift >= floor
+        level = (total(xp.where(kept, z, 0.0)) - amount) / total(xp.where(kept, 1.0, 0.0))
+        return xp.maximum(shift, level)
 
-    def drop(_: int, shift: Array) -> Array:
-        return jnp.maximum(shift, level(z - shift >= floor))
+    shift = (total(z) - amount) / len(z)
+    if under_trace():
+        shift = jax.lax.fori_loop(1, len(z), drop, shift, unroll=len(z) <= 4)
+    else:
+        while np.any((raised := drop(0, shift)) > shift):
+            shift = raised
+    return xp.maximum(z - shift, floor)
 
-    shift = (jnp.sum(z) - total) / len(z)
-    shift = jax.lax.fori_loop(1, len(z), drop, shift, unroll=len(z) <= 4)
-    return jnp.maximum(z - shift, floor)
+
+class _Problem(NamedTuple):
+    gram: Array
+    level: Array  # of each row, at the point
+    low: Array
+    high: Array
+
+
+class _ActiveSet(NamedTuple):
+    side: Array  # 1 where a row is held at its lower limit, -1 at its upper, and 0 where it is free
+    forces: Array
+    wrong: Array
+    pivots: Array
 
 
 def onto_polyhedron(
-    z: Array, covariance: Array, rows: Array, offsets: Array, equality: np.ndarray
-) -> Array:
-    """The point with `rows @ y >= offsets` that is nearest in the Mahalanobis distance.
+    z: Array, covariance: Array, rows: Array, low: Array, high: Array
+) -> tuple[Array, Array]:
+    """The point with `low <= rows @ y <= high` that is nearest in the Mahalanobis distance.
 
-    Rows marked in `equality` hold exactly. Dual coordinate ascent (Hildreth 1957).
+    Also gives the side at which each row is held. An active-set method, by block principal
+    pivoting (Judice and Pires 1994).
     """
-    pushes = rows @ covariance
-    stiffness = jnp.sum(pushes * rows, axis=1)
-    compliance = jnp.where(stiffness > 0, 1 / jnp.where(stiffness > 0, stiffness, 1.0), 0.0)
-    least_force = jnp.where(equality, -np.inf, 0.0)
-    offsets = jnp.maximum(offsets, -1e150)
+    pushes = product(covariance, transpose(rows))
+    problem = _Problem(product(rows, pushes), apply(rows, z), low, high)
+    none = xp.zeros_like(problem.level)
+    limit = _BLOCK_PIVOTS + _PIVOTS_PER_ROW * len(rows)
+    found = iterate(
+        _pivot, lambda s: s.wrong & (s.pivots < limit), problem, _ActiveSet(none, none, True, 0)
+    )
+    return z + apply(pushes, found.forces), found.side
 
-    def relax(y: Array, row: tuple[Any, ...]) -> tuple[Array, Array]:
-        normal, offset, push, give, least, force = row
-        new = jnp.maximum(force + (offset - jnp.sum(normal * y)) * give, least)
-        return y + (new - force) * push, new
 
-    def sweep(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        y, forces, _, count = state
-        y, new = jax.lax.scan(relax, y, (rows, offsets, pushes, compliance, least_force, forces))
-        moving = jnp.any(jnp.abs(new - forces) > 1e-14 * jnp.max(jnp.abs(new)))
-        return y, new, moving, count + 1
-
-    start = (z, jnp.zeros(len(rows)), jnp.array(True), jnp.array(0))
-    return jax.lax.while_loop(lambda s: s[2] & (s[3] < _MAX_SWEEPS), sweep, start)[0]
+def _pivot(problem: _Problem, s: _ActiveSet) -> _ActiveSet:
+    gram, level, low, high = problem
+    stiffness, held = diagonal(gram), s.side != 0
+    matrix = xp.where(held[:, None] & held, gram, 0.0)
+    matrix += identity(len(gram)) * xp.where(held, _RIDGE * stiffness, 1.0)
+    forces = solve(matrix, xp.where(held, xp.where(s.side > 0, low, high) - level, 0.0))
+    reached = level + apply(gram, forces)
+    margin = _GRAZING * xp.maximum(xp.abs(level), largest(reached - level))
+    crossed = xp.where(reached < low - margin, 1.0, xp.where(reached > high + margin, -1.0, 0.0))
+    pulls = (s.side * forces < 0) & (low < high)
+    side = xp.where(held, xp.where(pulls, 0.0, s.side), crossed * (stiffness > 0))
+    wrong = side != s.side
+    first = column(np.arange(len(gram)), wrong) == xp.argmax(wrong, axis=0)
+    side = xp.where(first | (s.pivots < _BLOCK_PIVOTS), side, s.side)
+    return _ActiveSet(side, forces, wrong.any(axis=0), s.pivots + 1)

@@ -1,45 +1,70 @@
 """A scalar root inside a bracket, for models that solve for a behaviour in every generation."""
 
-import functools
 from collections.abc import Callable
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import Array
+from jax.typing import ArrayLike
 
-Equation = Callable[[Array, Any], Array]
+_ACCURACY = 1e-12  # of the bracket's width
+_MAX_STEPS = 100  # bisection alone needs 40
+_UNROLLED = 3  # in a batch a step outside the loop costs half as much, and most roots need three
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def falling_root(equation: Equation, args: Any, low: Array, high: Array, guess: Array) -> Array:
-    """Where a decreasing `equation(z, args)` is zero, given that this lies between the bounds.
+class _Bracket(NamedTuple):
+    z: Array
+    low: Array
+    high: Array
+    error: Array
+    count: Array
 
-    Its terms should be of order one. This is Newton's method, which bisects whenever a step leaves
-    the bracket. optimistix has each but not both, and bisection alone takes ten times the steps.
+
+def falling_root(
+    equation: Callable[[Array], Array],
+    low: ArrayLike,
+    high: ArrayLike,
+    guess: ArrayLike | None = None,
+    *,
+    tolerance: float = 0.0,
+) -> Array:
+    """Where a decreasing function of one number is zero, for use inside a model.
+
+    Newton's method, which bisects whenever a step leaves the bracket. The root is accurate to about
+    1e-12 of the bracket's width, and its derivatives are those of the implicit function theorem.
+
+    Args:
+        equation: The function. It may use anything that the model is given.
+        low: Where it is positive.
+        high: Where it is negative. If it does not fall through zero between them, the root is NaN.
+        guess: Where to start; by default in the middle.
+        tolerance: A value that counts as zero, for a function that can be nearly flat.
     """
+    ends = jax.lax.stop_gradient((jnp.asarray(low, dtype=float), jnp.asarray(high, dtype=float)))
+    width = ends[1] - ends[0]
 
-    def improve(state: tuple[Any, ...]) -> tuple[Any, ...]:
-        z, low, high, _, count = state
-        value, slope = jax.jvp(lambda z: equation(z, args), (z,), (jnp.ones_like(z),))
-        low, high = jnp.where(value > 0, z, low), jnp.where(value > 0, high, z)
-        newton = z - value / slope
-        inside = (newton >= low) & (newton <= high)
-        # Newton's error is the square of its step; bisection's is the width of the bracket.
-        error = jnp.where(inside, (newton - z) ** 2, high - low)
-        # Where the equation is nearly flat, rounding error would keep the steps from shrinking.
-        unfinished = (error > 1e-12) & (jnp.abs(value) > 1e-15) & (count < 100)
-        z = jnp.where(inside, newton, jnp.where(unfinished, (low + high) / 2, z))
-        return z, low, high, unfinished, count + 1
+    def solve(equation: Callable[[Array], Array], start: Array) -> Array:
+        def improve(b: _Bracket) -> _Bracket:
+            value, slope = jax.jvp(equation, (b.z,), (jnp.ones_like(b.z),))
+            low, high = jnp.where(value > 0, b.z, b.low), jnp.where(value > 0, b.high, b.z)
+            newton, zero = b.z - value / slope, jnp.abs(value) <= tolerance
+            inside = (newton >= low) & (newton <= high)
+            # Newton's error is the square of its step; bisection's is the width of the bracket.
+            error = jnp.where(
+                inside, ((newton - b.z) * (1 / width)) ** 2, (high - low) * (1 / width)
+            )
+            unbracketed = ~inside & ((low == ends[0]) | (high == ends[1])) & (error <= _ACCURACY)
+            z = jnp.where(inside, newton, jnp.where(zero, b.z, (low + high) / 2))
+            z = jnp.where((unbracketed & ~zero) | jnp.isnan(value), jnp.nan, z)
+            return _Bracket(z, low, high, jnp.where(zero | jnp.isnan(z), 0.0, error), b.count + 1)
 
-    start = (jnp.clip(guess, low, high), low, high, jnp.array(True), jnp.zeros(()))
-    # In a batch, a step outside the loop costs half as much, and most roots need three.
-    return jax.lax.while_loop(lambda state: state[3], improve, improve(improve(improve(start))))[0]
+        bracket = _Bracket(start, *ends, jnp.ones(()), jnp.zeros(()))
+        for _ in range(_UNROLLED):
+            bracket = improve(bracket)
+        return jax.lax.while_loop(
+            lambda b: (b.error > _ACCURACY) & (b.count < _MAX_STEPS), improve, bracket
+        ).z
 
-
-@falling_root.defjvp
-def _implicit_derivative(equation: Equation, primals: Any, tangents: Any) -> tuple[Array, Array]:
-    root = falling_root(equation, *primals)
-    _, by_args = jax.jvp(lambda args: equation(root, args), primals[:1], tangents[:1])
-    _, slope = jax.jvp(lambda z: equation(z, primals[0]), (root,), (jnp.ones_like(root),))
-    return root, -by_args / slope
+    start = ends[0] + width / 2 if guess is None else jnp.clip(jax.lax.stop_gradient(guess), *ends)
+    return jax.lax.custom_root(equation, start, solve, lambda linear, y: y / linear(jnp.ones(())))

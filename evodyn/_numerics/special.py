@@ -10,7 +10,8 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jax import Array
+from jax.typing import ArrayLike
 
 _SERIES_BELOW = 0.03
 Family = Callable[[int, Array], Array]
@@ -60,27 +61,9 @@ def exprel(u: ArrayLike) -> Array:
 
 
 def logrel(u: ArrayLike) -> Array:
-    """`log(1 + u) / u`, which is 1 at zero."""
+    """`log(1 + u) / u`, which is 1 at zero and has the right derivatives there.
+
+    With negative binomial attacks the share that escapes is `exp(-a * P * logrel(a * P / k))`, even
+    for an infinite `k`.
+    """
     return _logrel(0, jnp.asarray(u, dtype=float))
-
-
-@jax.custom_jvp
-def attacks_per_kill(u: Array) -> Array:
-    """`1 / exprel(-u)` for u >= 0, with one division for it and its derivative together."""
-    return _attacks_and_slope(u)[0]
-
-
-@attacks_per_kill.defjvp
-def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[Array, Array]:
-    value, slope = _attacks_and_slope(*primals)
-    return value, slope * tangents[0]
-
-
-def _attacks_and_slope(u: Array) -> tuple[Array, Array]:
-    small, escape = u < _SERIES_BELOW, jnp.exp(-u)
-    per_kill = 1 / jnp.where(small, 1.0, 1 - escape)
-    value = 1 + u / 2 + u * u * polynomial(u * u, [1 / 12, -1 / 720, 1 / 30240])
-    slope = 0.5 + u * polynomial(u * u, [1 / 6, -1 / 180, 1 / 5040])
-    return jnp.where(small, value, u * per_kill), jnp.where(
-        small, slope, per_kill * (1 - u * per_kill * escape)
-    )

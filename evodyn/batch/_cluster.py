@@ -8,6 +8,7 @@ from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
 from typing import Any
 
 import jax
+import numpy as np
 
 from .._errors import InputError
 from .._result import Variables
@@ -15,6 +16,11 @@ from ._chunks import Workers
 from ._points import Points, Region
 
 Blocks = Generator[tuple[Region, Variables], None, None]
+
+
+def _run(job: Any, values: dict[str, Any], workers: Workers) -> Variables:
+    with np.errstate(all="ignore"):
+        return job.run(values, workers)
 
 
 def run_here(job: Any, points: Points, regions: Iterable[Region]) -> Blocks:
@@ -26,7 +32,7 @@ def run_here(job: Any, points: Points, regions: Iterable[Region]) -> Blocks:
         try:
             while True:
                 for region in itertools.islice(waiting, depth + 1 - len(running)):
-                    running[drivers.submit(job.run, points.values(region), workers)] = region
+                    running[drivers.submit(_run, job, points.values(region), workers)] = region
                 if not running:
                     return
                 for future in wait(running, return_when=FIRST_COMPLETED).done:
@@ -68,6 +74,6 @@ def _unpack(payload: bytes) -> Any:
 def _run_block(payload: bytes, values: dict[str, Any]) -> Variables:
     workers = Workers(len(jax.local_devices()))  # dask decides how many cores a worker uses
     try:
-        return _unpack(payload).run(values, workers)
+        return _run(_unpack(payload), values, workers)
     finally:
         workers.close()

@@ -5,53 +5,55 @@ import functools
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._numerics.kernel import kernel
+from .._numerics.arrays import take_lanes
 from .._result import Result, Variables
 from .._status import AttractorKind, Status
 from .._types import On
 from ..ecology._attractor import attractor_from_start
-from ..evolution._canonical import DEFAULT_STEPS, follow_canonical, integrate_canonical
-from ..evolution._ess import singular_strategy
-from ..evolution._search import BOLD
-from ..evolution._solve import solve_at_equilibrium
+from ..evolution import _canonical
 from ..model._community import Community
 from ..model._model import Model
-from ._chunks import Values, Workers, chunk_kernel, community_at, on_cpu
+from ..strategy._ess import singular_strategy
+from ..strategy._search import Attempt
+from ..strategy._solve import solve_at_equilibrium
+from ._chunks import Workers, chunk_kernel, on_cpu
+from ._communities import Values, communities, with_own_seeds
+
+_VALUES_AT_ONCE = 2**18  # of a chunk's Jacobians, which then stay in the cache
 
 
-@chunk_kernel
-def solve_chunk(
-    task: tuple[str, Any], model: Model, budget: Array, values: Values
-) -> tuple[Any, Array]:
-    job, option = task
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """What all points do together, before any is taken by itself."""
 
-    def one(values: Values) -> tuple[Any, Array]:
-        c, valid = community_at(model, values)
-        result: Any
-        if job == "attractor":
-            result = attractor_from_start(c, budget)
-        elif job == "canonical":
-            path = integrate_canonical(c, "equilibrium", option, jnp.array(jnp.inf))
-            result = dataclasses.replace(path, times=path.times[:0], _readings=path._readings[:0])
-        else:
-            listed = {block.name: None for block in c.layout.with_traits} if option else None
-            result = solve_at_equilibrium(c, BOLD, listed, derivatives=False)
-        return result, valid
-
-    # Points need very different numbers of steps, and under vmap all would wait for the slowest.
-    return jax.lax.map(one, values) if on_cpu() else jax.vmap(one)(values)
+    job: str
+    steps: int | None
+    judged: bool
+    needs_stability: bool
 
 
-_community_at = kernel(community_at)
+def solve_lanes(task: Task, c: Community) -> Any:
+    if task.job == "attractor":
+        return attractor_from_start(c, task.steps)
+    if task.job == "ess":
+        return solve_at_equilibrium(c, Attempt.BOLD, task.judged, derivatives=False)
+    assert task.steps is not None
+    plan = _canonical.Plan(
+        np.array([np.inf]), "equilibrium", task.steps, _canonical.ACCURACY, task.needs_stability
+    )
+    path = _canonical.integrate_canonical(c, plan)
+    return dataclasses.replace(path, times=path.times[:0], _readings=path._readings[:0])
+
+
+_on_device = chunk_kernel(solve_lanes)
 
 
 def _fields(result: Result) -> Variables:
-    fields = getattr(result, "_outcome", result._variables)()
-    return {"status": ((), result.status)} | fields
+    """Of a result in lanes, which become the rows."""
+    result = jax.tree.map(lambda v: np.moveaxis(v, -1, 0), result)
+    return {"status": ((), result.status)} | getattr(result, "_outcome", result._variables)()
 
 
 @dataclasses.dataclass
@@ -66,7 +68,7 @@ class SolveJob:
 
     @property
     def _one_by_one(self) -> bool:
-        """Searches on attractors and over integers are steered from Python."""
+        """Searches on attractors and over integers adapt their effort to each point."""
         integers = self.name == "ess" and self.community.layout.is_kind("integer").any()
         return self.name != "attractor" and (self.on == "attractor" or bool(integers))
 
@@ -74,44 +76,42 @@ class SolveJob:
     def lanes(self) -> int:
         if self._one_by_one:
             return 1
-        return (
-            (256 if self.name == "ess" else 16) if on_cpu() else 4096 if self.name == "ess" else 512
-        )
+        if not on_cpu():
+            return 4096 if self.name == "ess" else 512
+        size = len(self.community.n0) + len(self.community.x0)
+        most = {"ess": 512 if self.classify else 4096, "canonical": 256, "attractor": 16}[self.name]
+        return int(np.clip(4 * _VALUES_AT_ONCE // size**2, 1, most))
 
     @property
     def block(self) -> int:
-        return 8 * self.lanes
+        return self.lanes * (8 if self.lanes < 256 else 2)
+
+    @property
+    def _task(self) -> Task:
+        steps = self.steps
+        if self.name == "canonical":  # the few long paths are then taken again, each by itself
+            steps = min(steps or np.inf, _canonical.UNCOMPILED_STEPS)  # type: ignore[assignment]
+        return Task(self.name, steps, self.classify, self.on == "auto")
 
     def run(self, values: Values, workers: Workers) -> Variables:
-        count = len(next(iter(values.values())))
+        c, valid = communities(self.model, values)
         variables: Variables = {}
-        pending, valid = np.ones(count, dtype=bool), np.ones(count, dtype=bool)
+        pending = np.ones_like(valid)
         if not self._one_by_one:
-            option = {"ess": self.classify, "canonical": self.steps or DEFAULT_STEPS[True]}.get(
-                self.name
-            )
-            fixed = ((self.name, option), self.model, np.asarray(self.steps or 0))
-            result, valid = workers.chunked(solve_chunk, fixed, values, self.lanes)
+            solver = functools.partial(solve_lanes if on_cpu() else _on_device, self._task)
+            result = workers.chunked(solver, c, self.lanes, pad=not on_cpu())
             variables = {name: (dims, np.array(v)) for name, (dims, v) in _fields(result).items()}
-            settled = variables["ecologically_stable"][1] & (
-                variables["status"][1] != "no_equilibrium"
-            )
-            pending = valid & ~settled & (self.on == "auto" and self.name != "attractor")
-        points = np.flatnonzero(pending)
-        solved = workers.each(functools.partial(self._one, values), points, self.name)
-        for point, (fields, ok) in zip(points, solved, strict=True):
-            valid[point] = ok
-            variables = variables or {
-                name: (
-                    dims,
-                    np.empty(
-                        (count, *np.shape(v)), dtype=object if isinstance(v, str) else v.dtype
-                    ),
-                )
-                for name, (dims, v) in fields.items()
-            }
-            for name, (_, column) in variables.items():
-                column[point] = fields[name][1]
+            pending = valid & self._unfinished(result)
+        if len(points := np.flatnonzero(pending)):
+            c = with_own_seeds(c, self.model, values).batched(False)
+            alone = [take_lanes(c, np.array([k])) if valid[k] else self.community for k in points]
+            for point, fields in zip(points, workers.each(self._one, alone), strict=True):
+                variables = variables or {
+                    name: (dims, np.repeat(row, len(valid), axis=0))
+                    for name, (dims, row) in fields.items()
+                }
+                for name, (_, column) in variables.items():
+                    column[point] = fields[name][1][0]
         for name, (_, column) in variables.items():
             word = {"status": Status.INVALID_START.word, "attractor": AttractorKind.NONE.word}
             column[~valid] = {"f": np.nan, "b": False, "O": word.get(name, "unknown")}[
@@ -119,11 +119,14 @@ class SolveJob:
             ]
         return variables
 
-    def _one(self, values: Values, point: int) -> tuple[Variables, bool]:
-        c, valid = _community_at(
-            self.model, {name: np.asarray(v[point]) for name, v in values.items()}
-        )
-        c = c if valid else self.community
+    def _unfinished(self, result: Any) -> np.ndarray:
+        if self.name == "attractor":
+            return np.array([False])
+        unsettled = ~result.ecologically_stable | (result._code == Status.NO_EQUILIBRIUM)
+        cut_short = (result._code == Status.MAX_STEPS) & (self._task.steps != self.steps)
+        return (unsettled & (self.on == "auto")) | cut_short
+
+    def _one(self, c: Community) -> Variables:
         if self.name == "canonical":
-            return _fields(follow_canonical(c, self.on, self.steps, None)), bool(valid)
-        return _fields(singular_strategy(c, self.on, self.tolerance)), bool(valid)
+            return _fields(_canonical.follow_canonical(c, self.on, self.steps, None))
+        return _fields(singular_strategy(c, self.on, self.tolerance))

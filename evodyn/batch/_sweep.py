@@ -16,24 +16,27 @@ import numpy as np
 from .._errors import EvodynWarning, InputError, one_of, positive, whole_number
 from .._io.files import check_destination, save
 from .._io.json import strict_json
-from .._numerics.kernel import by_shape
+from .._numerics.arrays import only_lane
+from .._numerics.compiling import by_shape
+from .._progress import is_watched, shown
 from .._result import provenance
 from .._types import On, Params
 from ..ecology import _run
 from ..ecology._attractor_search import DEFAULT_STEPS as ATTRACTOR_STEPS
-from ..ecology._attractor_search import WINDOW
+from ..ecology._kernels import WINDOW
 from ..ecology._residents import resolve_on
-from ..ecology._trajectory import step_length
+from ..ecology._simulate import step_length
 from ..evolution._canonical import MAX_STEPS
 from ..evolution._lande import LANDE
-from ..evolution._solve import DEFAULT_TOLERANCE
-from ..model._build import build
+from ..model._build import evaluate
 from ..model._checks import prepare
+from ..model._clock import equations_at
 from ..model._community import Community
 from ..model._fingerprint import fingerprint
 from ..model._model import Model
 from ..model._varying import split_entry, with_values
 from ..selection._invasion import needs_traits
+from ..strategy._solve import DEFAULT_TOLERANCE
 from ._cluster import run_here, run_on_cluster
 from ._points import Points, region_shape
 from ._solve_job import SolveJob
@@ -89,7 +92,7 @@ def sweep(
             by the same call, and comes back without being read into memory.
         force: Whether to replace `out` if it exists.
         client: A `dask.distributed.Client` to run on.
-        progress: Whether to show a progress bar. By default, only in a terminal.
+        progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
     """
     from tqdm.auto import tqdm
 
@@ -104,7 +107,8 @@ def sweep(
         check_destination(path, force or resumable)
     first = {name: v[0] for name, v in where.values(tuple(slice(0, 1) for _ in where.dims)).items()}
     _check_room(with_values(model, first), where.size, job, path, resumable)
-    c = _checked(model, first)
+    with np.errstate(all="ignore"), shown("sweep"):
+        c = _checked(model, first, dense=job not in ("ecology", "lande"))
     runner, settings = _make_job(model, c, job, steps, on, dt, settle, classify, tolerance)
     attributes = _attributes(model, c, where, settings, first)
     store = MemoryStore(where, c.labels, attributes)
@@ -120,7 +124,7 @@ def sweep(
             run_on_cluster(runner, where, todo, client) if client else run_here(runner, where, todo)
         )
         done, assumed = where.size - sum(math.prod(region_shape(region)) for region in todo), 0
-        hidden = None if progress is None else not progress
+        hidden = not (is_watched() if progress is None else progress)
         with (
             contextlib.closing(blocks),
             tqdm(total=where.size, initial=done, unit="point", disable=hidden) as bar,
@@ -143,14 +147,14 @@ def sweep(
     return data
 
 
-def _checked(model: Model, first: dict[str, Any]) -> Community:
+def _checked(model: Model, first: dict[str, Any], dense: bool) -> Community:
     """A fault at the first point alone is that point's status, not the sweep's error."""
     try:
-        return prepare(with_values(model, first))
+        return prepare(with_values(model, first), dense=dense)
     except InputError as error:
         with contextlib.suppress(InputError):
-            c = prepare(model)
-            if c.layout == jax.eval_shape(build, with_values(model, first)).layout:
+            c = prepare(model, dense=dense)
+            if c.layout == jax.eval_shape(evaluate, with_values(model, first)).layout:
                 return c
         raise error from error.__cause__
 
@@ -174,7 +178,7 @@ def _make_job(
             )
         settle, length = (
             None if settle is None else positive("settle", settle),
-            float(step_length(c, dt)),
+            step_length(c, dt),
         )
         if job == "lande" and c.layout.is_kind("integer").any():
             warnings.warn(
@@ -202,7 +206,7 @@ def _make_job(
 def _attributes(
     model: Model, c: Community, where: Points, settings: dict[str, Any], first: dict[str, Any]
 ) -> dict[str, Any]:
-    attributes = provenance(c, "Sweep")
+    attributes = provenance(only_lane(c), "Sweep")
     varied = {name for name in first if split_entry(name)[1] is None}
     # What the model's functions make of the varied values is not the same at every point.
     fixed = {"parameters": model.params, "start": model._start, "variances": model._variance}
@@ -218,8 +222,8 @@ def _attributes(
 @by_shape
 def _sizes(model: Model) -> list[int]:
     def state(model: Model) -> Any:
-        c = build(model)
-        return c.x0, c.n0, c.observe(c.n0, c.x0)
+        c = evaluate(model)
+        return c.x0, c.n0, equations_at(c, 0.0).observe(c.n0, c.x0)
 
     return [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(state, model))]
 

@@ -5,90 +5,74 @@ packed into fewer chunks.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
 
-from .._numerics.kernel import choose
+from .._numerics.arrays import choose, only_lane, take_lanes, with_lanes
 from .._result import Variables
 from .._status import Status
+from .._types import Array
 from ..ecology import _run
-from ..ecology._orbit import Spread, readings
+from ..ecology._orbit import Spread
 from ..ecology._trajectory import end_variables
 from ..model._community import Community
 from ..model._model import Model
-from ._chunks import Values, Workers, chunk_kernel, community_at, on_cpu
+from ..model._readings import observed_shapes
+from ._chunks import Workers, chunk_kernel, on_cpu
+from ._communities import Values, communities
 from ._scalarise import scalar_loop
 
 _LONGEST_SEGMENT = 16_384
 
 
-class Lane(NamedTuple):
-    """What the host keeps of a point, in few arrays, since each costs time in every call."""
-
-    state: Array
-    tally: Array  # sum, minimum and maximum; then the readings now
-    code: Array
-    calm: Array
+@dataclasses.dataclass(frozen=True)
+class Task:
+    process: _run.Process
+    stiff: bool
 
 
-@chunk_kernel
-def begin(process: _run.Process, model: Model, values: Values) -> Lane:
-    def one(values: Values) -> Lane:
-        c, valid = community_at(model, values)
-        tally = jnp.stack([*_run.empty_tally(c), readings(c, c.n0, c.x0)])
-        code = jnp.where(valid, Status.MAX_STEPS, Status.INVALID_START)
-        return Lane(ravel_pytree(process.begin(c))[0], tally, code, jnp.array(False))
-
-    return jax.vmap(one)(values)
+class Progress(NamedTuple):
+    state: _run.State
+    tally: Spread
+    now: Array  # the readings
 
 
-@chunk_kernel
-def advance(
-    process: _run.Process,
-    model: Model,
-    legs: Array,
-    numbers: Array,
-    rows: tuple[Values, Array, Array],
-) -> Lane:
+def advance_lanes(task: Task, legs: Array, dt: Array, c: Community, start: Progress) -> Progress:
     """Take the legs from `legs[0]` to `legs[2]`, and count the states from `legs[1]` on."""
 
-    def one(values: Values, flat: Array, tally: Array) -> Lane:
-        c, _ = community_at(model, values)
-        state, dt = ravel_pytree(process.begin(c))[1](flat), _run.leg_length(c, numbers[0])
-        loop = jax.lax.fori_loop if c.continuous else scalar_loop
+    def one(c: Community, start: Progress) -> Progress:
+        length = _run.leg_length(c, dt)
+
+        def step(k: Array, state: _run.State) -> _run.State:
+            return _run.guarded_step(task.process, c, state, k, length, task.stiff)
 
         def counted(k: Array, carry: tuple[_run.State, Spread]) -> tuple[_run.State, Spread]:
             state, tally = carry
-            now = readings(c.at(k * dt), state.n, state.x)
-            return _run.guarded_step(process, c, state, k, dt), _run.add_to(tally, now)
+            return step(k, state), _run.add_to(tally, _run.readings_at(c, state, k * length))
 
         # Counting is cheap beside an ODE solver, and a second copy of one is slow to compile.
+        def either(k: Array, carry: tuple[_run.State, Spread]) -> tuple[_run.State, Spread]:
+            state, tally = counted(k, carry)
+            return state, choose(k >= legs[1], tally, carry[1])
+
         if c.continuous:
-
-            def either(k: Array, carry: Any) -> Any:
-                state, tally = counted(k, carry)
-                return state, choose(k >= legs[1], tally, carry[1])
-
-            state, spread = loop(legs[0], legs[2], either, (state, Spread(*tally[:3])))
+            state, tally = jax.lax.fori_loop(legs[0], legs[2], either, start[:2])
         else:
-            state = loop(
-                legs[0], legs[1], lambda k, s: _run.guarded_step(process, c, s, k, dt), state
-            )
-            state, spread = loop(legs[1], legs[2], counted, (state, Spread(*tally[:3])))
-        now = readings(c.at(legs[2] * dt), state.n, state.x)
-        calm = _run.at_rest(c, state, spread, numbers[1])
-        code = _run.final_status(c, state, calm)
-        return Lane(ravel_pytree(state)[0], jnp.stack([*spread, now]), code, calm)
+            state = scalar_loop(legs[0], legs[1], step, start.state)
+            state, tally = scalar_loop(legs[1], legs[2], counted, (state, start.tally))
+        return Progress(state, tally, _run.readings_at(c, state, legs[2] * length))
 
-    stepwise = (
-        model._definition.continuous and on_cpu()
-    )  # adaptive steps differ from point to point
-    return jax.lax.map(lambda row: one(*row), rows) if stepwise else jax.vmap(one)(*rows)
+    if not (c.continuous and on_cpu()):
+        return jax.vmap(one, -1, -1)(c, start)
+    # Adaptive steps differ from point to point, and in a vector all would wait for the slowest.
+    rows = jax.tree.map(lambda v: v.T, (c, start))
+    end = jax.lax.map(lambda row: one(*jax.tree.map(lambda v: v.T, row)), rows)
+    return jax.tree.map(lambda v: v.T, end)
+
+
+_advance = chunk_kernel(advance_lanes)
 
 
 @dataclasses.dataclass
@@ -111,46 +95,58 @@ class TimeJob:
 
     @property
     def block(self) -> int:
-        return self.lanes * (
-            128 if self.settle else 16
-        )  # a large block leaves fewer chunks half empty
+        """A large block leaves fewer chunks half empty."""
+        return self.lanes * (128 if self.settle else 16)
+
+    def _segment(self, workers: Workers, c: Community, start: Progress, *legs: int) -> Progress:
+        first, counted_from, last = legs
+        span = np.array([first, np.clip(counted_from, first, last), last]), np.array(self.dt)
+
+        def chunk(points: tuple[Community, Progress]) -> Progress:
+            end = _advance(Task(self.process, False), *span, *points)
+            if (stiff := points[1].state.reached & ~end.state.reached).any():
+                end = choose(stiff, _advance(Task(self.process, True), *span, *points), end)
+            return end
+
+        return workers.chunked(chunk, (c, start), self.lanes, pad=True)
 
     def run(self, values: Values, workers: Workers) -> Variables:
-        lane = workers.chunked(begin, (self.process, self.model), values, self.lanes)
-        empty, counted_from = lane.tally.copy(), self.legs // 2 + 1
-        tolerance = self.settle or _run.rest_tolerance(self.community)
+        c, valid = communities(self.model, values)
+        single = only_lane(self.community)
+        size = len(c.n0) + len(c.x0) + sum(int(np.prod(shape)) for shape in observed_shapes(single))
+        blank = np.zeros((size, 1))
+        empty, counted_from = _run.empty_tally(blank), self.legs // 2 + 1
+        whole = with_lanes(Progress(self.process.begin(c), empty, blank), len(valid))
+        whole = jax.tree.map(np.array, whole)
 
-        def go(which: np.ndarray, first: int, counted: int, last: int, tally: np.ndarray) -> Lane:
-            legs = np.array([first, np.clip(counted, first, last), last])
-            numbers = np.array([self.dt, tolerance if tally is empty else np.nan])
-            rows = {k: v[which] for k, v in values.items()}, lane.state[which], tally[which]
-            return workers.chunked(
-                advance, (self.process, self.model, legs, numbers), rows, self.lanes
-            )
-
-        live = np.flatnonzero(lane.code == Status.MAX_STEPS)
-        stopped_at, leg = np.full(len(lane.code), self.legs), 0
+        codes = np.where(valid, Status.MAX_STEPS, Status.INVALID_START)
+        live, stopped_at, leg = np.flatnonzero(valid), np.full(len(valid), self.legs), 0
         while len(live) and leg < self.legs:
             length = max(256, leg // 2) if self.settle else max(2048, 3 * leg)
             first, leg = leg, min(leg + min(length, _LONGEST_SEGMENT), self.legs)
-            lane.state[live], lane.tally[live], lane.code[live], _ = go(
-                live, first, counted_from, leg, lane.tally
-            )
-            emptied = ~lane.state[live, : len(self.community.n0)].any(axis=1)
-            done = _run.failed(lane.code[live]) | (emptied & self.community.definition.autonomous)
+            here, progress = take_lanes((c, whole), live)
+            progress = self._segment(workers, here, progress, first, counted_from, leg)
+            for table, part in zip(*map(jax.tree.leaves, (whole, progress)), strict=True):
+                table[..., live] = part
+            code = _run.final_status(here, progress.state, np.False_)
+            done = _run.failed(code) | (~progress.state.n.any(axis=0) & c.definition.autonomous)
             if self.settle or leg == self.legs:
-                _, _, code, calm = go(live, leg, leg, leg + _run.CALM_STEPS, empty)
-                lane.code[live[calm & ~done]] = code[calm & ~done]
-                done |= calm
-            stopped_at[live[done]], live = leg, live[~done]
+                probe = progress._replace(tally=empty)
+                probe = self._segment(workers, here, probe, leg, leg, leg + _run.RESTING_STEPS)
+                rests = _run.at_rest(here, probe.state, probe.tally, self.settle)
+                code = np.where(rests & ~done, _run.final_status(here, probe.state, rests), code)
+                done |= rests
+            codes[live], stopped_at[live[done]], live = code, leg, live[~done]
 
         # A point that has stopped stays as it is for the rest of the run.
-        total, low, high, now = np.moveaxis(lane.tally, 1, 0)
-        rest = (self.legs + 1 - np.maximum(stopped_at, counted_from))[:, None]
-        with np.errstate(all="ignore"):
-            mean = (total + rest * now) / (self.legs + 1 - counted_from)
+        (summed, low, high), now = whole.tally, whole.now
+        rest = self.legs + 1 - np.maximum(stopped_at, counted_from)
+        mean = (summed + rest * now) / (self.legs + 1 - counted_from)
         low, high = np.minimum(low, now), np.maximum(high, now)
-        results = np.stack([np.where(low == high, low, mean), low, high, now])
-        results[:, _run.failed(lane.code)] = np.nan
-        ends = end_variables(self.community, Spread(*results[:3]), results[3], 1)
-        return {"status": ((), Status.words(lane.code))} | ends
+        results = np.where(
+            _run.failed(codes), np.nan, [np.where(low == high, low, mean), low, high, now]
+        )
+        *spread, final = results.swapaxes(1, 2)
+        return {"status": ((), Status.words(codes))} | end_variables(
+            single, Spread(*spread), final, 1
+        )

@@ -2,21 +2,19 @@
 
 import jax.numpy as jnp
 
-from .._types import BySpecies, ByTrait, Params
-from ..model._model import Model
-from ..model._species import Real, Species
+import evodyn as ed
 
 
-def _fitness(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
+def _fitness(focal: dict, n: dict, x: dict, p: dict) -> dict:
     own = focal["competitor"]["x"]
     overlap = jnp.exp(-((own - x["competitor"]["x"]) ** 2) / (2 * p["sigma"] ** 2))
     return {"competitor": 1 - own**2 - jnp.sum(overlap * n["competitor"])}
 
 
 MODELS = {
-    "competition": Model(
+    "competition": ed.Model(
         name="competition",
-        species={"competitor": Species(0.5, {"x": Real(0.3)})},
+        species={"competitor": ed.Species(0.5, {"x": ed.Real(0.3)})},
         params={"sigma": 0.5},
         fitness=_fitness,
         time="continuous",

@@ -5,11 +5,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import Array
 
-from .._types import BySpecies, ByTrait, Params
-from ..model._model import Model
-from ..model._species import Integer, Species
+import evodyn as ed
 
 
 class Counts(NamedTuple):
@@ -86,24 +84,24 @@ def _gain(eggs: Array, rival_eggs: Array, hosts_met: Array, rivals_met: Array, k
     return eggs * gain / mass
 
 
-def _rival_eggs(n: BySpecies, x: ByTrait) -> Array:
+def _rival_eggs(n: dict, x: dict) -> Array:
     """With several morphs, every rival is given the mean load."""
     eggs = x["parasitoid"]["eggs"] * 1.0
     return eggs[0] if len(eggs) == 1 else jnp.sum(n["parasitoid"] * eggs) / jnp.sum(n["parasitoid"])
 
 
-def _gain_among(eggs: Array, n: BySpecies, x: ByTrait, p: Params) -> Array:
+def _gain_among(eggs: Array, n: dict, x: dict, p: dict) -> Array:
     hosts_met = p["a"] * (1 - p["refuge"]) * jnp.sum(n["host"])
     return _gain(
         eggs * 1.0, _rival_eggs(n, x), hosts_met, p["a"] * jnp.sum(n["parasitoid"]), p["k"]
     )
 
 
-def _offspring(eggs: Array, n: BySpecies, x: ByTrait, p: Params) -> Array:
+def _offspring(eggs: Array, n: dict, x: dict, p: dict) -> Array:
     return -jnp.expm1(-p["R"] / eggs) * _gain_among(eggs, n, x, p)
 
 
-def _fitness(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
+def _fitness(focal: dict, n: dict, x: dict, p: dict) -> dict:
     killed = jnp.sum(n["parasitoid"]) * _gain_among(_rival_eggs(n, x), n, x, p) / jnp.sum(n["host"])
     return {
         "host": p["lam"] * jnp.maximum(1 - p["refuge"] - killed, 0) + p["refuge"],
@@ -112,11 +110,11 @@ def _fitness(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
 
 
 MODELS = {
-    "egg-load": Model(
+    "egg-load": ed.Model(
         name="egg-load",
         species={
-            "host": Species(4.0),
-            "parasitoid": Species(0.7, {"eggs": Integer(5, 1, lambda p: p["max_eggs"])}),
+            "host": ed.Species(4.0),
+            "parasitoid": ed.Species(0.7, {"eggs": ed.Integer(5, 1, lambda p: p["max_eggs"])}),
         },
         params={"lam": 2, "refuge": 0.5, "R": 5, "a": 1, "k": np.inf, "max_eggs": 50},
         fitness=_fitness,

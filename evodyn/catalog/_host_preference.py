@@ -5,58 +5,63 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jax import Array
 
-from .._numerics.roots import falling_root
-from .._numerics.special import attacks_per_kill, exprel
-from .._types import BySpecies, ByTrait, Params
-from ..model._model import Model
-from ..model._species import Real, Species
+import evodyn as ed
 
 _HOSTS = ("host1", "host2")
 
 
-def _rates(p: Params) -> tuple[Array, Array]:
+def _rates(p: dict) -> tuple[Array, Array]:
     second = 2 * p["r"] / (1 + p["r_ratio"])
     return p["r_ratio"] * second, second
 
 
-def _growth(n: BySpecies, p: Params, own: Array, pressure: tuple[Array, Array]) -> BySpecies:
+def _growth(n: dict, p: dict, own: Array, pressure: tuple[Array, Array]) -> dict:
     """Eqs. 1a and 2, for a parasitoid with preference `own` where hosts suffer `pressure`."""
     hosts = [jnp.sum(n[name]) for name in _HOSTS]
-    kills = [host * exprel(-u) for host, u in zip(hosts, pressure, strict=True)]
+    kills = [host * ed.exprel(-u) for host, u in zip(hosts, pressure, strict=True)]
     return {
         name: jnp.exp(r * (1 - host) - u)
         for name, host, r, u in zip(_HOSTS, hosts, _rates(p), pressure, strict=True)
     } | {"parasitoid": p["A"] * (own * kills[0] + (1 - own) * kills[1])}
 
 
-def _preference(x: Array, p: Params) -> Array:
+def _preference(x: Array, p: dict) -> Array:
     return jax.nn.sigmoid(p["gamma"] * x)
 
 
-def _evolving(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
+def _evolving(focal: dict, n: dict, x: dict, p: dict) -> dict:
     z, attacks = _preference(x["parasitoid"]["x"], p), p["A"] * n["parasitoid"]
     pressure = jnp.sum(attacks * z), jnp.sum(attacks * (1 - z))
     return _growth(n, p, _preference(focal["parasitoid"]["x"], p), pressure)
 
 
+def _attacks_per_kill(u: Array) -> Array:
+    """1 / exprel(-u), with fewer divisions: it is needed some ten times in each generation."""
+    series = 1 + u / 2 + u**2 * (1 / 12 - u**2 * (1 / 720 - u**2 / 30240))
+    return jnp.where(u < 0.03, series, u / jnp.where(u < 0.03, 1.0, 1 - jnp.exp(-u)))
+
+
 def _choice_once(first: Array, second: Array, attacks: Array) -> Array:
     """Eq. 4: the preference at which both hosts yield alike over the season."""
-
-    def advantage(z: Array, args: tuple[Array, Array, Array]) -> Array:
-        first, second, attacks = args
-        # In reciprocals the equation is nearly linear in z, so Newton needs few steps.
-        return first * attacks_per_kill(attacks * (1 - z)) - second * attacks_per_kill(attacks * z)
-
-    alone = attacks_per_kill(attacks)
+    alone = _attacks_per_kill(attacks)
     all_first, all_second = first >= second * alone, second >= first * alone
     # A corner gets an equation that is solved already, so that it holds up no batch.
     corner = all_first | all_second
-    share = jnp.where(corner, 0.5, first / (first + second))
+    share, attacks = (
+        jnp.where(corner, 0.5, first / (first + second)),
+        jnp.where(corner, 1.0, attacks),
+    )
+
+    def advantage(z: Array) -> Array:
+        # In reciprocals the equation is nearly linear in z, so Newton needs few steps.
+        return share * _attacks_per_kill(attacks * (1 - z)) - (1 - share) * _attacks_per_kill(
+            attacks * z
+        )
+
     guess = jnp.where(corner, 0.5, (share * (alone + 1) - 1) / (alone - 1))
-    args = (share, 1 - share, jnp.where(corner, 1.0, attacks))
-    z = falling_root(advantage, args, jnp.zeros(()), jnp.ones(()), guess)
+    z = ed.falling_root(advantage, 0, 1, guess, tolerance=1e-15)
     return jnp.where(all_first, jnp.where(all_second, 0.5, 1.0), jnp.where(all_second, 0.0, z))
 
 
@@ -65,29 +70,29 @@ def _choice_throughout(first: Array, second: Array, attacks: Array) -> Array:
     return jnp.clip(0.5 + 0.5 * jnp.log(first / second) / attacks, 0, 1)
 
 
-def _start(p: Params) -> tuple[Array, Array, Array]:
+def _start(p: dict) -> tuple[Array, Array, Array]:
     """The equilibrium at which both hosts pay alike, with host 1 raised by 1%.
 
     There is none if A <= 1. The hosts then start at 1.01 and 1, and the parasitoid at 0.01.
     """
-
-    def surplus(pressure: Array, args: tuple[Array, Array]) -> Array:
-        return args[0] * (1 - pressure / args[1]) * exprel(-pressure) - 1
-
     exists = p["A"] > 1
     attack = jnp.where(exists, p["A"], 2.0)
-    (first, second), zero = _rates(p), jnp.zeros(())
-    u, v = (exists * falling_root(surplus, (attack, r), zero, r, r / 2) for r in (first, second))
+
+    def pressure(r: Array) -> Array:
+        return ed.falling_root(lambda u: attack * (1 - u / r) * ed.exprel(-u) - 1, 0, r)
+
+    first, second = _rates(p)
+    u, v = exists * jax.vmap(pressure)(jnp.stack([first, second]))
     return 1.01 * (1 - u / first), 1 - v / second, jnp.where(exists, (u + v) / attack, 0.01)
 
 
-def _model(name: str, about: str, fitness: Any, traits: Any, params: Params, z: Any) -> Model:
-    return Model(
+def _model(name: str, about: str, fitness: Any, traits: Any, params: dict, z: Any) -> ed.Model:
+    return ed.Model(
         name=name,
         species={
-            "host1": Species(lambda p: _start(p)[0]),
-            "host2": Species(lambda p: _start(p)[1]),
-            "parasitoid": Species(lambda p: _start(p)[2], traits),
+            "host1": ed.Species(lambda p: _start(p)[0]),
+            "host2": ed.Species(lambda p: _start(p)[1]),
+            "parasitoid": ed.Species(lambda p: _start(p)[2], traits),
         },
         params={"A": 4, "r": 0.8, "r_ratio": 1, **params},
         fitness=fitness,
@@ -107,11 +112,11 @@ r_ratio  growth rate of host 1 over that of host 2
     )
 
 
-def _ideal_free(name: str, about: str, choice: Callable[[Array, Array, Array], Array]) -> Model:
-    def preference(n: BySpecies, x: ByTrait, p: Params) -> Array:
+def _ideal_free(name: str, about: str, choice: Callable[[Array, Array, Array], Array]) -> ed.Model:
+    def preference(n: dict, x: dict, p: dict) -> Array:
         return choice(jnp.sum(n["host1"]), jnp.sum(n["host2"]), p["A"] * jnp.sum(n["parasitoid"]))
 
-    def fitness(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
+    def fitness(focal: dict, n: dict, x: dict, p: dict) -> dict:
         z, attacks = preference(n, x, p), p["A"] * jnp.sum(n["parasitoid"])
         return _growth(n, p, z, (attacks * z, attacks * (1 - z)))
 
@@ -119,25 +124,22 @@ def _ideal_free(name: str, about: str, choice: Callable[[Array, Array, Array], A
 
 
 MODELS = {
-    model._definition.name: model
-    for model in [
-        _model(
-            "host-preference",
-            "A parasitoid's preference between two Ricker hosts is a quantitative trait (x).",
-            _evolving,
-            {"x": Real(0.0, lambda p: p["v"])},
-            {"gamma": 5, "v": 0.05},
-            lambda n, x, p: _preference(x["parasitoid"]["x"], p),
-        ),
-        _ideal_free(
-            "host-preference-ideal-free-1",
-            "A parasitoid picks the best preference between two Ricker hosts once in each season.",
-            _choice_once,
-        ),
-        _ideal_free(
-            "host-preference-ideal-free-2",
-            "A parasitoid always attacks whichever of two Ricker hosts is commoner.",
-            _choice_throughout,
-        ),
-    ]
+    "host-preference": _model(
+        "host-preference",
+        "A parasitoid's preference between two Ricker hosts is a quantitative trait (x).",
+        _evolving,
+        {"x": ed.Real(0.0, lambda p: p["v"])},
+        {"gamma": 5, "v": 0.05},
+        lambda n, x, p: _preference(x["parasitoid"]["x"], p),
+    ),
+    "host-preference-ideal-free-1": _ideal_free(
+        "host-preference-ideal-free-1",
+        "A parasitoid picks the best preference between two Ricker hosts once in each season.",
+        _choice_once,
+    ),
+    "host-preference-ideal-free-2": _ideal_free(
+        "host-preference-ideal-free-2",
+        "A parasitoid always attacks whichever of two Ricker hosts is commoner.",
+        _choice_throughout,
+    ),
 }

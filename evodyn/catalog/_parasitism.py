@@ -2,11 +2,9 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import Array
 
-from .._errors import InputError
-from .._numerics.special import exprel, logrel
-from .._types import Params
+import evodyn as ed
 
 
 def parasitism(attacks: Array, k: Array) -> tuple[Array, Array]:
@@ -14,14 +12,14 @@ def parasitism(attacks: Array, k: Array) -> tuple[Array, Array]:
 
     Attacks are negative binomial with clumping `k`. An infinite `k` gives the Poisson case.
     """
-    efficiency = logrel(attacks * (1 / k))
+    efficiency = ed.logrel(attacks * (1 / k))
     risk = attacks * efficiency
-    return jnp.exp(-risk), efficiency * exprel(-risk)
+    return jnp.exp(-risk), efficiency * ed.exprel(-risk)
 
 
-def patch_count(p: Params, names: tuple[str, ...]) -> int:
+def patch_count(p: dict, names: tuple[str, ...]) -> int:
     lengths = {name: np.size(p[name]) for name in names if np.size(p[name]) > 1}
     if len(set(lengths.values())) > 1 or any(np.ndim(p[name]) > 1 for name in names):
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
-        raise InputError(f"Give one value for each patch, or one for all: {listed}.")
+        raise ed.InputError(f"Give one value for each patch, or one for all: {listed}.")
     return max(lengths.values(), default=1)

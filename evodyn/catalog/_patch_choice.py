@@ -2,11 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import Array
 
-from .._types import BySpecies, ByTrait, Params
-from ..model._model import Model
-from ..model._species import Simplex, Species
+import evodyn as ed
+
 from ._parasitism import parasitism, patch_count
 
 PATCH_RANGES = {"lam": "(1, inf)", "theta": "(0, inf)", "a": "(0, inf)", "k": "(0, inf]"}
@@ -19,12 +18,12 @@ k      clumping of attacks; inf is Poisson
 """
 
 
-def uniform(p: Params) -> np.ndarray:
+def uniform(p: dict) -> np.ndarray:
     count = patch_count(p, tuple(name for name in p if name in (*PATCH_RANGES, "psi")))
     return np.full(count, 1 / count)
 
 
-def patch_yields(n: BySpecies, x: ByTrait, p: Params) -> tuple[Array, Array]:
+def patch_yields(n: dict, x: dict, p: dict) -> tuple[Array, Array]:
     """In each patch: a host's offspring, and the hosts killed by a parasitoid searching there."""
     hosts = jnp.sum(n["host"][:, None] * x["host"]["alpha"], axis=0)
     searchers = jnp.sum(n["parasitoid"][:, None] * x["parasitoid"]["beta"], axis=0)
@@ -32,7 +31,7 @@ def patch_yields(n: BySpecies, x: ByTrait, p: Params) -> tuple[Array, Array]:
     return p["lam"] * escape, p["a"] * hosts * killed
 
 
-def _fitness(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
+def _fitness(focal: dict, n: dict, x: dict, p: dict) -> dict:
     offspring, kills = patch_yields(n, x, p)
     return {
         "host": jnp.sum(focal["host"]["alpha"] * offspring),
@@ -41,11 +40,11 @@ def _fitness(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
 
 
 MODELS = {
-    "patch-choice": Model(
+    "patch-choice": ed.Model(
         name="patch-choice",
         species={
-            "host": Species(10.0, {"alpha": Simplex(uniform)}),
-            "parasitoid": Species(1.0, {"beta": Simplex(uniform)}),
+            "host": ed.Species(10.0, {"alpha": ed.Simplex(uniform)}),
+            "parasitoid": ed.Species(1.0, {"beta": ed.Simplex(uniform)}),
         },
         params={"lam": [3, 1.2], "theta": [1, 0.1], "a": 1, "k": np.inf},
         fitness=_fitness,

@@ -2,11 +2,10 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import Array
 
-from .._types import BySpecies, ByTrait, Params
-from ..model._model import Model
-from ..model._species import Interval, Species
+import evodyn as ed
+
 from ._parasitism import parasitism
 
 _ECOLOGY = {"lam": 10, "eta": 10, "K": 1e7, "c": 1, "a": 1, "k": 0.9}
@@ -23,7 +22,7 @@ k     clumping of attacks
 """
 
 
-def _growth(n: BySpecies, p: Params, exposed: Array, lam: Array, eta: Array) -> BySpecies:
+def _growth(n: dict, p: dict, exposed: Array, lam: Array, eta: Array) -> dict:
     """Eqs. 1 to 4, per head. `exposed` is the share of hosts outside the refuge."""
     hosts = jnp.sum(n["host"])
     survival = 1 / (1 + hosts * ((p["lam"] - 1) / p["K"]))
@@ -36,20 +35,20 @@ def _growth(n: BySpecies, p: Params, exposed: Array, lam: Array, eta: Array) -> 
     }
 
 
-def _exposed(defence: Array, attack: Array, p: Params) -> Array:
+def _exposed(defence: Array, attack: Array, p: dict) -> Array:
     return jnp.exp(-p["s"] * jnp.where(defence > attack, defence - attack, 0.0) ** 2)
 
 
-def _means(n: BySpecies, x: ByTrait) -> tuple[Array, Array]:
+def _means(n: dict, x: dict) -> tuple[Array, Array]:
     def mean(density: Array, trait: Array) -> Array:
         return trait[0] if len(trait) == 1 else jnp.sum(density * trait) / jnp.sum(density)
 
     return mean(n["host"], x["host"]["n"]), mean(n["parasitoid"], x["parasitoid"]["p"])
 
 
-def _fitness(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
+def _fitness(focal: dict, n: dict, x: dict, p: dict) -> dict:
     # Eq. 8 differentiates mean fitness, so the focal trait stands wherever its mean does.
-    def growth(defence: Array, attack: Array) -> BySpecies:
+    def growth(defence: Array, attack: Array) -> dict:
         lam = jnp.maximum(p["lam"] - p["cost_host"] * defence, 0.0)
         eta = jnp.maximum(p["eta"] - p["cost_parasitoid"] * attack, 1e-100)
         return _growth(n, p, _exposed(defence, attack, p), lam, eta)
@@ -62,15 +61,16 @@ def _fitness(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
 
 
 MODELS = {
-    "refuge": Model(
+    "refuge": ed.Model(
         name="refuge",
         species={
-            "host": Species(
+            "host": ed.Species(
                 lambda p: p["K"],
-                {"n": Interval(1.0, 0, lambda p: p["n_max"], lambda p: p["v_host"])},
+                {"n": ed.Interval(1.0, 0, lambda p: p["n_max"], lambda p: p["v_host"])},
             ),
-            "parasitoid": Species(
-                1.1e-6, {"p": Interval(0.0, 0, lambda p: p["p_max"], lambda p: p["v_parasitoid"])}
+            "parasitoid": ed.Species(
+                1.1e-6,
+                {"p": ed.Interval(0.0, 0, lambda p: p["p_max"], lambda p: p["v_parasitoid"])},
             ),
         },
         params=_ECOLOGY
@@ -91,9 +91,9 @@ v_host, v_parasitoid         genetic variances; zero holds a character constant
 n_max, p_max                 caps on the characters
 """,
     ),
-    "refuge-ecological": Model(
+    "refuge-ecological": ed.Model(
         name="refuge-ecological",
-        species={"host": Species(lambda p: p["K"]), "parasitoid": Species(1.1e-6)},
+        species={"host": ed.Species(lambda p: p["K"]), "parasitoid": ed.Species(1.1e-6)},
         params=_ECOLOGY | {"refuge": 0},
         fitness=lambda focal, n, x, p: _growth(n, p, 1 - p["refuge"], p["lam"], p["eta"]),
         extinction=1e-6,

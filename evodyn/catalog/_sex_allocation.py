@@ -4,11 +4,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax import Array
 
-from .._types import BySpecies, ByTrait, Params
-from ..model._model import Model
-from ..model._species import Interval, Simplex, Species
+import evodyn as ed
+
 from ._patch_choice import PATCH_PARAMETERS, PATCH_RANGES, patch_yields, uniform
 
 Brood = Callable[[Array, Array], tuple[Array, Array]]
@@ -29,8 +28,8 @@ def _two_sex(brood: Brood, beta: Array, q: Array, mean_beta: Array, mean_q: Arra
     return (own_daughters + own_sons * daughters / sons) / 2
 
 
-def _model(name: str, scoring: Scoring, note: str) -> Model:
-    def fitness(focal: ByTrait, n: BySpecies, x: ByTrait, p: Params) -> BySpecies:
+def _model(name: str, scoring: Scoring, note: str) -> ed.Model:
+    def fitness(focal: dict, n: dict, x: dict, p: dict) -> dict:
         offspring, kills = patch_yields(n, x, p)
 
         def brood(beta: Array, q: Array) -> tuple[Array, Array]:
@@ -48,12 +47,12 @@ def _model(name: str, scoring: Scoring, note: str) -> Model:
             "parasitoid": scoring(brood, own["beta"], own["q"], searching.sum(axis=0), mean_q),
         }
 
-    q = Interval(lambda p: np.full(len(uniform(p)), 0.5), 0, 1)
-    return Model(
+    q = ed.Interval(lambda p: np.full(len(uniform(p)), 0.5), 0, 1)
+    return ed.Model(
         name=name,
         species={
-            "host": Species(100.0, {"alpha": Simplex(uniform)}),
-            "parasitoid": Species(10.0, {"beta": Simplex(uniform), "q": q}),
+            "host": ed.Species(100.0, {"alpha": ed.Simplex(uniform)}),
+            "parasitoid": ed.Species(10.0, {"beta": ed.Simplex(uniform), "q": q}),
         },
         params={"lam": [2, 1.2], "theta": [1, 0.2], "psi": [1, 0.8], "a": 0.1, "k": np.inf},
         fitness=fitness,

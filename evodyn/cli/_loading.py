@@ -1,6 +1,5 @@
 """From MODEL and the shared options to a model."""
 
-import hashlib
 import sys
 import sysconfig
 import types
@@ -11,16 +10,12 @@ import click
 
 from .. import catalog
 from .._errors import InputError, one_of, unknown
-from .._numerics.cache import DiskCache
-from .._numerics.kernel import use_disk_cache
-from ..model._fingerprint import fingerprint
 from ..model._model import Model
 from ..model._user_code import explain
 from . import _parsing
 
 
-def load_model(spec: str) -> tuple[Model, str | None]:
-    """The model, and for one from a file a hash of the user's sources."""
+def load_model(spec: str) -> Model:
     file, colon, name = spec.rpartition(":")
     if not colon or not file.lower().endswith(".py"):
         file, name = spec, ""
@@ -29,8 +24,8 @@ def load_model(spec: str) -> tuple[Model, str | None]:
             raise InputError(
                 f"{unknown('model', spec, catalog.names())} Your own is given as file.py:name."
             )
-        return catalog.load(spec), None
-    module, sources = _run_file(Path(file))
+        return catalog.load(spec)
+    module = _run_file(Path(file))
     models = [key for key, value in vars(module).items() if isinstance(value, Model)]
     if not models or (not name and len(models) > 1):
         advice = (
@@ -44,10 +39,10 @@ def load_model(spec: str) -> tuple[Model, str | None]:
     model = getattr(module, name)
     if model._definition.name == "model":
         object.__setattr__(model._definition, "name", f"{Path(file).name}:{name}")
-    return model, sources
+    return model
 
 
-def _run_file(path: Path) -> tuple[types.ModuleType, str]:
+def _run_file(path: Path) -> types.ModuleType:
     try:
         source = path.read_bytes()
     except OSError as error:
@@ -67,7 +62,6 @@ def _run_file(path: Path) -> tuple[types.ModuleType, str]:
         raise explain(f"Loading {path}", error) from error
     finally:
         del sys.modules[module.__name__]
-    digest = hashlib.sha256(source)
     installed = [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib", "platlib")]
     for name in sorted(set(sys.modules) - before):
         file = Path(getattr(sys.modules[name], "__file__", None) or installed[0])
@@ -76,9 +70,8 @@ def _run_file(path: Path) -> tuple[types.ModuleType, str]:
             and not name.startswith("evodyn")
             and file.is_file()
         ):
-            digest.update(file.read_bytes())
             OWN_MODULES.append(sys.modules[name])
-    return module, digest.hexdigest()
+    return module
 
 
 OWN_MODULES: list[types.ModuleType] = []  # that the user's file imported from beside it
@@ -86,7 +79,7 @@ OWN_MODULES: list[types.ModuleType] = []  # that the user's file imported from b
 
 def configured(options: dict[str, Any]) -> Model:
     """The model with --params, --set, --start, --variance and --seed applied."""
-    model, sources = load_model(options["model"])
+    model = load_model(options["model"])
     params: dict[str, Any] = {}
     labels = None
     if options["params"]:
@@ -102,14 +95,10 @@ def configured(options: dict[str, Any]) -> Model:
         }
         for option in ("set", "start", "variance")
     }
-    model = model.replace(
+    return model.replace(
         params=params | given["set"],
         start=given["start"],
         variance=given["variance"],
         seed=options["seed"],
         labels=labels,
     )
-    use_disk_cache(None)
-    identity = options["model"] if sources is None else f"{sources} {fingerprint(model)}"
-    use_disk_cache(DiskCache.open(model._definition, identity))
-    return model

@@ -224,7 +224,7 @@ def _client(address: str | None) -> Any:
 
 def describe(spec: str) -> dict[str, Any]:
     with contextlib.redirect_stdout(sys.stderr):
-        model, _ = load_model(spec)
+        model = load_model(spec)
     d = model._definition
     return {
         "name": d.name,

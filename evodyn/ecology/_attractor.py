@@ -3,26 +3,32 @@
 from collections.abc import Sequence
 from typing import Any, overload
 
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._errors import InputError, whole_number
-from .._numerics.kernel import choose, kernel
-from .._result import Result, Variables, deliver, state_variables
+from .._numerics.arrays import choose, only_lane, xp
+from .._result import Result, Variables, deliver, state_variables, verb
 from .._status import AttractorKind, Status
-from .._types import BySpecies, ByTrait, Params
+from .._types import Array, BySpecies, ByTrait, Params
 from ..model._checks import prepare
 from ..model._community import Community
 from ..model._model import Model
-from ._attractor_search import DEFAULT_STEPS, WINDOW
+from ..model._readings import split_readings
+from ._attractor_search import DEFAULT_STEPS, find_attractor
+from ._densities import extinct_species
 from ._equilibrium import newton
-from ._orbit import Spread, orbit_spread, replayable, split_readings
+from ._kernels import WINDOW
+from ._orbit import Spread, orbit_spread
 from ._regime import Regime, resting, spectrum
-from ._residents import at_equilibrium, on_attractor
-from ._step import extinct_species
+from ._residents import at_equilibrium
 
 MAX_STARTS = 1000
+_SCATTER = -2, 0.7  # powers of ten, by which scattered starts differ from the model's
+_BLOCKS = 8
+_SAME = 1e-6  # relative difference of two periods, or of two exact averages
+# Averages on an open orbit are only as good as the sample. These are shares of its range.
+_SAMPLING_ERROR = {"equilibrium": 0, "cycle": 1e-4, "quasiperiodic": 2e-3}
+_ROUGH_SAMPLING_ERROR = 0.03
 
 
 class Resident(Result):
@@ -62,10 +68,11 @@ class Resident(Result):
         """The four largest, per generation or unit of time."""
         regime, values = self._regime, self._spectrum[..., : self._regime.exponents.shape[-1]]
         is_cycle = (regime.kind == AttractorKind.CYCLE)[..., None]
-        exact = jnp.log(jnp.abs(values)) / jnp.where(is_cycle, regime.period[..., None], 1.0)
+        with np.errstate(all="ignore"):
+            exact = xp.log(xp.abs(values)) / xp.where(is_cycle, regime.period[..., None], 1.0)
         if self._community.continuous:
-            exact = jnp.where(is_cycle, exact, values.real)
-        return jnp.where(regime.closed[..., None], exact, regime.exponents)
+            exact = xp.where(is_cycle, exact, values.real)
+        return xp.where(regime.closed[..., None], exact, regime.exponents)
 
     def _attractor_kind(self) -> Any:
         return AttractorKind.words(self._regime.kind)
@@ -127,21 +134,18 @@ class Attractor(Resident):
         }
 
 
-@kernel
 def _describe(c: Community, regime: Regime) -> Attractor:
-    spread = orbit_spread(c, c.x0, regime, 8)
+    spread = orbit_spread(c, c.x0, regime, _BLOCKS)
     known = regime.usable | (regime.kind == AttractorKind.UNDECIDED)
-    spread = choose(known, spread, Spread(*[spread.mean * jnp.nan] * 3))
-    kind = jnp.where(regime.code == Status.EXTINCT, AttractorKind.EXTINCTION, regime.kind)
-    return Attractor(
-        c, regime.code, regime.forgetting().but(kind=kind), spread, spectrum(c, regime)
-    )
+    spread = choose(known, spread, Spread(*[spread.mean * np.nan] * 3))
+    kind = xp.where(regime.code == Status.EXTINCT, AttractorKind.EXTINCTION, regime.kind)
+    kept = regime.known_at_rest(False).but(kind=kind)
+    return Attractor(c, regime.code, kept, spread, spectrum(c, regime))
 
 
 def attractor_from_start(c: Community, steps: Any) -> Attractor:
     # The survivors of an extinction are followed too, so that their densities mean something.
-    regime = on_attractor(c, c.n0, c.x0, np.asarray(0.0), steps, np.zeros(len(c.n0), dtype=bool))
-    return _describe(c, replayable(c, c.x0, regime))
+    return _describe(c, find_attractor(c, c.n0, c.x0, 0.0, steps, np.zeros(len(c.n0), dtype=bool)))
 
 
 @overload
@@ -164,6 +168,7 @@ def attractor(
     steps: int = ...,
     throw: bool = True,
 ) -> list[Attractor]: ...
+@verb
 def attractor(
     model: Model,
     *,
@@ -188,22 +193,23 @@ def attractor(
         steps: The most generations to follow before saying `"undecided"`.
         throw: Whether a failure of the model raises `NoAnswer`.
     """
-    budget = np.asarray(whole_number("steps", steps, WINDOW))
+    budget = whole_number("steps", steps, WINDOW)
     c = prepare(model, params, start)
     if starts is None:
-        return deliver(attractor_from_start(c, budget), throw)
+        return deliver(only_lane(attractor_from_start(c, budget)), throw)
     if isinstance(starts, Sequence):
         base = model.replace(params=params, start=start)
         communities = [prepare(base, start=one) for one in starts]
     else:
-        rng = np.random.default_rng(int(c.seed))
-        factors = 10 ** rng.uniform(
-            -2, 0.7, (whole_number("starts", starts, 1, MAX_STARTS), len(c.n0))
+        rng, count = (
+            np.random.default_rng(c.seed.item()),
+            whole_number("starts", starts, 1, MAX_STARTS),
         )
+        factors = 10 ** rng.uniform(*_SCATTER, (count, *c.n0.shape))
         communities = [c, *(c.starting_from(c.n0 * f, c.x0) for f in factors[1:])]
     distinct: list[Attractor] = []
     for community in communities:
-        found = attractor_from_start(community, budget)
+        found = only_lane(attractor_from_start(community, budget))
         if not any(_same_attractor(found, other) for other in distinct):
             distinct.append(found)
     return distinct
@@ -212,21 +218,20 @@ def attractor(
 def _same_attractor(a: Attractor, b: Attractor) -> bool:
     if a.kind != b.kind or a._layout != b._layout:
         return False
-    if not np.isclose(a.period, b.period, rtol=1e-6, equal_nan=True):
+    if not np.isclose(a.period, b.period, rtol=_SAME, equal_nan=True):
         return False
-    # Averages on an open orbit are only as good as the sample.
-    share = {"equilibrium": 0, "cycle": 1e-4, "quasiperiodic": 2e-3}.get(a.kind, 0.03)
+    share = _SAMPLING_ERROR.get(a.kind, _ROUGH_SAMPLING_ERROR)
     one, other = np.stack(a._spread), np.stack(b._spread)
-    slack = np.outer([1, 10, 10], share * (one[2] - one[1])) + 1e-6 * np.abs(one)
+    slack = np.outer([1, 10, 10], share * (one[2] - one[1])) + _SAME * np.abs(one)
     return bool(np.all((np.abs(one - other) <= slack) | (np.isnan(one) & np.isnan(other))))
 
 
-@kernel
 def _nearest_equilibrium(c: Community) -> Regime:
     root = newton(c, c.n0, c.x0, may_drop=False)
-    return resting(c, root, jnp.where(root.solved, Status.CONVERGED, Status.NO_EQUILIBRIUM))
+    return resting(c, root, xp.where(root.solved, Status.CONVERGED, Status.NO_EQUILIBRIUM))
 
 
+@verb
 def equilibrium(
     model: Model,
     *,
@@ -249,4 +254,4 @@ def equilibrium(
     if not c.definition.autonomous:
         raise InputError("With noise or seasons there is no equilibrium. Use ed.attractor.")
     regime = _nearest_equilibrium(c) if near_start else at_equilibrium(c, c.n0, c.x0)
-    return deliver(_describe(c, regime), throw)
+    return deliver(only_lane(_describe(c, regime)), throw)

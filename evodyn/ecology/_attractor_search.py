@@ -2,248 +2,200 @@
 
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._numerics.kernel import choose, first_true, largest
-from .._numerics.linear import orthonormalise
+from .._numerics.arrays import choose, column, first_true, largest, total, xp
+from .._numerics.drivers import in_groups, iterate, when
+from .._progress import doing
 from .._status import AttractorKind, Status
-from .._types import Densities, Scalar, Traits
-from ..model._community import GHOST, Community
-from ._chart import move, offset
-from ._cycle import Cycle, free_running, polish, spot_return
-from ._equilibrium import fastest_rate, follow
+from .._types import Array, Densities, Scalar, Traits
+from ..model._community import Community
+from ..model._equations import GHOST
+from ._averages import Averages, name_orbit, observe
+from ._chart import linearise, move, offset
+from ._cycle import LEGS_PER_SEASON, Cycle, free_running, polish, spot_return
+from ._densities import fault, lost, present, stranded
+from ._equilibrium import follow
+from ._kernels import WINDOW, lanes_at_once
 from ._regime import Regime, resting, unknown_regime
-from ._step import advance_with_tangents, fault, healthy, lost, stranded
+from ._settling import fastest_rate
 
-WINDOW = 3600  # legs; most simple fractions of a season then end on a sample
 DEFAULT_STEPS = 128 * WINDOW
-_LEGS_PER_SEASON = 30
+_NOISY_LEG = 0.125  # of a flow, whose noise changes at whole times
+# A start that lies on an unstable orbit, or where two species are equal, must leave it.
+_JOLT, _HARD_JOLT = 1e-8, 1e-3
+_LAST_SAMPLES = 50
+_NEAR_REST = 1e-3  # a stable equilibrium this close to those samples is where they are going
+_AT_REST = 1e-7  # a neutral one counts only if they are on it already
+_NEUTRAL_STRETCH = 1e-6  # over a window
+_FADING = 1e-6  # of its start: such a morph need not have reached zero
+_CHAOTIC_STRETCH = 0.5  # over a near return, which in chaos is common and means nothing
+_TURNS = 30, 100, 300  # the fewest, best and most swings of a flow in one window
 _MAX_RETUNINGS = 12
 
 
-def bump(position: Array) -> Array:
-    """Weights on (0, 1) that make quasiperiodic averages converge fast (Das and Yorke 2018)."""
-    return jnp.exp(4 - 1 / (position * (1 - position)))
-
-
-class Averages(NamedTuple):
-    mean: Array  # of log density
-    spread: Array
-    exponents: Array
-    duration: Scalar
-
-
-class Progress(NamedTuple):
+class _Search(NamedTuple):
     regime: Regime
     decided: Array
     last: Averages
-    windows: Array
+    windows: Array  # of the next round
     spent: Array
+    budget: Array
     retunings: Array
-    rejected_period: Scalar
+    rejected_period: Scalar  # of the longest cycle known to repel
     jolt: Scalar
 
 
-def leg_length(c: Community, n: Densities, x: Traits) -> Scalar:
+def _leg_length(c: Community, n: Densities, x: Traits) -> Scalar:
     if not c.continuous:
-        return jnp.ones(())
+        return 1.0
     if c.definition.noise is not None:
-        return jnp.array(0.125)
+        return _NOISY_LEG
     if c.definition.period is not None:
-        return c.period / _LEGS_PER_SEASON
-    return 0.1 / fastest_rate(c, n, x)
+        return c.period / LEGS_PER_SEASON
+    return 0.1 / fastest_rate(linearise(c, n, x))
 
 
+@doing("following the populations")
 def find_attractor(
-    c: Community, n: Densities, x: Traits, t: Any, steps: Any, needed: Any = True
+    c: Community, n: Densities, x: Traits, t: Any, steps: Any, needed: np.ndarray
 ) -> Regime:
     """Follow the populations for at most about `steps` legs.
 
     The run ends early if a morph marked in `needed` dies out.
     """
 
-    def round_(p: Progress) -> Progress:
-        # A start that lies on an unstable orbit, or where two species are equal, must leave it.
-        kick = jax.random.normal(jax.random.fold_in(c.key(1), p.spent), n.shape)
-        start = p.regime.but(n=move(c, p.regime.n, p.jolt * kick))
-        regime, reached, now, samples = _observe(c, start, x, p.windows)
-        if not c.continuous:
-            stuck = stranded(c, samples.max(axis=0)) & (
-                samples.max(axis=0) < 10 * samples.min(axis=0)
-            )
-            regime = regime.but(n=jnp.where(stuck, 0.0, regime.n))
-        code = fault(c, regime.n, x, reached)
-        dead = (lost(c, regime.n) & needed).any() | jnp.all(regime.n == 0)
-        regime, decided = _judge_averages(c, regime, p.last, now, p.windows)
-        after = p._replace(last=now, spent=p.spent + p.windows * WINDOW, jolt=jnp.array(1e-8))
-        if c.definition.noise is None:
-            alive = (code == Status.CONVERGED) & ~dead
-            if not c.continuous:  # the next round will show whether it is stuck
-                alive &= ~stranded(c, samples[-WINDOW // 3 :].max(axis=0)).any()
-            closed, found, repelled = _closed_orbit(c, regime, x, samples, p.rejected_period, alive)
-            regime, decided = choose(found, closed, regime), decided | found
-            after = after._replace(
-                rejected_period=jnp.where(repelled, closed.legs * closed.dt, p.rejected_period),
-                jolt=jnp.where(repelled, 1e-3, after.jolt),
-            )
-        retune = jnp.array(False)
-        if free_running(c) and c.definition.noise is None:
-            factor = _retuning(samples)
-            retune = ~decided & (factor != 1) & (p.retunings < _MAX_RETUNINGS)
-            regime = regime.but(dt=regime.dt * jnp.where(retune, factor, 1.0))
-        ended = (code != Status.CONVERGED) | dead
-        failure = regime.but(
-            code=jnp.where(code == Status.CONVERGED, Status.EXTINCT, code),
-            kind=first_true(
-                [
-                    (code == Status.DIVERGED, AttractorKind.DIVERGENCE),
-                    (dead, AttractorKind.EXTINCTION),
-                ],
-                AttractorKind.NONE,
-            ),
-            stable=False,
-            usable=False,
-            exponents=jnp.nan * regime.exponents,
-        )
-        return after._replace(
-            regime=choose(ended, failure, regime),
-            decided=decided | ended,
-            windows=jnp.where(retune | (p.spent == 0), p.windows, 2 * p.windows),
-            retunings=p.retunings + retune,
-        )
+    def unfinished(s: _Search) -> Array:
+        return ~s.decided & ((s.spent == 0) | (s.spent + s.windows * WINDOW <= s.budget))
 
-    def unfinished(p: Progress) -> Array:
-        return ~p.decided & ((p.spent == 0) | (p.spent + p.windows * WINDOW <= steps))
-
-    regime = unknown_regime(n).but(t=t, dt=leg_length(c, n, x))
-    unseen = Averages(n * jnp.nan, n * jnp.nan, regime.exponents, jnp.zeros(()))
-    zero, one = jnp.zeros((), dtype=int), jnp.ones((), dtype=int)
-    start = Progress(
-        regime, jnp.array(False), unseen, one, zero, zero, jnp.zeros(()), jnp.array(1e-8)
+    regime, needed = unknown_regime(n).but(t=t, dt=_leg_length(c, n, x)), column(needed, n)
+    unseen = Averages(n * np.nan, n * np.nan, regime.exponents, 0.0)
+    start = _Search(regime, False, unseen, 1, 0, steps, 0, 0.0, _JOLT)
+    regime = in_groups(
+        lambda given: iterate(_round, unfinished, *given).regime,
+        ((c, x, needed), start),
+        lanes_at_once(n),
     )
-    regime = jax.lax.while_loop(unfinished, round_, start).regime
     gone = lost(c, regime.n)
-    all_gone = (gone & needed).any()
+    missed = (gone & needed).any(axis=0)
+    followed = regime.usable | (regime.code == Status.UNDECIDED)
     return regime.but(
-        code=jnp.where(
-            gone.any() & (regime.usable | (regime.code == Status.UNDECIDED)),
-            Status.EXTINCT,
-            regime.code,
-        ),
-        kind=jnp.where(all_gone & regime.usable, AttractorKind.EXTINCTION, regime.kind),
-        usable=regime.usable & ~all_gone,
+        code=xp.where(gone.any(axis=0) & followed, Status.EXTINCT, regime.code),
+        kind=xp.where(missed & regime.usable, AttractorKind.EXTINCTION, regime.kind),
+        usable=regime.usable & ~missed,
     )
 
 
-def _observe(
-    c: Community, regime: Regime, x: Traits, windows: Array
-) -> tuple[Regime, Array, Averages, Array]:
-    """Run for some windows. Gives the end, weighted averages, and the last window's densities."""
-    count, size, dt = len(regime.exponents), len(regime.n), regime.dt
-    axes = np.linalg.qr(np.random.default_rng(0).normal(size=(size, count)))[0].T
-    origin = jnp.log(jnp.maximum(regime.n, GHOST))
+def _round(given: tuple[Community, Traits, Array], s: _Search) -> _Search:
+    c, x, needed = given
+    kick = xp.sin(column(np.arange(1.0, len(c.n0) + 1) ** 2, c.n0) * (1 + s.spent))
+    start = s.regime.but(n=move(c.layout, s.regime.n, s.jolt * kick))
+    regime, now, (_, reached, samples, *_) = observe(c, start, x, s.windows)
+    if not c.continuous:
+        top = samples.max(axis=0)
+        stuck = stranded(c, top) & (top < 10 * samples.min(axis=0))
+        regime = regime.but(n=xp.where(stuck, 0.0, regime.n))
+    code = fault(c, regime.n, x, reached)
+    dead = (lost(c, regime.n) & needed).any(axis=0) | (regime.n == 0).all(axis=0)
+    ended = (code != Status.CONVERGED) | dead
 
-    def leg(state: tuple[Any, ...], k: Array) -> tuple[tuple[Any, ...], tuple[Array, Array]]:
-        n, tangents, reached = state
-        alive = healthy(n) & reached
-        new, pushed, ok = advance_with_tangents(c, n, x, regime.t + k * dt, dt * alive, tangents)
-        # The trace of `axes` revives a direction that a superstable step has wiped out.
-        tangents, stretch = orthonormalise(pushed + 1e-140 * axes)
-        return (jnp.where(alive, new, n), tangents, reached & (ok | ~alive)), (n, stretch)
-
-    def window(index: Array, carry: tuple[Any, ...]) -> tuple[Any, ...]:
-        state, sums, _ = carry
-        legs = index * WINDOW + jnp.arange(WINDOW)
-        seen: tuple[Array, Array]
-        state, seen = jax.lax.scan(leg, state, legs)
-        samples, stretch = seen
-        logs = jnp.log(jnp.maximum(samples, GHOST)) - origin
-        values = jnp.concatenate([jnp.ones((WINDOW, 1)), logs, logs**2, jnp.log(stretch)], axis=1)
-        return state, sums + bump((legs + 0.5) / (windows * WINDOW)) @ values, samples
-
-    start = ((regime.n, jnp.asarray(axes), jnp.array(True)), jnp.zeros(1 + 2 * size + count))
-    (n, _, reached), sums, samples = jax.lax.fori_loop(
-        0, windows, window, (*start, jnp.zeros((WINDOW, size)))
+    regime, decided = name_orbit(c, regime, s.last, now, s.windows)
+    after = s._replace(
+        regime=regime,
+        decided=decided,
+        last=now,
+        windows=xp.where(s.spent == 0, s.windows, 2 * s.windows),
+        spent=s.spent + s.windows * WINDOW,
+        jolt=_JOLT + 0 * s.jolt,
     )
-    mean, square, stretch = jnp.split(sums[1:] / sums[0], [size, 2 * size])
-    duration = windows * WINDOW * dt
-    now = Averages(mean + origin, jnp.sqrt(jnp.abs(square - mean**2)), stretch / dt, duration)
-    exponents = jnp.where(jnp.arange(count) < jnp.sum(c.totals(n) > 0), now.exponents, jnp.nan)
-    return regime.but(n=n, t=regime.t + duration, exponents=exponents), reached, now, samples
+    if c.definition.noise is None:
+        alive = ~ended
+        if not c.continuous:  # the next round will show whether it is stuck
+            alive &= ~stranded(c, samples[-WINDOW // 3 :].max(axis=0)).any(axis=0)
+        after = _closed_if_it_is(c, after, x, samples, alive)
+        after = _retuned(after, samples, s.windows) if free_running(c) else after
+    regime = choose(ended, _failure(regime, code, dead), after.regime)
+    return after._replace(regime=regime, decided=after.decided | ended)
 
 
-def _judge_averages(
-    c: Community, regime: Regime, last: Averages, now: Averages, windows: Array
-) -> tuple[Regime, Array]:
-    """Name an orbit that does not close, once two rounds running agree about it."""
-
-    def agree(share: float, floor: float) -> Array:
-        change = jnp.maximum(jnp.abs(now.mean - last.mean), jnp.abs(now.spread - last.spread))
-        return jnp.all(change <= share * now.spread + floor)
-
-    top, before = now.exponents[0], last.exponents[0]
-    if c.definition.noise is not None:
-        cases = [(agree(0.5, 1e-9) & (windows >= 2), AttractorKind.STOCHASTIC)]
-    else:
-        moving = jnp.max(now.spread) > 1e-7
-        # Leaving an unstable equilibrium also stretches, but only by the log of the first jolt.
-        stretching = (before * last.duration > 30) & (jnp.abs(top - before) < 0.4 * top)
-        neutral = jnp.abs(top) * now.duration < 0.05
-        cases = [
-            (moving & stretching & agree(0.25, 1e-7) & (windows >= 4), AttractorKind.CHAOS),
-            (moving & neutral & agree(1e-4, 1e-8) & (windows >= 2), AttractorKind.QUASIPERIODIC),
-        ]
-    kind = first_true(cases, AttractorKind.UNDECIDED)
-    decided = kind != AttractorKind.UNDECIDED
-    code = jnp.where(decided, Status.CONVERGED, Status.UNDECIDED)
-    usable = decided | agree(0.02, 1e-7)
-    return regime.but(kind=kind, code=code, stable=decided, usable=usable), decided
+def _failure(regime: Regime, code: Array, dead: Array) -> Regime:
+    cases = [(code == Status.DIVERGED, AttractorKind.DIVERGENCE), (dead, AttractorKind.EXTINCTION)]
+    return regime.but(
+        code=xp.where(code == Status.CONVERGED, Status.EXTINCT, code),
+        kind=first_true(cases, AttractorKind.NONE),
+        stable=False,
+        usable=False,
+        exponents=np.nan * regime.exponents,
+    )
 
 
-def _closed_orbit(
-    c: Community, regime: Regime, x: Traits, samples: Array, longer_than: Scalar, alive: Array
-) -> tuple[Regime, Array, Array]:
-    """An equilibrium or cycle close by; whether it attracts; and whether it is known to repel."""
-    stride = _LEGS_PER_SEASON if c.continuous else jnp.round(c.period).astype(int)
-    stride = jnp.asarray(1 if free_running(c) else stride)
-    begun = regime.t - WINDOW * regime.dt
-    seen, legs, dt, reach = spot_return(c, x, samples, regime.dt, stride, longer_than)
-    # In chaos near returns are common, and mean nothing.
-    seen &= alive & (regime.exponents[0] * legs * dt < 0.5 + 100 * (legs * dt <= 2))
-    no = jnp.array(False)
-    guess = Cycle(seen, samples[0], legs, dt, regime.matrix, no, no)
-    cycle = polish(c, guess, x, begun, stride, reach)
-    closed = regime.but(
+def _closed_if_it_is(c: Community, s: _Search, x: Traits, samples: Array, alive: Array) -> _Search:
+    """Look for an equilibrium close by, and then for a cycle."""
+    if c.definition.autonomous:
+        late = samples[-_LAST_SAMPLES:].swapaxes(0, 1)
+        still = _furthest(c, s.regime.n, late, _fading(c, s.regime.n)) < 3 * _NEAR_REST
+        s, rests = when(alive & still, _at_equilibrium, (c, s, x, late), (s, False))
+        alive &= ~rests
+    guess = spot_return(c, x, samples, s.regime.dt, s.rejected_period)
+    period = guess.legs * guess.dt
+    plausible = (s.regime.exponents[0] * period < _CHAOTIC_STRETCH) | (period <= 2)
+    guess = guess._replace(found=guess.found & alive & plausible)
+    return when(guess.found, _on_cycle, (c, s, x, guess), s)
+
+
+def _fading(c: Community, n: Densities) -> Array:
+    return c.layout.totals(n) < _FADING * c.layout.totals(c.n0)
+
+
+def _furthest(c: Community, n: Densities, samples: Array, ignored: Array) -> Scalar:
+    return largest(largest(xp.where(ignored[:, None], 0.0, offset(c.layout, n[:, None], samples))))
+
+
+def _at_equilibrium(given: tuple[Community, _Search, Traits, Array]) -> tuple[_Search, Array]:
+    c, s, x, late = given
+    regime, root = s.regime, follow(c, s.regime.n, x)
+    rest = resting(c, root, Status.CONVERGED).known_at_rest(False).but(t=regime.t)
+    gap = _furthest(c, root.n, late, ~present(c, root.n) & _fading(c, regime.n))
+    neutral = xp.abs(regime.exponents[0]) * WINDOW * regime.dt < _NEUTRAL_STRETCH
+    rests = root.solved & ((rest.stable & (gap < _NEAR_REST)) | (neutral & (gap < _AT_REST)))
+    return s._replace(regime=choose(rests, rest, regime), decided=s.decided | rests), rests
+
+
+def _on_cycle(given: tuple[Community, _Search, Traits, Cycle]) -> _Search:
+    c, s, x, guess = given
+    begun = s.regime.t - WINDOW * s.regime.dt
+    cycle, monodromy, stable, repels = polish(c, guess, x, begun)
+    found = cycle.found & (present(c, s.regime.n) == present(c, cycle.n)).all(axis=0)
+    found &= (cycle.legs > 1) | (not c.definition.autonomous)
+    closed = s.regime.but(
         code=Status.CONVERGED,
         kind=AttractorKind.CYCLE,
         n=cycle.n,
         t=begun,
         dt=cycle.dt,
         legs=cycle.legs,
-        stable=cycle.stable,
+        stable=stable,
         usable=True,
-        matrix=cycle.monodromy,
+        matrix=monodromy,
     )
-    found = cycle.found & jnp.all((c.totals(regime.n) > 0) == (c.totals(cycle.n) > 0))
-    if not c.definition.autonomous:
-        return closed, found, cycle.unstable
-    root = follow(c, regime.n, x)
-    rest = resting(c, root, Status.CONVERGED).compiled_as(at_rest=False)
-    fading = (c.totals(root.n) == 0) & (c.totals(regime.n) < 1e-6 * c.totals(c.n0))
-    gaps = jax.vmap(lambda n: largest(jnp.where(fading, 0.0, offset(c, root.n, n))))(samples[-50:])
-    # A neutral equilibrium counts only if the populations are on it already.
-    neutral = (jnp.max(gaps) < 1e-7) & (jnp.abs(regime.exponents[0]) * WINDOW * regime.dt < 1e-6)
-    at_rest = alive & root.solved & ((rest.stable & (jnp.max(gaps) < 1e-3)) | neutral)
-    found &= cycle.legs > 1
-    return choose(at_rest, rest.but(t=regime.t), closed), at_rest | found, cycle.unstable
+    return s._replace(
+        regime=choose(found, closed, s.regime),
+        decided=s.decided | found,
+        rejected_period=xp.where(repels, cycle.legs * cycle.dt, s.rejected_period),
+        jolt=xp.where(repels, _HARD_JOLT, s.jolt),
+    )
 
 
-def _retuning(samples: Array) -> Scalar:
-    """The factor on a flow's leg that would put some tens of oscillations in a window."""
-    logs = jnp.log(jnp.maximum(samples, GHOST))
-    travel = jnp.sum(jnp.abs(jnp.diff(logs, axis=0)), axis=0)
-    turns = jnp.max(travel / (jnp.ptp(logs, axis=0) + 1e-6))
-    return jnp.where((turns > 30) & (turns < 300), 1.0, jnp.clip(100 / turns, 1 / 8, 16))
+def _retuned(s: _Search, samples: Array, windows: Array) -> _Search:
+    """Change a flow's leg so that a window holds some tens of oscillations."""
+    logs = xp.log(xp.maximum(samples, GHOST))
+    travel = total(xp.abs(xp.diff(logs, axis=0)))
+    turns = (travel / (xp.ptp(logs, axis=0) + _FADING)).max(axis=0)
+    fewest, best, most = _TURNS
+    retune = ~s.decided & ~((turns > fewest) & (turns < most)) & (s.retunings < _MAX_RETUNINGS)
+    factor = xp.where(retune, xp.clip(best / turns, 1 / 8, 16), 1.0)
+    return s._replace(
+        regime=s.regime.but(dt=s.regime.dt * factor),
+        windows=xp.where(retune, windows, s.windows),
+        retunings=s.retunings + retune,
+    )

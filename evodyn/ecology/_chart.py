@@ -4,43 +4,82 @@ A lone density is measured by its logarithm. A stage may be empty, so it is meas
 its morph's total.
 """
 
-import jax.numpy as jnp
-from jaxtyping import Array
+from typing import NamedTuple
 
-from .._types import Densities, Traits
-from ..model._community import GHOST, Community
+from .._numerics.arrays import TINY, column, xp
+from .._numerics.linear import identity
+from .._types import Array, Densities, Traits
+from ..model import _kernels
+from ..model._community import Community
+from ..model._equations import GHOST
+from ..model._layout import Layout
+
+_KEPT_OF_A_STAGE = 0.01  # by a step that would more than empty it
 
 
-def move(c: Community, n: Densities, step: Array) -> Densities:
-    scaled = n * jnp.exp(step)
-    if c.layout.polymorphic.any():
+def move(layout: Layout, n: Densities, step: Array) -> Densities:
+    scaled = n * xp.exp(step)
+    if layout.polymorphic.any():
         # Similar morphs trade individuals one for one, which is a straight line only if not logged.
-        straight = n * jnp.where(step > -0.5, 1 + step, 0.5 * jnp.exp(2 * step + 1))
-        scaled = jnp.where(c.layout.polymorphic, straight, scaled)
-    if not c.layout.staged.any():
+        straight = n * xp.where(step > -0.5, 1 + step, 0.5 * xp.exp(2 * step + 1))
+        scaled = xp.where(column(layout.polymorphic, n), straight, scaled)
+    if not layout.has_stages:
         return scaled
-    shifted = n + c.totals(n) * step
-    return jnp.where(c.layout.staged, jnp.where(shifted < 0, 0.01 * n, shifted), scaled)
+    shifted = n + layout.totals(n) * step
+    shifted = xp.where(shifted < 0, _KEPT_OF_A_STAGE * n, shifted)
+    return xp.where(column(layout.staged, n), shifted, scaled)
 
 
-def offset(c: Community, n: Densities, origin: Densities) -> Array:
+def offset(layout: Layout, n: Densities, origin: Densities) -> Array:
     """The step that leads from `origin` to `n`. Zero for an absent morph."""
-    size = c.totals(origin)
-    shift = (n - origin) / jnp.maximum(size, GHOST)
-    step = jnp.where(
-        c.layout.staged, shift, jnp.log(jnp.maximum(n / jnp.maximum(size, GHOST), 1e-300))
-    )
-    return jnp.where(size > 0, step, 0.0)
+    totals = layout.totals(origin)
+    size = xp.maximum(totals, GHOST)
+    step = xp.log(xp.maximum(n / size, TINY))
+    if layout.has_stages:
+        step = xp.where(column(layout.staged, n), (n - origin) / size, step)
+    return xp.where(totals > 0, step, 0.0)
+
+
+def _residual(c: Community, n: Densities, rates: Densities) -> tuple[Array, Array]:
+    """Growth rates in the chart, and their derivatives by the model's rates."""
+    totals = c.layout.totals(n)
+    size = xp.maximum(totals, GHOST)
+    if c.continuous:
+        growth, gain = rates / size, 1 / size
+    else:
+        # Far from equilibrium a growth factor may underflow or be negative; its sign still helps.
+        factor = rates / size
+        growth, gain = xp.log(xp.maximum(factor, TINY)), xp.where(factor <= TINY, 0.0, 1 / rates)
+        if c.layout.has_stages:
+            staged = column(c.layout.staged, n)
+            growth = xp.where(staged, (rates - n) / size, growth)
+            gain = xp.where(staged, 1 / size, gain)
+    return xp.where(totals > 0, growth, 0.0), xp.where(totals > 0, gain, 0.0)
 
 
 def growth_residual(c: Community, n: Densities, x: Traits) -> Array:
-    """Growth rates in the chart, which are zero at an equilibrium."""
-    rates, size = c.rates(n, x), jnp.maximum(c.totals(n), GHOST)
-    if c.continuous:
-        return rates / size
-    ratio = rates / size
-    # Far from equilibrium a growth factor may underflow or be negative; its sign still helps.
-    logged = jnp.log(jnp.where(ratio <= 1e-300, 1e-300, ratio))
-    return (
-        jnp.where(c.layout.staged, (rates - n) / size, logged) if c.layout.staged.any() else logged
-    )
+    """Growth rates in the chart, which are zero at an equilibrium and for an absent morph."""
+    return _residual(c, n, _kernels.rates(c, n, x))[0]
+
+
+class Linearised(NamedTuple):
+    residual: Array
+    jacobian: Array  # an absent morph has minus one on the diagonal, which holds it where it is
+    gain: Array  # of the residual, from each of the model's rates
+
+
+def linearise(c: Community, n: Densities, x: Traits) -> Linearised:
+    rates, by_densities = _kernels.rates_and_jacobian(c, n, x)
+    residual, gain = _residual(c, n, rates)
+    layout, units = c.layout, identity(len(n))
+    totals = layout.totals(n)
+    jacobian = by_densities * totals * gain[:, None]
+    # What follows is the derivative of dividing by the morph's total.
+    shrinkage = residual if c.continuous else xp.where(column(layout.staged, n), residual, 0.0)
+    if c.continuous or layout.has_stages:
+        kin = layout.morph_of_density[:, None, None] == layout.morph_of_density[:, None]
+        jacobian = jacobian - kin * shrinkage[:, None]
+    if not c.continuous:
+        jacobian = jacobian - units * (gain != 0)
+    here = totals > 0
+    return Linearised(residual, xp.where(here[:, None] & here, jacobian, -units * ~here), gain)

@@ -1,19 +1,28 @@
-"""Spotting a cycle in a stretch of orbit, and polishing it by Newton's method."""
+"""Spotting a cycle in a stretch of orbit, and polishing it by single shooting."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
-from .._numerics.kernel import largest
-from .._numerics.linear import log_spectral_radius, solve
-from .._types import Densities, Scalar, Traits
+from .._numerics.arrays import column, concatenate, largest, pick, total, xp
+from .._numerics.drivers import iterate
+from .._numerics.linear import apply, identity, log_spectral_radius, solve, transpose
+from .._types import Array, Densities, Scalar, Traits
 from ..model._community import Community
+from ..model._room import unpadded
 from ._chart import growth_residual, move, offset
-from ._step import advance_with_tangents
+from ._kernels import once_round
+from ._step import stiff_if_needed
 
+LEGS_PER_SEASON = 30
 _NEUTRAL = 1e-6  # a multiplier this close to the unit circle decides nothing
+_NEAR_RETURN, _REACH = 1e-4, 1e-2  # of a map, in the chart
+_FLOW_RETURN, _FLOW_REACH = 0.02, 0.1  # of a flow, as shares of its amplitude
+_LEAST_AMPLITUDE = 1e-6  # a smaller oscillation is an equilibrium and the solver's error
+_MAP_TOLERANCE, _FLOW_TOLERANCE = 1e-10, 1e-8  # a hundred times the error of one round
+_PERIOD_REACH = 0.2  # in its logarithm; beyond that, Newton has left for another orbit
+_RIDGE = 1e-13
+_MAX_ITERATIONS = 15
 
 
 class Cycle(NamedTuple):
@@ -21,6 +30,11 @@ class Cycle(NamedTuple):
     n: Densities
     legs: Array
     dt: Scalar
+    reach: Scalar  # how far Newton may move it without leaving for another orbit
+
+
+class Polished(NamedTuple):
+    cycle: Cycle
     monodromy: Array
     stable: Array
     unstable: Array
@@ -31,87 +45,86 @@ def free_running(c: Community) -> bool:
     return c.continuous and c.definition.period is None
 
 
-def spot_return(
-    c: Community, x: Traits, samples: Array, dt: Scalar, stride: Array, longer_than: Scalar
-) -> tuple[Array, Array, Scalar, Scalar]:
-    """The first return to `samples[0]`: whether there is one, its legs and their length, and the
-    distance that Newton may move without leaving for another orbit."""
-    path = jax.vmap(lambda n: offset(c, n, samples[0]))(samples)
-    legs = jnp.arange(len(samples))
+def _stride(c: Community) -> Array:
+    """The legs of a cycle are a multiple of this."""
+    legs = 1 if free_running(c) else LEGS_PER_SEASON if c.continuous else xp.round(c.period)
+    return (legs * xp.ones_like(c.period)).astype(int)
+
+
+def spot_return(c: Community, x: Traits, samples: Array, dt: Scalar, longer_than: Scalar) -> Cycle:
+    """The first return to `samples[0]`."""
+    start = samples[0]
+    path = offset(c.layout, samples.swapaxes(0, 1), start[:, None])
+    legs = column(np.arange(len(samples)), start)
     if not free_running(c):
-        returns = (jax.vmap(largest)(path) < 1e-4) & (legs % stride == 0)
+        returns = (largest(path) < _NEAR_RETURN) & (legs % _stride(c) == 0)
         returns &= (legs * dt > longer_than) & (legs <= len(samples) // 3)
-        return returns.any(), jnp.maximum(jnp.argmax(returns), 1), dt, jnp.array(1e-2)
-    amplitude = largest(path)
-    height = jnp.sum(path * _heading(c, samples[0], x), axis=1)
+        first = xp.maximum(xp.argmax(returns, axis=0), 1)
+        return Cycle(returns.any(axis=0), start, first, dt, _REACH + 0 * dt)
+    # Crossings of the Poincare section through the start, normal to the flow.
+    amplitude = largest(largest(path))
+    height = total(path * growth_residual(c, start, x)[:, None])
     share = height[:-1] / (height[:-1] - height[1:])
-    gap = jax.vmap(largest)(path[:-1] + share[:, None] * (path[1:] - path[:-1]))
+    gap = largest(path[:, :-1] + share * (path[:, 1:] - path[:, :-1]))
     times = (legs[:-1] + share) * dt
-    returns = (height[:-1] < 0) & (height[1:] >= 0) & (gap < 0.02 * amplitude)
-    returns &= (times > 1.2 * longer_than) & (amplitude > 1e-6)
-    first = jnp.argmax(returns)
+    returns = (height[:-1] < 0) & (height[1:] >= 0) & (gap < _FLOW_RETURN * amplitude)
+    returns &= (times > (1 + _PERIOD_REACH) * longer_than) & (amplitude > _LEAST_AMPLITUDE)
+    seen, first = returns.any(axis=0), xp.argmax(returns, axis=0)
     count = 6 * (first // 6 + 1)  # so that a half or a third of the period ends on a leg
-    return returns.any(), count, jnp.where(returns.any(), times[first] / count, dt), 0.1 * amplitude
+    dt = xp.where(seen, pick(times, first) / count, dt)
+    return Cycle(seen, start, count, dt, _FLOW_REACH * amplitude)
 
 
-def _heading(c: Community, n: Densities, x: Traits) -> Array:
-    return jnp.where(c.totals(n) > 0, growth_residual(c, n, x), 0.0)
+class _Shooting(NamedTuple):
+    cycle: Cycle
+    monodromy: Array
+    done: Array
+    count: Array
 
 
-def polish(c: Community, start: Cycle, x: Traits, t: Scalar, stride: Array, reach: Scalar) -> Cycle:
-    """Newton on the return map, if `start.found`. The period is reduced to the least one."""
-    size = len(start.n)
-    identity = jnp.eye(size)
-    tolerance = 1e-8 if c.continuous else 1e-10
-
-    def once_round(cycle: Cycle) -> tuple[Densities, Array, Array]:
-        def leg(k: Array, state: tuple[Any, ...]) -> tuple[Any, ...]:
-            n, tangents, least = state
-            n, tangents, _ = advance_with_tangents(c, n, x, t + k * cycle.dt, cycle.dt, tangents)
-            back = largest(offset(c, n, cycle.n)) < jnp.minimum(10 * tolerance, reach * 1e-2)
-            back &= ((k + 1) % stride == 0) & (cycle.legs % (k + 1) == 0)
-            return n, tangents, jnp.where(back, jnp.minimum(least, k + 1), least)
-
-        n, tangents, least = jax.lax.fori_loop(0, cycle.legs, leg, (cycle.n, identity, cycle.legs))
-        return n, tangents.T, least
-
-    def iterate(state: tuple[Cycle, Array, Array]) -> tuple[Cycle, Array, Array]:
-        cycle, _, count = state
-        end, monodromy, least = once_round(cycle)
-        gap, matrix = offset(c, end, cycle.n), (1 + 1e-13) * identity - monodromy
-        if free_running(c):
-            drift = _heading(c, end, x) * cycle.legs * cycle.dt
-            phase = _heading(c, cycle.n, x)
-            matrix = jnp.block([[matrix, -drift[:, None]], [phase[None], jnp.zeros((1, 1))]])
-            gap = jnp.append(gap, 0.0)
-        step = solve(matrix, gap)
-        # On a neutral family of cycles the step is rounding error over nearly nothing.
-        step = jnp.where(
-            (largest(gap) < tolerance / 10) & (largest(step) > 1e3 * tolerance), 0, step
-        )
-        n = move(c, cycle.n, step[:size])
-        dt = cycle.dt * jnp.exp(step[-1]) if free_running(c) else cycle.dt
-        near = (largest(offset(c, n, start.n)) < reach) & (jnp.abs(jnp.log(dt / start.dt)) < 0.2)
-        done = (largest(step) < tolerance) & (least == cycle.legs)
-        return (
-            cycle._replace(found=near, n=n, legs=least, dt=dt, monodromy=monodromy),
-            done,
-            count + 1,
-        )
-
-    cycle, done, _ = jax.lax.while_loop(
-        lambda s: s[0].found & ~s[1] & (s[2] < 15), iterate, (start, jnp.array(False), jnp.array(0))
+def polish(c: Community, guess: Cycle, x: Traits, t: Scalar) -> Polished:
+    """Newton on the return map, if `guess.found`. The period is reduced to the least one."""
+    cycle, monodromy, done, _ = iterate(
+        _shoot,
+        lambda s: s.cycle.found & ~s.done & (s.count < _MAX_ITERATIONS),
+        (c, guess, x, t),
+        _Shooting(guess, 0 * identity(len(guess.n)), False, 0),
     )
-    transverse = cycle.monodromy
+    transverse = monodromy
     if free_running(c):  # remove the multiplier 1 that belongs to motion along the cycle
-        along = _heading(c, cycle.n, x)
-        transverse -= jnp.outer(along, along @ transverse) / jnp.sum(along**2)
+        along = growth_residual(c, cycle.n, x)
+        transverse = monodromy - along[:, None] * apply(transpose(monodromy), along) / total(
+            along**2
+        )
     growth, found = log_spectral_radius(transverse), cycle.found & done
     stable = growth < -_NEUTRAL
     # A neutral cycle counts only if the populations were on it already.
-    already = largest(offset(c, cycle.n, start.n)) < (1e-4 * reach if free_running(c) else 1e-7)
-    return cycle._replace(
-        found=found & (stable | ((growth < _NEUTRAL) & already)),
-        stable=stable,
-        unstable=found & (growth >= _NEUTRAL),
+    slack = _NEAR_RETURN * guess.reach / (1 if free_running(c) else 10)
+    already = largest(offset(c.layout, cycle.n, guess.n)) < slack
+    cycle = cycle._replace(found=found & (stable | ((growth < _NEUTRAL) & already)))
+    return Polished(cycle, monodromy, stable, found & (growth >= _NEUTRAL))
+
+
+def _shoot(given: tuple[Community, Cycle, Traits, Scalar], s: _Shooting) -> _Shooting:
+    (c, guess, x, t), cycle = given, s.cycle
+    tolerance = _FLOW_TOLERANCE if c.continuous else _MAP_TOLERANCE
+    closeness = xp.minimum(10 * tolerance, guess.reach / 100)
+    back = stiff_if_needed(
+        once_round, unpadded(c), cycle.n, x, t, cycle.dt, cycle.legs, _stride(c), closeness
     )
+    size, gap = len(cycle.n), offset(c.layout, back.n, cycle.n)
+    matrix = (1 + _RIDGE) * identity(size) - back.monodromy
+    if free_running(c):  # the period is one more unknown, and the phase is held
+        drift = growth_residual(c, back.n, x) * cycle.legs * cycle.dt
+        phase = concatenate([growth_residual(c, cycle.n, x), np.zeros((1, 1))])
+        matrix = concatenate([concatenate([matrix, -drift[:, None]], axis=1), phase[None]])
+        gap = concatenate([gap, np.zeros((1, 1))])
+    step = solve(matrix, gap)
+    # On a neutral family of cycles the step is rounding error over nearly nothing.
+    step = xp.where((largest(gap) < tolerance / 10) & (largest(step) > 1e3 * tolerance), 0.0, step)
+    n = move(c.layout, cycle.n, step[:size])
+    dt = cycle.dt * xp.exp(step[-1]) if free_running(c) else cycle.dt
+    near = largest(offset(c.layout, n, guess.n)) < guess.reach
+    near &= xp.abs(xp.log(dt / guess.dt)) < _PERIOD_REACH
+    done = (largest(step) < tolerance) & (back.least == cycle.legs)
+    return _Shooting(Cycle(near, n, back.least, dt, guess.reach), back.monodromy, done, s.count + 1)

@@ -1,28 +1,32 @@
 """The residents' orbit as weighted samples, and time averages over it."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
-from .._numerics.kernel import by_shape, choose, join, kernel, under_trace
+from .._numerics.arrays import choose, concatenate, total, xp
+from .._numerics.drivers import in_groups, iterate, when
 from .._status import AttractorKind
-from .._types import Densities, Scalar, Traits
+from .._types import Array, Densities, Scalar, Traits
+from ..model._clock import Noise
 from ..model._community import Community
-from ._attractor_search import WINDOW, bump
+from ..model._readings import readings
+from ..model._room import unpadded
+from ._averages import LEGS, bump, window_noise
+from ._kernels import WINDOW, lanes_at_once, observed_along, stretch
 from ._regime import Regime
-from ._step import advance, healthy
+from ._step import stiff_if_needed
 
 T = TypeVar("T")
 DEFAULT_BLOCKS = 32
+_TORUS_BLOCKS = 3  # weighted averages on a torus are exact to rounding within a window or two
 
 
 class Orbit(NamedTuple):
     n: Array  # (samples, densities)
     t: Array
+    noise: Noise
     weight: Array
     dt: Scalar
     closed: Array
@@ -31,169 +35,120 @@ class Orbit(NamedTuple):
     def at_rest(self) -> bool:
         return len(self.n) == 1
 
-    def map(self, c: Community, function: Callable[[Community, Densities], T]) -> T:
-        """`function(community, densities)` at every sample."""
-        if self.at_rest:
-            return jax.tree.map(lambda value: value[None], function(c, self.n[0]))
-        return jax.vmap(lambda n, t: function(c.at(t), n))(self.n, self.t)
-
     def mean(self, values: Array) -> Array:
         if self.at_rest:
             return values[0]
-        weight = self.weight.reshape(-1, *[1] * (values.ndim - 1))
-        return jnp.sum(jnp.where(weight > 0, weight * values, 0.0), axis=0)
+        weight = self.weight[:, None]
+        return total(xp.where(weight > 0, weight * values, 0.0))
+
+
+class Residents(NamedTuple):
+    """All that a measurement on one window of the orbit is given."""
+
+    c: Community
+    x: Traits
+    orbit: Orbit
 
 
 def standing(n: Densities) -> Orbit:
-    return Orbit(n[None], jnp.zeros(1), jnp.ones(1), jnp.ones(()), jnp.array(True))
+    one = np.ones((1, 1))
+    return Orbit(n[None], 0 * one, {}, one, one[0], one[0] > 0)
 
 
 def record(c: Community, x: Traits, regime: Regime) -> tuple[Orbit, Regime]:
     """One window of the orbit, and the regime at its end."""
-    k = jnp.arange(WINDOW)
-    dt, once_round = regime.dt, k < regime.legs
-    if c.continuous:  # spread the samples over one period, each in the middle of its leg
-        dt, once_round = jnp.where(regime.closed, regime.legs * dt / WINDOW, dt), k >= 0
-    parts = 2 if c.continuous else 1
-
-    def part(n: Densities, t: Scalar) -> tuple[Densities, Densities]:
-        following, reached = advance(c, n, x, t, dt / parts * healthy(n))
-        return jnp.where(reached, following, jnp.nan), n
-
-    times = regime.t + jnp.arange(parts * WINDOW) * (dt / parts)
-    end, samples = jax.lax.scan(part, regime.n, times)
-    weight = jnp.where(regime.closed, once_round, bump((k + 0.5) / WINDOW))
-    middle = slice(parts - 1, None, parts)
-    orbit = Orbit(samples[middle], times[middle], weight / weight.sum(), dt, regime.closed)
-    return orbit, choose(regime.closed, regime, regime.but(n=end, t=regime.t + WINDOW * dt))
+    dt, once_round, t = regime.dt, LEGS < regime.legs, regime.t
+    if c.continuous:  # spread the samples over one period
+        dt, once_round = xp.where(regime.closed, regime.legs * dt / WINDOW, dt), LEGS >= 0
+    noise = window_noise(c, t, dt)
+    seen = stiff_if_needed(stretch, unpadded(c), regime.n, x, t, dt, noise)
+    weight = xp.where(regime.closed, once_round, bump((LEGS + 0.5) / WINDOW))
+    times = t + (LEGS + 0.5 * c.continuous) * dt
+    orbit = Orbit(seen.samples, times, noise, weight / total(weight), dt, regime.closed)
+    return orbit, choose(regime.closed, regime, regime.but(n=seen.n, t=t + WINDOW * dt))
 
 
-def _windows_needed(regime: Regime, blocks: Any) -> Array:
-    """Weighted averages on a torus are exact to rounding within a window or two."""
-    smooth = regime.kind == AttractorKind.QUASIPERIODIC
-    return jnp.where(regime.closed, 1, jnp.where(smooth, jnp.minimum(blocks, 3), blocks))
-
-
-@kernel
-def _recorded(c: Community, x: Traits, regime: Regime) -> Regime:
-    def window(here: Regime, k: Array) -> tuple[Regime, Orbit]:
-        def blank() -> tuple[Orbit, Regime]:
-            zeros = jnp.zeros(WINDOW)
-            return Orbit(jnp.zeros((WINDOW, len(here.n))), zeros, zeros, here.dt, here.closed), here
-
-        return jax.lax.cond(
-            k < _windows_needed(regime, DEFAULT_BLOCKS), lambda: record(c, x, here), blank
-        )[::-1]
-
-    return dataclasses.replace(
-        regime, recording=jax.lax.scan(window, regime, jnp.arange(DEFAULT_BLOCKS))[1]
-    )
-
-
-def replayable(c: Community, x: Traits, regime: Regime) -> Regime:
-    """Outside jit, store the orbit, so that a measurement need not compile the dynamics."""
-    if under_trace() or regime.at_rest or regime.recording is not None:
-        return regime
-    if regime.kind == AttractorKind.EQUILIBRIUM or regime.kind > AttractorKind.UNDECIDED:
-        return regime.compiled_as(at_rest=True)
-    return _recorded(c, x, regime)
-
-
-def _over_windows(
+def over_windows(
     c: Community,
     x: Traits,
     regime: Regime,
-    fold: Callable[[Any, Any, Orbit], T],
+    fold: Callable[[Residents, Any, Array, T], T],
+    given: Any,
     start: T,
     blocks: Any,
 ) -> tuple[T, Regime]:
-    """Reduce `fold(k, so_far, orbit)` over successive windows. Also gives the regime at the end."""
+    """Reduce `fold(residents, given, count, so_far)` over successive windows of the orbit.
+
+    Also gives the regime at the end. An equilibrium or a cycle needs one window.
+    """
+
+    def at_rest(all_given: tuple[Any, ...]) -> T:
+        c, x, regime, given, start, _ = all_given
+        return fold(Residents(c, x, standing(regime.n)), given, np.zeros(1, dtype=int), start)
+
+    def window(context: tuple[Any, ...], state: tuple[Any, ...]) -> tuple[Any, ...]:
+        (c, x, given), (so_far, regime, done, wanted) = context, state
+        orbit, regime = record(c, x, regime)
+        return fold(Residents(c, x, orbit), given, done, so_far), regime, done + 1, wanted
+
+    def moving(all_given: tuple[Any, ...]) -> tuple[Any, ...]:
+        c, x, regime, given, start, blocks = all_given
+        smooth = regime.kind == AttractorKind.QUASIPERIODIC
+        wanted = xp.where(smooth, xp.minimum(blocks, _TORUS_BLOCKS), blocks)
+        first = (start, regime, 0, xp.where(regime.closed, 1, wanted) * regime.fluctuates)
+        return in_groups(
+            lambda both: iterate(window, lambda state: state[2] < state[3], *both)[:2],
+            ((c, x, given), first),
+            lanes_at_once(regime.n),
+        )
+
+    all_given = (c, x, regime, given, start, blocks)
     if regime.at_rest:
-        return fold(0, start, standing(regime.n)), regime
-    count = _windows_needed(regime, blocks)
-    if (stored := regime.recording) is not None:
-
-        def replay(k: Array, so_far: T) -> T:
-            return fold(k, so_far, jax.tree.map(lambda v: v[k], stored))
-
-        return jax.lax.fori_loop(0, jnp.minimum(count, DEFAULT_BLOCKS), replay, start), regime
-
-    def live(k: Array, state: tuple[T, Regime]) -> tuple[T, Regime]:
-        orbit, here = record(c, x, state[1])
-        return fold(k, state[0], orbit), here
-
-    return jax.lax.cond(
-        regime.kind == AttractorKind.EQUILIBRIUM,
-        lambda: (fold(0, start, standing(regime.n)), regime),
-        lambda: jax.lax.fori_loop(0, count, live, (start, regime)),
-    )
-
-
-def on_orbit(c: Community, x: Traits, regime: Regime, function: Callable[[Orbit], T]) -> T:
-    """Apply a function to one window of the orbit."""
-    if regime.at_rest:
-        return function(standing(regime.n))
-    if regime.recording is not None:
-        return function(jax.tree.map(lambda v: v[0], regime.recording))
-    return jax.lax.cond(
-        regime.kind == AttractorKind.EQUILIBRIUM,
-        lambda: function(standing(regime.n)),
-        lambda: function(record(c, x, regime)[0]),
-    )
+        return at_rest(all_given), regime
+    found = when(~regime.fluctuates, at_rest, all_given, start)
+    return when(regime.fluctuates, moving, all_given, (found, regime))  # type: ignore[return-value]
 
 
 def averaged(
     c: Community,
     x: Traits,
     regime: Regime,
-    function: Callable[[Orbit], Array],
-    shape: Any,
+    function: Callable[[Residents, Any], Array],
+    shape: tuple[int, ...],
     blocks: Any,
+    given: Any = None,
 ) -> tuple[Array, Array, Regime]:
-    """The mean of a function over successive windows, its standard error, and the end state.
+    """The mean of `function(residents, given)`, its standard error, and the regime at the end.
 
-    An equilibrium or a cycle needs one window, and has no sampling error.
+    The error is that of batch means, and zero at an equilibrium or on a cycle.
     """
+    zeros = np.broadcast_to(0.0, (*shape, 1))
     if regime.at_rest:
-        return function(standing(regime.n)), jnp.zeros(shape), regime
+        return function(Residents(c, x, standing(regime.n)), given), zeros, regime
 
-    def welford(k: Any, state: tuple[Any, ...], orbit: Orbit) -> tuple[Any, ...]:
-        mean, scatter, count = state
-        value = function(orbit)
+    def welford(residents: Residents, given: Any, count: Array, state: Any) -> Any:
+        mean, scatter, _ = state
+        value = function(residents, given)
         # Minus infinity, which is certain death, must stay what it is.
-        new = jnp.where(jnp.isfinite(mean + value), mean + (value - mean) / (k + 1), mean + value)
+        new = xp.where(xp.isfinite(mean + value), mean + (value - mean) / (count + 1), mean + value)
         return new, scatter + (value - mean) * (value - new), count + 1
 
-    start: tuple[Any, ...] = (jnp.zeros(shape), jnp.zeros(shape), jnp.zeros(()))
-    (mean, scatter, count), end = _over_windows(c, x, regime, welford, start, blocks)
-    return (
-        mean,
-        jnp.sqrt(jnp.abs(jnp.nan_to_num(scatter)) / jnp.maximum(count * (count - 1), 1)),
-        end,
+    (mean, scatter, count), end = over_windows(
+        c, x, regime, welford, given, (zeros, zeros, 0), blocks
     )
+    variance = xp.abs(xp.nan_to_num(scatter)) / xp.maximum(count * (count - 1), 1)
+    return mean, xp.sqrt(variance), end
 
 
-def readings(c: Community, n: Densities, x: Traits) -> Array:
-    """Every density, trait and observable, as one vector."""
-    return join([n, x, *c.observe(n, x).values()])
-
-
-@by_shape
-def _reading_shapes(c: Community) -> tuple[int, int, list[Any]]:
-    batch = c.n0.ndim - 1
-    single = jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape[batch:], v.dtype), c)
-    observed = jax.eval_shape(lambda c: list(c.observe(c.n0, c.x0).values()), single)
-    return single.n0.size, single.n0.size + single.x0.size, observed
-
-
-def split_readings(c: Community, values: Any) -> dict[str, Any]:
-    """Undo `readings`, along the last axis. The keys suit `state_variables`."""
-    first, end, shapes = _reading_shapes(c)
-    parts = {"n": values[..., :first], "x": values[..., first:end], "observed": {}}
-    for name, shape in zip(c.definition.observables, shapes, strict=True):
-        first, end = end, end + shape.size
-        parts["observed"][name] = values[..., first:end].reshape(values.shape[:-1] + shape.shape)
-    return parts
+def readings_along(residents: Residents) -> Array:
+    """With shape (samples, readings)."""
+    c, x, orbit = residents
+    if orbit.at_rest:
+        return readings(c, orbit.n[0], x)[None]
+    parts = [orbit.n, xp.broadcast_to(x, (len(orbit.n), *x.shape))]
+    if c.definition.observables:
+        parts.append(observed_along(unpadded(c), orbit.n, x, orbit.t, orbit.noise))
+    return concatenate(parts, axis=1)
 
 
 class Spread(NamedTuple):
@@ -209,16 +164,16 @@ def orbit_spread(c: Community, x: Traits, regime: Regime, blocks: Any) -> Spread
     if regime.at_rest:
         return Spread(now, now, now)
 
-    def extend(k: Any, so_far: Spread, orbit: Orbit) -> Spread:
-        values = orbit.map(c, lambda c, n: readings(c, n, x))
+    def extend(residents: Residents, _: None, count: Array, so_far: Spread) -> Spread:
+        values = readings_along(residents)
         return Spread(
-            so_far.mean + (orbit.mean(values) - so_far.mean) / (k + 1),
-            jnp.minimum(so_far.min, values.min(axis=0)),
-            jnp.maximum(so_far.max, values.max(axis=0)),
+            so_far.mean + (residents.orbit.mean(values) - so_far.mean) / (count + 1),
+            xp.minimum(so_far.min, values.min(axis=0)),
+            xp.maximum(so_far.max, values.max(axis=0)),
         )
 
-    zeros = jnp.zeros_like(now)
-    spread, _ = _over_windows(
-        c, x, regime, extend, Spread(zeros, zeros + jnp.inf, zeros - jnp.inf), blocks
+    zeros = xp.zeros_like(now)
+    spread, _ = over_windows(
+        c, x, regime, extend, None, Spread(zeros, zeros + np.inf, zeros - np.inf), blocks
     )
-    return spread._replace(mean=jnp.where(spread.min == spread.max, spread.min, spread.mean))
+    return spread._replace(mean=xp.where(spread.min == spread.max, spread.min, spread.mean))

@@ -3,19 +3,20 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
-import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
+from .._numerics.arrays import column, lane_count, total, with_lanes, xp
+from .._numerics.linear import eigenvalues
+from .._numerics.records import Record, static
 from .._status import AttractorKind, Status
-from .._types import Densities, Scalar
+from .._types import Array, Densities, Scalar
 from ..model._community import Community
+from ._densities import present
 from ._equilibrium import Root, stability
+from ._kernels import MAX_EXPONENTS
 
-MAX_EXPONENTS = 4
 
-
-class Regime(eqx.Module):
+class Regime(Record):
     code: Array
     kind: Array
     n: Densities  # a point on it
@@ -26,43 +27,47 @@ class Regime(eqx.Module):
     usable: Array  # time averages on it mean something, for the morphs that are left
     matrix: Array  # similar to the Jacobian at an equilibrium, or to the monodromy matrix
     exponents: Array
-    recording: Any  # windows of its orbit, if they have been stored
-    # Known to be an equilibrium at compile time, which spares compiling the rest.
-    at_rest: bool = eqx.field(static=True)
+    # Known not to be an orbit whatever its values, which spares a trace the code for orbits.
+    at_rest: bool = static()
 
     def but(self, **changes: Any) -> "Regime":
-        like: Any = {k: jnp.asarray(v, dtype=getattr(self, k).dtype) for k, v in changes.items()}
-        return dataclasses.replace(self, **like)
+        typed: Any = {k: xp.asarray(v, dtype=getattr(self, k).dtype) for k, v in changes.items()}
+        changed = dataclasses.replace(self, **typed)
+        return with_lanes(changed, lane_count(changed))
 
-    def compiled_as(self, *, at_rest: bool) -> "Regime":
+    def known_at_rest(self, at_rest: bool) -> "Regime":
         return dataclasses.replace(self, at_rest=at_rest)
-
-    def forgetting(self) -> "Regime":
-        """As a result keeps it: with one structure, however it was found."""
-        return dataclasses.replace(self, recording=None, at_rest=False)
 
     @property
     def closed(self) -> Array:
         return self.kind <= AttractorKind.CYCLE
 
     @property
+    def fluctuates(self) -> Array:
+        return (self.kind != AttractorKind.EQUILIBRIUM) & (self.kind <= AttractorKind.UNDECIDED)
+
+    @property
     def period(self) -> Scalar:
-        return jnp.where(self.kind == AttractorKind.CYCLE, self.legs * self.dt, jnp.nan)
+        return xp.where(self.kind == AttractorKind.CYCLE, self.legs * self.dt, np.nan)
+
+    @property
+    def measurable(self) -> Array:
+        """The status of a measurement. An orbit that is steady but has no name has averages."""
+        return self.code * ~(self.usable & (self.code == Status.UNDECIDED))
 
 
 def unknown_regime(n: Densities) -> Regime:
     return Regime(
-        code=jnp.array(int(Status.UNDECIDED), dtype=int),
-        kind=jnp.array(int(AttractorKind.UNDECIDED), dtype=int),
+        code=np.array([Status.UNDECIDED]),
+        kind=np.array([AttractorKind.UNDECIDED]),
         n=n,
-        t=jnp.zeros(()),
-        dt=jnp.ones(()),
-        legs=jnp.ones((), dtype=int),
-        stable=jnp.array(False),
-        usable=jnp.array(False),
-        matrix=jnp.zeros((len(n), len(n))),
-        exponents=jnp.full(min(len(n), MAX_EXPONENTS), jnp.nan, dtype=float),
-        recording=None,
+        t=np.zeros(1),
+        dt=np.ones(1),
+        legs=np.ones(1, dtype=int),
+        stable=np.array([False]),
+        usable=np.array([False]),
+        matrix=np.zeros((len(n), len(n), 1)),
+        exponents=np.full((min(len(n), MAX_EXPONENTS), 1), np.nan),
         at_rest=False,
     )
 
@@ -71,18 +76,19 @@ def resting(c: Community, root: Root, code: Any) -> Regime:
     matrix, stable = stability(c, root)
     regime = unknown_regime(root.n).but(
         code=code,
-        kind=jnp.where(root.solved, AttractorKind.EQUILIBRIUM, AttractorKind.NONE),
+        kind=xp.where(root.solved, AttractorKind.EQUILIBRIUM, AttractorKind.NONE),
         stable=stable & root.solved,
         usable=root.solved,
-        matrix=jnp.where(root.solved, matrix, 0.0),
+        matrix=xp.where(root.solved, matrix, 0.0),
     )
-    return regime.compiled_as(at_rest=True)
+    return regime.known_at_rest(True)
 
 
 def spectrum(c: Community, regime: Regime) -> Array:
     """Eigenvalues or Floquet multipliers, dominant first. Those of absent morphs are NaN."""
-    values = jnp.linalg.eigvals(jnp.nan_to_num(regime.matrix))
+    values = eigenvalues(regime.matrix)
     rates = c.continuous & (regime.kind == AttractorKind.EQUILIBRIUM)
-    values = values[jnp.argsort(-jnp.where(rates, values.real, jnp.abs(values)))]
-    known = (jnp.arange(len(values)) < jnp.sum(c.totals(regime.n) > 0)) & regime.closed
-    return jnp.where(known, values, complex(jnp.nan, jnp.nan))
+    order = xp.argsort(-xp.where(rates, values.real, xp.abs(values)), axis=0, stable=True)
+    known = column(np.arange(len(values)), values) < total(present(c, regime.n))
+    values = xp.take_along_axis(values, order, axis=0)
+    return xp.where(known & regime.closed, values, complex(np.nan, np.nan))

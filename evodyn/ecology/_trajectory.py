@@ -1,27 +1,18 @@
-"""`simulate`, and the trajectories that it and the evolutionary dynamics return."""
+"""The result of `simulate`, and of the evolutionary dynamics."""
 
-import math
 from typing import Any
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._errors import InputError, positive, whole_number
-from .._numerics.kernel import choose, kernel
-from .._result import Result, Variables, deliver, state_variables
-from .._types import BySpecies, ByTrait, Params, Scalar
-from ..model._checks import prepare
+from .._numerics.records import static
+from .._result import Result, Variables, state_variables
+from .._types import Array, BySpecies, ByTrait
 from ..model._community import Community
-from ..model._model import Model
+from ..model._readings import split_readings
 from . import _run
 from ._attractor import spread_variables
-from ._orbit import Spread, readings, split_readings
-from ._step import extinct_species
-
-MAX_SAVED_VALUES = 10**8
+from ._densities import extinct_species
+from ._orbit import Spread
 
 
 class Trajectory(Result):
@@ -39,8 +30,8 @@ class Trajectory(Result):
     _final: Array
     _spread: Spread
     _lost_at: Array
-    _calm: Array
-    _job: str = eqx.field(static=True)
+    _rests: Array
+    _job: str = static()
 
     @property
     def densities(self) -> BySpecies:
@@ -123,15 +114,15 @@ class Trajectory(Result):
 
     def _summary(self) -> dict[str, Any]:
         c, final = self._community, self._parts(self._final)
-        typical = final if self._calm else self._parts(self._spread.mean)
+        typical = final if self._rests else self._parts(self._spread.mean)
         # A morph that died in the second half has a mean, but it is not there at the end.
-        n = np.where(c.totals(final["n"]) == 0, 0.0, typical["n"])
+        n = np.where(c.layout.totals(final["n"]) == 0, 0.0, typical["n"])
         summary = {
             "traits": c.layout.traits(final["x"]),
             "densities": c.layout.densities(n),
             "final_densities": c.layout.densities(final["n"]),
             "observables": typical["observed"],
-            "at_rest": self._calm,
+            "at_rest": self._rests,
             "time": np.nanmax(self.times, initial=0),
         }
         gone = extinct_species(c, final["n"])
@@ -142,85 +133,3 @@ def end_variables(c: Community, spread: Spread, final: Array, batch_rank: int) -
     parts = split_readings(c, np.asarray(final))
     last = state_variables(c.layout, (), "_final", **parts, batch_rank=batch_rank)
     return spread_variables(c, spread, batch_rank) | last
-
-
-@kernel
-def _trajectory(
-    process: _run.Process, c: Community, legs: int, every: int, dt: Scalar
-) -> Trajectory:
-    dt = _run.leg_length(c, dt)
-
-    def leg(carry: tuple[Any, ...], k: Array) -> tuple[tuple[Any, ...], None]:
-        state, tally, lost_at, recent = carry
-        new = _run.guarded_step(process, c, state, k, dt)
-        values = readings(c.at((k + 1) * dt), new.n, new.x)
-        tally = choose(k >= legs // 2, _run.add_to(tally, values), tally)
-        died = (c.totals(state.n) > 0) & (c.totals(new.n) == 0)
-        lost_at = jnp.where(died, (k + 1) * dt, lost_at)
-        recent = choose(k >= legs - _run.CALM_STEPS, _run.add_to(recent, values), recent)
-        return choose(k < legs, (new, tally, lost_at, recent), carry), None
-
-    def row(carry: tuple[Any, ...], first: Array) -> tuple[tuple[Any, ...], tuple[Array, Array]]:
-        carry, _ = jax.lax.scan(leg, carry, first + jnp.arange(every))
-        t, state = jnp.minimum(first + every, legs) * dt, carry[0]
-        saved = t, readings(c.at(t), state.n, state.x)
-        return carry, jax.tree.map(lambda v: jnp.where(_run.sound(c, state), v, jnp.nan), saved)
-
-    start = (process.begin(c), _run.empty_tally(c), c.n0 * jnp.nan, _run.empty_tally(c))
-    (state, tally, lost_at, recent), (times, rows) = jax.lax.scan(
-        row, start, jnp.arange(0, legs, every)
-    )
-    calm = _run.at_rest(c, state, recent, _run.rest_tolerance(c)) & (legs >= _run.CALM_STEPS)
-    code = _run.final_status(c, state, calm)
-    spread = tally._replace(mean=tally.mean / (legs - legs // 2))
-    spread = jax.tree.map(lambda v: jnp.where(_run.failed(code), jnp.nan, v), spread)
-    times, rows = jnp.append(0.0, times), jnp.vstack([readings(c, c.n0, c.x0), rows])
-    return Trajectory(c, code, times, rows, rows[-1], spread, lost_at, calm, process.name)
-
-
-def step_length(c: Community, dt: float | None) -> np.ndarray:
-    if dt is None:
-        return np.asarray(1.0)
-    if not c.continuous:
-        raise InputError("dt is for continuous time. In discrete time a step is one generation.")
-    if c.definition.noise is not None and (1 / positive("dt", dt)) % 1 > 1e-9:
-        raise InputError("Noise changes at whole times, so dt must be 1, 1/2, 1/3, and so on.")
-    return np.asarray(positive("dt", dt))
-
-
-def run(
-    process: _run.Process, c: Community, steps: int, every: int, dt: float | None
-) -> Trajectory:
-    legs = whole_number("steps", steps) * _run.legs_per_step(c)
-    every = min(whole_number("every", every), legs)
-    values = legs // every * (c.n0.shape[-1] + c.x0.shape[-1])
-    if values > MAX_SAVED_VALUES:
-        raise InputError(
-            f"This run would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Save less "
-            f"often, with every={every * math.ceil(values / MAX_SAVED_VALUES)}."
-        )
-    return _trajectory(process, c, legs, every, step_length(c, dt))
-
-
-def simulate(
-    model: Model,
-    steps: int = _run.DEFAULT_STEPS,
-    *,
-    params: Params | None = None,
-    start: Params | None = None,
-    every: int = 1,
-    dt: float | None = None,
-    throw: bool = True,
-) -> Trajectory:
-    """Follow the populations with the traits held fixed.
-
-    Args:
-        model: The model.
-        steps: Generations; in continuous time, units of time, or seasons if there are any.
-        params: Parameters that differ from the model's.
-        start: Densities and traits that differ from the model's start.
-        every: Save only every so many steps. Means and extremes still use them all.
-        dt: In continuous time, the length of a step. The solver's own steps are adaptive.
-        throw: Whether divergence or a NaN raises `NoAnswer`.
-    """
-    return deliver(run(_run.ECOLOGY, prepare(model, params, start), steps, every, dt), throw)

@@ -1,1 +1,1 @@
-"""How traits change, and where they come to rest."""
+"""How evolution goes: Lande dynamics, the canonical equation, substitutions and branching."""

@@ -1,29 +1,42 @@
 """Evolution with branching: the canonical equation, between changes in the number of morphs."""
 
-import jax.numpy as jnp
+import math
+
 import numpy as np
 
 from .._errors import InputError, whole_number
-from .._numerics.kernel import under_trace
-from .._result import deliver
-from .._status import Status, Uninvadable
-from .._types import On, Params
+from .._numerics.arrays import only_lane, total, under_trace
+from .._progress import doing
+from .._result import deliver, verb
+from .._status import AttractorKind, Status, Uninvadable
+from .._types import Array, On, Params, Phenotypes
+from ..ecology._densities import lost
 from ..ecology._residents import locate, resolve_on
-from ..ecology._step import lost
 from ..model._checks import prepare
 from ..model._community import Community
+from ..model._constraints import project
 from ..model._layout import Block
 from ..model._model import Model
 from ..selection._invasion import needs_traits
-from ._canonical import EvolutionaryPath, follow_canonical
-from ._solve import judge_start, solve
-from ._strategy import Strategy
+from ..strategy._search import Attempt
+from ..strategy._solve import judge_start, solve
+from ..strategy._strategy import Strategy, traits_of
+from ..strategy._verdict import Verdict
+from ._canonical import follow_canonical
+from ._path import EvolutionaryPath
 from ._tree import Recorder, Tree
 
 _MAX_EVENTS = 200
+_ACCURACY = 1e-6  # of the paths between events; Newton's method polishes where they rest
+_POLISH = 1e-3  # of the scale: a singular point further off than this is not that of the path
 _SPLIT = 0.01  # of a trait's scale, to either side
+_FOUNDERS = 0.01  # an invader's density, as a share of its parent's
+_SAME = 1e-4  # of the scale: traits this close are those of one morph
+_ROOMY = 16  # places for at least this many densities and traits are compiled at a time
+_LOOP_STEPS, _LOOP_DRIFT = 40, 0.01  # a loop needs so many rows, and keeps its size within this
 
 
+@verb
 def branch(
     model: Model,
     *,
@@ -58,16 +71,17 @@ def branch(
         raise InputError("branch changes the number of morphs, so it cannot run under jit or vmap.")
     if c.layout.is_kind("integer").any():
         raise InputError("Integer traits have no gradient to follow. Use ed.substitutions.")
-    cap, record = whole_number("max_morphs", max_morphs, 1, 64), Recorder(c)
+    cap, record = whole_number("max_morphs", max_morphs, 1, 64), Recorder(only_lane(c))
     rests: list[Community] = []
     coalition, code = None, Status.MAX_STEPS
     for _ in range(_MAX_EVENTS):
-        path, coalition = follow_canonical(c, on, steps, None), None
-        record.extend(path)
-        code, before = Status(int(path._code)), c
+        with doing(f"{sum(block.morphs for block in c.layout.with_traits)} morphs"):
+            path, coalition = follow_canonical(c, on, steps, None, _ACCURACY), None
+        record.extend(only_lane(path))
+        code, before = Status(path._code.item()), c
         c = _last_sound_state(c, path)
         if code == Status.EXTINCT:
-            gone = np.asarray(path._dying | lost(before, path._regime.n))
+            gone = path._dying | lost(before, path._regime.n)
             c, code = _drop(c, gone, record)
         elif code == Status.MAX_STEPS and _goes_round(c, path):
             code = Status.EVOLUTIONARY_CYCLE
@@ -79,22 +93,30 @@ def branch(
         if code != Status.PENDING:
             break
     code = Status.MAX_STEPS if code == Status.PENDING else code
-    return deliver(
-        record.tree(code, c, coalition if coalition and coalition.converged else None), throw
-    )
+    coalition = coalition if coalition and coalition.converged else None
+    return deliver(record.tree(code, *only_lane((c, coalition))), throw)
 
 
 def _last_sound_state(c: Community, path: EvolutionaryPath) -> Community:
-    parts = path._parts(path._readings[int(np.isfinite(path.times).sum()) - 1])
-    return c.starting_from(parts["n"], parts["x"]) if np.isfinite(parts["n"]).all() else c
+    last = path._readings[np.isfinite(path.times).sum() - 1]
+    n, x, _ = np.split(last, np.cumsum([len(c.n0), len(c.x0)]))
+    return c.starting_from(n, x) if np.isfinite(n).all() else c
 
 
 def _settled(c: Community, path: EvolutionaryPath) -> Strategy:
-    if path.attractor != "equilibrium":
+    if path._regime.kind != AttractorKind.EQUILIBRIUM:
         return solve(c.starting_from(path._regime.n, c.x0), "attractor")
-    polished = solve(c, "equilibrium", climb=False)
-    near = polished.converged and np.all(np.abs(polished._x - c.x0) < 1e-3 * c.scale(c.x0))
-    return polished if near else judge_start(c, "equilibrium")
+    polished = solve(c, "equilibrium", attempt=Attempt.NEWTON)
+    near = np.all(np.abs(traits_of(polished) - c.x0) < _POLISH * c.space.scale(c.x0))
+    return polished if polished.converged and near else judge_start(c, "equilibrium")
+
+
+def _with_morphs(c: Community, block: Block, n: Array, y: Phenotypes) -> Community:
+    """The room grows in leaps, and never shrinks, so that most changes compile nothing."""
+    room, size = c.equations.layout[block.name].morphs, max(math.prod(block.stages), block.width)
+    if n.shape[1] > room:
+        room = max(2 * room, _ROOMY // size)
+    return c.with_morphs(block, n, y, room)
 
 
 def _diversify(
@@ -108,92 +130,98 @@ def _diversify(
 ) -> tuple[Community, Status]:
     """Add the next morph to a community at rest. The status is pending if evolution goes on."""
     if not found.converged:
-        return c, Status(int(found._code))
-    c, verdict = c.starting_from(found._spread.mean[: len(c.n0)], found._x), found._judged
+        return c, Status(found._code.item())
+    c, verdict = c.starting_from(found._spread.mean[: len(c.n0)], traits_of(found)), found._judged
     disruptive = verdict.uninvadable == Uninvadable.NO
     if not disruptive and not (distant and verdict.uninvadable == Uninvadable.LOCAL):
         return c, Status.CONVERGED
     if any(_same_community(c, earlier) for earlier in rests):
         return c, Status.EVOLUTIONARY_CYCLE
     rests.append(c)
-    if disruptive:
-        index = int(np.argmax(np.abs(verdict.split / c.scale(c.x0))))
-        block = next(b for b in c.layout if index < b.trait_span.stop)
-        parent = (index - block.first_trait) // block.width
-    else:
-        block = c.layout[max(verdict.best, key=lambda name: float(verdict.best[name].fitness))]
-        mutant = verdict.best[block.name].phenotype
-        parent = int(np.argmin(np.abs(block.phenotypes(c.x0) - mutant).sum(axis=1)))
+    block, parent, n, y = (_split if disruptive else _invaded)(c, verdict)
     if block.morphs >= cap:
         return c, Status.MAX_MORPHS
-    n, y = jnp.asarray(block.densities(c.n0)), jnp.asarray(block.phenotypes(c.x0))
-    if disruptive:
-        nudge = _SPLIT * block.phenotypes(verdict.split)[parent]
-        n, y = n.at[parent].multiply(0.5), jnp.vstack([y.at[parent].add(-nudge), y[parent] + nudge])
-        n = jnp.concatenate([n, n[parent][None]])
-    else:
-        n, y = jnp.concatenate([n, 0.01 * n[parent][None]]), jnp.vstack([y, mutant])
-    grown = c.with_morphs(block, n, y)
-    grown = grown.starting_from(grown.n0, grown.project(grown.x0))
+    grown = _with_morphs(c, block, n, y)
+    grown = grown.starting_from(grown.n0, project(grown, grown.x0))
     regime = locate(grown, grown.n0, grown.x0, resolve_on(c, on))
     if not regime.usable and regime.code != Status.UNDECIDED:
         suicide = regime.code == Status.EXTINCT
-        return c, Status.EVOLUTIONARY_SUICIDE if suicide else Status(int(regime.code))
+        return c, Status.EVOLUTIONARY_SUICIDE if suicide else Status(regime.code.item())
     record.add("branching" if disruptive else "invasion", block.name, parent)
-    return _drop(grown.starting_from(regime.n, grown.x0), np.asarray(lost(grown, regime.n)), record)
+    return _drop(grown.starting_from(regime.n, grown.x0), lost(grown, regime.n), record)
+
+
+def _split(c: Community, verdict: Verdict) -> tuple[Block, int, Array, Phenotypes]:
+    """The species, the parent, and its morphs once the most disrupted one has split."""
+    index = int(np.argmax(np.abs(verdict.split / c.space.scale(c.x0))))
+    block = next(b for b in c.layout if index < b.trait_span.stop)
+    parent = (index - block.first_trait) // block.width
+    order = [*range(block.morphs), parent]
+    n, y = block.by_stage(c.n0)[:, order], block.by_trait(c.x0)[:, order]
+    n[:, [parent, -1]] /= 2
+    y[:, [parent, -1]] += _SPLIT * block.by_trait(verdict.split)[:, [parent]] * [[-1], [1]]
+    return block, parent, n, y
+
+
+def _invaded(c: Community, verdict: Verdict) -> tuple[Block, int, Array, Phenotypes]:
+    """The same, once the best distant mutant has arrived."""
+    block = c.layout[max(verdict.best, key=lambda name: verdict.best[name].fitness.item())]
+    n, y, mutant = block.by_stage(c.n0), block.by_trait(c.x0), verdict.best[block.name].phenotype
+    parent = int(np.argmin(total(np.abs(y - mutant[:, None]))))
+    return (
+        block,
+        parent,
+        np.hstack([n, _FOUNDERS * n[:, [parent]]]),
+        np.hstack([y, mutant[:, None]]),
+    )
 
 
 def _drop(c: Community, gone: np.ndarray, record: Recorder) -> tuple[Community, Status]:
     """Remove dead morphs. The run ends with the last morph of a species that has traits."""
-    code, evolving = Status.PENDING, [name for name, space in c.spaces.items() if space.free.any()]
-    dead = {b.name: b.densities(gone).reshape(b.morphs, -1).any(axis=1) for b in c.layout}
-    for name, flags in dead.items():
+    code = Status.PENDING
+    evolving = [name for name, space in c.space.species.items() if space.free.any()]
+    for name, dead in {b.name: b.by_stage(gone).any(axis=(0, 2)) for b in c.layout}.items():
         block = c.layout[name]
-        for morph in np.flatnonzero(flags)[::-1]:
+        n, y = block.by_stage(c.n0), block.by_trait(c.x0)
+        for morph in np.flatnonzero(dead)[::-1]:
             record.remove("extinction", name, morph)
-        if flags.all():
-            c = c.starting_from(jnp.asarray(c.n0).at[block.density_span].set(0.0), c.x0)
+        if dead.all():
+            c = _with_morphs(c, block, 0 * n, y)
             record.living[name] = [0] * block.morphs
             if block.slots:
                 code = Status.EVOLUTIONARY_SUICIDE if evolving == [name] else Status.EXTINCT
-        elif flags.any():
-            c = _keep(c, block, block.densities(c.n0), ~flags)
+        elif dead.any():
+            c = _with_morphs(c, block, n[:, ~dead], y[:, ~dead])
     return c, code
-
-
-def _keep(c: Community, block: Block, n: jnp.ndarray, kept: np.ndarray) -> Community:
-    return c.with_morphs(block, n[kept], block.phenotypes(c.x0)[kept])
 
 
 def _merge_twins(c: Community, record: Recorder) -> Community | None:
     """Two morphs that have converged on the same traits are one."""
     for block in c.layout.with_traits:
-        y, n = block.phenotypes(c.x0), jnp.asarray(block.densities(c.n0))
-        scale = np.asarray(block.phenotypes(c.scale(c.x0))).max(axis=0)
-        twins = np.triu(np.all(np.abs(y[:, None] - y) < 1e-4 * scale, axis=2), 1)
+        n, y = block.by_stage(c.n0).copy(), block.by_trait(c.x0)
+        scale = block.by_trait(c.space.scale(c.x0)).max(axis=1)[:, None, None]
+        twins = np.triu(np.all(np.abs(y[:, :, None] - y[:, None]) < _SAME * scale, axis=(0, 3)), 1)
         for first, second in np.argwhere(twins)[:1]:
             record.remove("merger", block.name, second)
-            return _keep(c, block, n.at[first].add(n[second]), np.arange(block.morphs) != second)
+            n[:, first] += n[:, second]
+            return _with_morphs(c, block, np.delete(n, second, 1), np.delete(y, second, 1))
     return None
 
 
 def _same_community(a: Community, b: Community) -> bool:
     if a.layout != b.layout:
         return False
-    one, other = (
-        np.concatenate([np.sort(s.phenotypes(c.x0), axis=0).ravel() for s in c.layout])
-        for c in (a, b)
-    )
-    return np.allclose(one, other, rtol=1e-4, atol=1e-4 * float(a.scale(a.x0).min()))
+    one, other = (c.space.by_species(lambda _, __, y: np.sort(y, axis=1), c.x0) for c in (a, b))
+    return np.allclose(one, other, rtol=_SAME, atol=_SAME * a.space.scale(a.x0).min())
 
 
 def _goes_round(c: Community, path: EvolutionaryPath) -> bool:
     """Whether the traits keep retracing a loop that neither shrinks nor drifts."""
-    x = np.asarray(path._parts(path._readings)["x"])[np.isfinite(path.times)]
-    if len(x) < 40:
+    x = path._readings[np.isfinite(path.times[:, 0]), len(c.n0) :][:, : len(c.x0)]
+    if len(x) < _LOOP_STEPS:
         return False
     third, fourth = np.array_split(x[len(x) // 2 :], 2)
     size = np.ptp(fourth, axis=0)
     edges = np.abs([third.min(0) - fourth.min(0), third.max(0) - fourth.max(0)])
-    large = size > 1e-4 * np.asarray(c.scale(c.x0))
-    return bool(large.sum() >= 2 and np.all(edges[:, large] < 0.01 * size[large]))
+    large = size > _SAME * c.space.scale(c.x0)
+    return bool(large.sum() >= 2 and np.all(edges[:, large] < _LOOP_DRIFT * size[large]))

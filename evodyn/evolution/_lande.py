@@ -1,52 +1,59 @@
 """Quantitative-genetic dynamics: densities and mean traits change on the same time scale."""
 
-import jax
+import math
+
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._numerics.kernel import join
+from .._numerics.autodiff import value_and_jacobian
 from .._numerics.ode import integrate
-from .._result import deliver
-from .._types import Densities, Params, Scalar, Traits
+from .._result import deliver, verb
+from .._types import Array, Densities, Params, Scalar, Traits
+from ..ecology._densities import cull
 from ..ecology._run import DEFAULT_STEPS, Process, State
+from ..ecology._simulate import run
 from ..ecology._step import DENSITY_ATOL, tidy, velocity
-from ..ecology._trajectory import Trajectory, run
+from ..ecology._trajectory import Trajectory
 from ..model._checks import prepare
-from ..model._community import GHOST, Community
+from ..model._clock import at_time
+from ..model._community import Community
+from ..model._constraints import allowed, project
+from ..model._equations import GHOST, Equations, each, join
 from ..model._layout import Block
 from ..model._model import Model
+
+_TRAIT_ATOL, _LAG_ATOL = 1e-12, 1e-10  # of a trait's scale, and of a share of the stages
 
 
 def _lag_shape(block: Block) -> tuple[int, ...]:
     return (block.morphs, block.stages[0] if block.stages else 0, block.width)
 
 
-def _selection(c: Community, n: Densities, x: Traits, lag: Array) -> tuple[Traits, Array]:
+def _selection(equations: Equations, n: Densities, x: Traits, lag: Array) -> tuple[Traits, Array]:
     """This moment's gradient, and the next value (or rate of change) of the lag.
 
     With stages, a mutant lineage also differs in its stage distribution, and that decides its
     later growth. The lag is the derivative of the distribution by the traits. Carrying it makes
     the time mean of the gradient that of invasion fitness, however the populations fluctuate.
     """
-    gradients, lags, used = [], [], 0
-    for block in c.layout.with_traits:
+    gradients, lags, used, continuous = [], [], 0, equations.definition.continuous
+    for block in equations.layout.with_traits:
 
         def grow(y: Array, block: Block = block) -> tuple[Array, Array]:
-            return (c.growth(block, y, n, x),) * 2
+            return value_and_jacobian(lambda y: equations.growth(block, y, n, x), y)
 
-        slope, growth = c.each_morph(block, jax.jacfwd(grow, has_aux=True), x)
+        growth, slope = each(grow, block.phenotypes(x))
         if not block.stages:
-            gradients.append(slope if c.continuous else slope / growth[:, None])
+            gradients.append(slope if continuous else slope / growth[:, None])
             continue
         shape = _lag_shape(block)
-        own = lag[used : (used := used + int(np.prod(shape)))].reshape(shape)
+        own = lag[used : (used := used + math.prod(shape))].reshape(shape)
         share = jnp.maximum(block.densities(n), GHOST)
         share /= share.sum(axis=1, keepdims=True)
         grown = jnp.sum(growth * share[:, None], axis=2)[..., None]
         change = jnp.sum(growth[..., None] * own[:, None] + slope * share[:, None, :, None], axis=2)
         total, gain = grown.sum(axis=1, keepdims=True), change.sum(axis=1, keepdims=True)
-        if c.continuous:
+        if continuous:
             gradients.append(gain)
             lags.append(change - share[..., None] * gain - total * own)
         else:
@@ -55,42 +62,47 @@ def _selection(c: Community, n: Densities, x: Traits, lag: Array) -> tuple[Trait
     return join(gradients), join(lags)
 
 
-def _step(c: Community, state: State, t: Scalar, dt: Scalar) -> State:
+def _response(c: Community, n: Densities, gradient: Traits) -> Traits:
+    return c.space.respond(jnp.where(c.layout.abundance(n) > 0, gradient, 0.0))
+
+
+def _step(c: Community, state: State, t: Scalar, dt: Scalar, stiff: bool) -> State:
     if c.continuous:
-        return _flow(c, state, t, dt)
-    now, x = c.at(t), c.inside(state.x)
-    n = c.cull(now.rates(state.n, x))
-    gradient, lag = _selection(now, state.n, x, state.lag)
-    response = c.respond(jnp.where(c.abundance(n) > 0, gradient, 0.0))
-    return state._replace(n=n, x=c.project(state.x + response, state.x), lag=lag)
+        return _flow(c, state, t, dt, stiff)
+    x = c.space.inside(state.x)
+    n = cull(c, c.equations.rates(state.n, x))
+    gradient, lag = _selection(c.equations, state.n, x, state.lag)
+    return state._replace(n=n, x=project(c, state.x + _response(c, n, gradient), state.x), lag=lag)
 
 
-def _flow(c: Community, state: State, t: Scalar, dt: Scalar) -> State:
-    now, sizes = c.at(t + dt / 2), [len(state.n), len(state.x), len(state.lag)]
+def _flow(c: Community, state: State, t: Scalar, dt: Scalar, stiff: bool) -> State:
+    sections = np.cumsum([len(state.n), len(state.x)])
 
     def field(t: Scalar, y: Array) -> Array:
-        n, x, lag = jnp.split(y, np.cumsum(sizes)[:2])
-        x = c.project(x)
-        gradient, lag = _selection(now.clock(t), n, c.inside(x), lag)
-        response = c.respond(jnp.where(c.abundance(n) > 0, gradient, 0.0))
-        return join([velocity(now.clock(t), n, c.inside(x)), c.allowed(response, x), lag])
+        n, x, lag = jnp.split(y, sections)
+        now, x = at_time(c.equations, t), project(c, x)
+        gradient, lag = _selection(now, n, c.space.inside(x), lag)
+        response = allowed(c, _response(c, n, gradient), x)
+        return join([velocity(now, n, c.space.inside(x)), response, lag])
 
-    atol = join(
-        [jnp.full(sizes[0], DENSITY_ATOL), 1e-12 * c.scale(c.x0), jnp.full(sizes[2], 1e-10)]
+    floors = (
+        DENSITY_ATOL + 0 * c.n0,
+        _TRAIT_ATOL * c.space.scale(c.x0),
+        jnp.full_like(state.lag, _LAG_ATOL),
     )
-    y, reached = integrate(field, join(list(state[:3])), t, dt, atol)
-    n, x, lag = jnp.split(y, np.cumsum(sizes)[:2])
-    return State(tidy(c, n), c.project(x), lag, reached)
+    y, reached = integrate(field, join(list(state[:3])), t, dt, join(list(floors)), stiff)
+    n, x, lag = jnp.split(y, sections)
+    return State(tidy(c.equations, n), project(c, x), lag, reached)
 
 
-def _begin(c: Community) -> State:
-    lag = jnp.zeros(sum(int(np.prod(_lag_shape(block))) for block in c.layout))
-    return State(c.n0, c.x0, lag, jnp.array(True))
+def _lag_size(c: Community) -> int:
+    return sum(math.prod(_lag_shape(block)) for block in c.layout)
 
 
-LANDE = Process("lande", _begin, _step)
+LANDE = Process("lande", _lag_size, _step)
 
 
+@verb
 def lande(
     model: Model,
     steps: int = DEFAULT_STEPS,
@@ -107,4 +119,4 @@ def lande(
     gradient of that generation, and are then brought back within their bounds and constraints.
     The arguments are those of `simulate`.
     """
-    return deliver(run(LANDE, prepare(model, params, start), steps, every, dt), throw)
+    return deliver(run(LANDE, prepare(model, params, start, dense=False), steps, every, dt), throw)

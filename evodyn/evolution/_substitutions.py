@@ -1,24 +1,26 @@
 """Mutation-limited evolution as a random sequence of invasions (Metz et al. 1996)."""
 
+import warnings
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._errors import InputError, positive, whole_number
-from .._numerics.kernel import kernel, under_trace
-from .._result import Result, Variables, deliver, state_variables
+from .._numerics.arrays import only_lane, under_trace, xp
+from .._numerics.drivers import in_groups
+from .._result import Result, Variables, deliver, state_variables, verb
 from .._status import REMEDY, Status
-from .._types import BySpecies, ByTrait, On, Params, Scalar
+from .._types import Array, BySpecies, ByTrait, On, Params
 from ..ecology._residents import resolve_on
-from ..ecology._trajectory import MAX_SAVED_VALUES
+from ..ecology._simulate import MAX_SAVED_VALUES
 from ..model._checks import prepare
 from ..model._community import Community
 from ..model._model import Model
 from ..selection._invasion import needs_traits
-from ._history import history
+from ._history import Plan, histories
+
+_REPLICATES_AT_ONCE = 2048
 
 
 class Substitutions(Result):
@@ -57,14 +59,15 @@ class Substitutions(Result):
         weight, means = self._weights(), {}
         for block in self._layout:
             w, y = block.phenotypes(weight), block.phenotypes(self._x)
-            means[block.name] = block.named(jnp.sum(w * y, axis=-2) / jnp.sum(w, axis=-2))
+            with np.errstate(invalid="ignore"):
+                means[block.name] = block.named((w * y).sum(axis=-2) / w.sum(axis=-2))
         return means
 
     def _weights(self) -> Array:
-        return jnp.vectorize(self._community.abundance, signature="(n)->(x)")(self._n)
+        return self._layout.abundance(self._n.T).T
 
     def _living_traits(self) -> Array:
-        return jnp.where(self._weights() > 0, self._x, jnp.nan)
+        return xp.where(self._weights() > 0, self._x, xp.nan)
 
     def _is_answer(self) -> bool:
         return bool(self._code == Status.COMPLETED)
@@ -95,34 +98,33 @@ class Substitutions(Result):
         )
 
     def _summary(self) -> dict[str, Any]:
-        ends = jax.tree.map(lambda v: jnp.nanmean(v[:, -1], axis=0), self.mean_traits)
+        with warnings.catch_warnings(action="ignore"):  # every replicate may have stopped
+            ends = jax.tree.map(lambda v: np.nanmean(v[:, -1], axis=0), self.mean_traits)
         return {"replicates": len(self._codes), "time": self.times[-1], "mean_final_traits": ends}
 
 
-@kernel
-def _replicates(c: Community, on: On, count: int, times: Array, size: Scalar) -> Substitutions:
-    def one(number: Array) -> tuple[Any, ...]:
-        return history(c, on, jax.random.fold_in(c.key(2), number), times, size)
-
-    # Replicates take their rare, costly steps at different moments, which only a GPU can hide.
-    numbers = jnp.arange(count)
-    n, x, codes, stable = (
-        jax.lax.map(one, numbers) if jax.default_backend() == "cpu" else jax.vmap(one)(numbers)
+def _replicates(c: Community, plan: Plan, count: int) -> Substitutions:
+    batch = c.batched() if plan.on == "equilibrium" else c
+    rows, codes, stable = in_groups(
+        lambda numbers: histories(batch, plan, numbers), np.arange(count), _REPLICATES_AT_ONCE
     )
     failed = (codes != Status.COMPLETED) & (codes != Status.EXTINCT)
-    code = jnp.where(failed.any(), codes[jnp.argmax(failed)], Status.COMPLETED)
-    return Substitutions(c, code, times, n, x, codes, stable)
+    code = xp.where(failed.any(), codes[xp.argmax(failed)], Status.COMPLETED)
+    n, x = xp.split(xp.moveaxis(rows, -1, 0), [len(c.n0)], axis=-1)
+    times = np.linspace(0, plan.duration.item(), plan.saves)
+    return Substitutions(only_lane(c), code, times, n, x, codes, stable)
 
 
-def _with_room(c: Community, places: int) -> Community:
+def _with_vacancies(c: Community, places: int) -> Community:
     for name in [block.name for block in c.layout.with_traits]:
         block = c.layout[name]
-        n, y = block.densities(c.n0), block.phenotypes(c.x0)
+        n, y = block.by_stage(c.n0), block.by_trait(c.x0)
         extra = np.zeros(max(places - block.morphs, 1), dtype=int)
-        c = c.with_morphs(block, jnp.concatenate([n, 0 * n[extra]]), jnp.concatenate([y, y[extra]]))
+        c = c.with_morphs(block, xp.hstack([n, 0 * n[:, extra]]), xp.hstack([y, y[:, extra]]))
     return c
 
 
+@verb
 def substitutions(
     model: Model,
     duration: float,
@@ -160,15 +162,17 @@ def substitutions(
     c = prepare(model, params, start)
     needs_traits(c)
     on, count = resolve_on(c, on), whole_number("replicates", replicates, 1, 10**6)
-    times = np.linspace(0, positive("duration", duration), whole_number("saves", saves, 2, 10**6))
-    size = np.asarray(positive("mutation_size", mutation_size))
-    roomy = _with_room(c, whole_number("max_morphs", max_morphs, 1, 16) + 1)
-    if (values := count * len(times) * (len(roomy.n0) + len(roomy.x0))) > MAX_SAVED_VALUES:
+    span, size = np.array(
+        [[positive("duration", duration)], [positive("mutation_size", mutation_size)]]
+    )
+    saves = whole_number("saves", saves, 2, 10**6)
+    roomy = _with_vacancies(c, whole_number("max_morphs", max_morphs, 1, 16) + 1)
+    if (values := count * saves * (len(roomy.n0) + len(roomy.x0))) > MAX_SAVED_VALUES:
         raise InputError(
             f"That would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Lower saves."
         )
     if on == "equilibrium" or (on == "auto" and not under_trace()):
-        found = _replicates(roomy, "equilibrium", count, times, size)
+        found = _replicates(roomy, Plan(span, size, "equilibrium", saves), count)
         if on == "equilibrium" or found._stable.all():
             return deliver(found, throw)
-    return deliver(_replicates(c, on, count, times, size), throw)
+    return deliver(_replicates(c, Plan(span, size, on, saves), count), throw)

@@ -9,7 +9,7 @@ from .._status import Status
 from .._types import BySpecies, ByTrait
 from ..ecology._trajectory import Trajectory
 from ..model._community import Community
-from ._strategy import Strategy
+from ..strategy._strategy import Strategy
 
 
 class Tree(Result):

@@ -1,49 +1,82 @@
 """From a model to a community: evaluate its starts, bounds and variances."""
 
+import dataclasses
 import math
 from typing import Any
 
-import jax.numpy as jnp
+import jax
 import numpy as np
-from jaxtyping import Array
 
 from .._errors import InputError
-from .._numerics.kernel import join
-from .._types import Setting
+from .._numerics.arrays import TINY, one_lane, xp
+from .._numerics.compiling import kernel
+from .._types import Array, Setting
+from ._clock import at_time, draws
 from ._community import Community
+from ._equations import Equations
 from ._layout import Block, Layout, Slot
-from ._model import Model
+from ._model import Definition, Model
 from ._space import Space
 from ._species import Integer, Interval, Simplex
+from ._traits import TraitSpace
 from ._user_code import Names, call_user
 
 _KINDS: dict[type, Any] = {Interval: "interval", Simplex: "simplex", Integer: "integer"}
+_TYPED_SHARES = 1e-3  # shares that sum to one within this were typed to a few digits
 
 
 def build(model: Model) -> Community:
+    """The community, in one lane. Only settings that are functions need compiling."""
+    if _has_functions(model._definition):
+        return at_time_zero(_compiled(one_lane(model)))
+    return at_time_zero(one_lane(evaluate(model)))
+
+
+def evaluate(model: Model) -> Community:
+    """The community at one point, without lanes and before it has an environment."""
     definition = model._definition
-    params = {name: jnp.asarray(value, dtype=float) for name, value in model.params.items()}
+    params = {name: xp.asarray(value, dtype=float) for name, value in model.params.items()}
     built = [_species(model, name, params) for name in definition.species]
     blocks, densities, phenotypes, spaces = zip(*built, strict=True)
-    period = 1.0 if definition.period is None else definition.period
+    layout, period = Layout.of(blocks), 1.0 if definition.period is None else definition.period
+    by_name = {b.name: space for b, space in zip(blocks, spaces, strict=True) if b.slots}
     return Community(
-        params=params,
-        environment={},
-        n0=join(list(densities)),
-        x0=join(list(phenotypes)),
-        spaces={b.name: space for b, space in zip(blocks, spaces, strict=True) if b.slots},
+        equations=Equations(params, {}, definition, layout),
+        space=TraitSpace.of(by_name, layout, _join(phenotypes)),
+        n0=_join(densities),
         period=_fit("The period", _evaluate("The period", period, params), ()),
-        seed=jnp.asarray(model._seed),
-        definition=definition,
-        layout=Layout.of(blocks),
+        seed=xp.asarray(model._seed),
         labels=model._labels,
-    ).at(0.0)
+    )
+
+
+_compiled = kernel(evaluate)
+
+
+def at_time_zero(c: Community) -> Community:
+    zero = np.zeros((1, 1))
+    noise = jax.tree.map(lambda values: values[0], draws(c.equations, c.seed, zero))
+    return dataclasses.replace(c, equations=at_time(c.equations, zero[0], noise))
+
+
+def _has_functions(definition: Definition) -> bool:
+    settings = [definition.period]
+    for species in definition.species.values():
+        settings += [species.density, species.covariance]
+        settings += [
+            v for t in species.traits.values() for v in (t.start, t.low, t.high, t.variance)
+        ]
+    return any(map(callable, settings))
+
+
+def _join(parts: Any) -> Array:
+    return xp.concatenate([part.ravel() for part in parts])
 
 
 def _evaluate(what: str, setting: Setting, params: dict[str, Array]) -> Array:
     def value() -> Array:
         stated = setting(Names("parameter", params)) if callable(setting) else setting
-        return jnp.asarray(stated, dtype=float)
+        return xp.asarray(stated, dtype=float)
 
     return call_user(what, value)
 
@@ -52,14 +85,14 @@ def _fit(what: str, value: Array, shape: tuple[int, ...]) -> Array:
     if value.size != 1 and value.shape != shape:
         wanted = f"one number or {shape[0]}" if shape else "one number"
         raise InputError(f"{what} must be {wanted}, but has shape {value.shape}.")
-    return jnp.broadcast_to(value.reshape(()) if value.size == 1 else value, shape)
+    return xp.broadcast_to(value.reshape(()) if value.size == 1 else value, shape)
 
 
 def _morph_rows(model: Model, name: str, stated: Array) -> Array:
     """A start as (morphs, ...), with the user's own start in place of the stated one."""
     if stated.ndim > 1 or stated.size == 0:
         raise InputError(f"The start of {name} must be a number or a vector, not {stated.shape}.")
-    start = jnp.asarray(model._start.get(name, stated), dtype=float)
+    start = xp.asarray(model._start.get(name, stated), dtype=float)
     if start.ndim == stated.ndim + 1 and start.shape[1:] == stated.shape:
         return start
     return _fit(f"The start of {name}", start, stated.shape)[None]
@@ -69,7 +102,7 @@ def _species(model: Model, name: str, p: dict[str, Array]) -> tuple[Block, Array
     species = model._definition.species[name]
     density = _morph_rows(model, name, _evaluate(f"The density of {name}", species.density, p))
     slots: list[Slot] = []
-    starts, fields = [], {field: [jnp.zeros(0)] for field in ("low", "high", "variance")}
+    starts, fields = [], {field: [xp.zeros(0)] for field in ("low", "high", "variance")}
     for trait_name, trait in species.traits.items():
         full = f"{name}.{trait_name}"
         start = _morph_rows(model, full, _evaluate(f"The start of {full}", trait.start, p))
@@ -78,7 +111,7 @@ def _species(model: Model, name: str, p: dict[str, Array]) -> tuple[Block, Array
             raise InputError(f"{full} is a simplex, so its start must be a vector of shares.")
         if kind == "simplex":  # forgive shares typed to a few digits
             total = start.sum(axis=1, keepdims=True)
-            start = start / jnp.where(jnp.abs(total - 1) < 1e-3, total, 1.0)
+            start = start / xp.where(xp.abs(total - 1) < _TYPED_SHARES, total, 1.0)
         slots.append(Slot(trait_name, kind, shape, slots[-1].span.stop if slots else 0))
         starts.append(start.reshape(len(start), -1))
         for field, values in fields.items():
@@ -94,16 +127,19 @@ def _species(model: Model, name: str, p: dict[str, Array]) -> tuple[Block, Array
     if morphs > 1 and not slots:
         raise InputError(f"{name} has no traits, so it has one morph and one starting density.")
     if len(density) < morphs:
-        density = jnp.repeat(density / morphs, morphs, axis=0)
-    starts = [jnp.broadcast_to(s, (morphs, s.shape[1])) for s in [jnp.zeros((1, 0)), *starts]]
+        density = xp.repeat(density / morphs, morphs, axis=0)
+    starts = [xp.broadcast_to(s, (morphs, s.shape[1])) for s in [xp.zeros((1, 0)), *starts]]
     block = Block(name, morphs, density.shape[1:], tuple(slots))
-    low, high, variance = (join(values) for values in fields.values())
+    low, high, variance = (_join(values) for values in fields.values())
     covariance = None
     if species.covariance is not None:
         covariance = _covariance(model, block, p, variance)
-        variance = jnp.diag(covariance)
-    space = Space(low, high, variance, covariance, block._replace(morphs=1))
-    return block, density, jnp.concatenate(starts, axis=1), space
+        variance = xp.diag(covariance)
+        covariance = covariance[:, :, None]
+    space = Space(
+        low[:, None], high[:, None], variance[:, None], covariance, block._replace(morphs=1)
+    )
+    return block, density, xp.concatenate(starts, axis=1), space
 
 
 def _covariance(model: Model, block: Block, p: dict[str, Array], variance: Array) -> Array:
@@ -116,6 +152,6 @@ def _covariance(model: Model, block: Block, p: dict[str, Array], variance: Array
         [f"{block.name}.{slot.name}" in model._variance for slot in block.slots],
         [math.prod(slot.shape) for slot in block.slots],
     )
-    own = jnp.diag(matrix)
-    factor = jnp.sqrt(jnp.where(replaced | (variance == 0), variance / (own + 1e-300), 1.0))
+    own = xp.diag(matrix)
+    factor = xp.sqrt(xp.where(replaced | (variance == 0), variance / (own + TINY), 1.0))
     return matrix * factor[:, None] * factor

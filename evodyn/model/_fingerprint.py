@@ -7,8 +7,9 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._numerics.kernel import by_shape
-from ._build import build
+from .._numerics.compiling import by_shape
+from ._build import evaluate
+from ._clock import equations_at
 from ._model import Model
 
 
@@ -20,13 +21,16 @@ def fingerprint(model: Model) -> str:
     """
 
     def everything(model: Model) -> Any:
-        c = build(model)
-        n, x = c.n0, c.x0
-        growth = [c.growth(b, b.phenotypes(x)[0], n, x) for b in c.layout.with_traits]
-        return c, c.rates(n, x), growth, c.observe(n, x), c.slacks(x, x), c.cull(n)
+        c = evaluate(model)
+        e, n, x = equations_at(c, 0.0), c.n0, c.x0
+        first = {b: b.phenotypes(x)[0] for b in c.layout.with_traits}
+        growth = [e.growth(b, y, n, x) for b, y in first.items()]
+        slacks = [e.slack(b, y, x) for b, y in first.items() if b.name in c.definition.constraints]
+        return c, e.rates(n, x), growth, e.observe(n, x), slacks
 
     program, shapes = jax.make_jaxpr(everything, return_shape=True)(model)
-    text = f"{program} {jax.tree.structure(shapes)} {model._definition.continuous}"
+    d = model._definition
+    text = f"{program} {jax.tree.structure(shapes)} {d.continuous} {d.extinction}"
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
     _add_constants(digest, program)
     return digest.hexdigest()[:32]

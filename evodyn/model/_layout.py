@@ -1,4 +1,7 @@
-"""Where each species, morph, stage and trait sits in the flat state vectors."""
+"""Where each species, morph, stage and trait sits in the flat state vectors.
+
+Results keep those vectors on their last axis, and algorithms on their first.
+"""
 
 import dataclasses
 import functools
@@ -7,6 +10,9 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
+
+from .._numerics.arrays import concatenate, merge_axes, total, xp
+from .._types import Array, Densities, Phenotypes, Traits
 
 TraitKind = Literal["real", "interval", "simplex", "integer"]
 
@@ -56,9 +62,28 @@ class Block(NamedTuple):
     def phenotypes(self, x: Any) -> Any:
         return x[..., self.trait_span].reshape(*x.shape[:-1], self.morphs, self.width)
 
+    def by_stage(self, n: Densities) -> Array:
+        """From the first axis, with shape (stages, morphs, ...). Without stages there is one."""
+        shape = (self.morphs, math.prod(self.stages), *n.shape[1:])
+        return n[self.density_span].reshape(shape).swapaxes(0, 1)
+
+    def by_trait(self, x: Traits) -> Phenotypes:
+        """From the first axis, with shape (traits, morphs, ...)."""
+        return x[self.trait_span].reshape(self.morphs, self.width, *x.shape[1:]).swapaxes(0, 1)
+
+    @property
+    def simplexes(self) -> list[slice]:
+        return [slot.span for slot in self.slots if slot.kind == "simplex"]
+
     def named(self, phenotypes: Any) -> dict[str, Any]:
         lead = phenotypes.shape[:-1]
         return {s.name: phenotypes[..., s.span].reshape((*lead, *s.shape)) for s in self.slots}
+
+
+@functools.cache
+def alone(block: Block) -> "Layout":
+    """The layout of one morph of a species."""
+    return Layout.of([block._replace(morphs=1)])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,7 +104,7 @@ class Layout:
     def __getitem__(self, name: str) -> Block:
         return next(block for block in self.blocks if block.name == name)
 
-    @property
+    @functools.cached_property
     def with_traits(self) -> list[Block]:
         return [block for block in self.blocks if block.slots]
 
@@ -90,7 +115,61 @@ class Layout:
         return {block.name: block.named(block.phenotypes(x)) for block in self}
 
     def is_kind(self, *kinds: TraitKind) -> np.ndarray:
-        return np.concatenate([np.tile(block.is_kind(*kinds), block.morphs) for block in self])
+        if kinds not in self._kinds:
+            self._kinds[kinds] = np.concatenate(
+                [np.tile(b.is_kind(*kinds), b.morphs) for b in self]
+            )
+        return self._kinds[kinds]
+
+    @functools.cached_property
+    def _kinds(self) -> dict[Any, np.ndarray]:
+        return {}
+
+    def resized(self, morphs: dict[str, int]) -> "Layout":
+        return Layout.of([b._replace(morphs=morphs.get(b.name, b.morphs)) for b in self])
+
+    def join(self, parts: Sequence[Array]) -> Array:
+        """Undo `by_stage` or `by_trait`, for all species."""
+        flat = [merge_axes(part.swapaxes(0, 1), 2) for part in parts]
+        return flat[0] if len(flat) == 1 else concatenate(flat)
+
+    def totals(self, n: Densities) -> Densities:
+        """For each entry, the density of its morph summed over stages."""
+        if not self.has_stages:
+            return n
+        parts = [block.by_stage(n) for block in self]
+        return self.join([xp.broadcast_to(total(part), part.shape) for part in parts])
+
+    def abundance(self, n: Densities) -> Traits:
+        """For each trait, the density of the morph that carries it."""
+        if not self.with_traits:
+            return n[:0]
+        totals = [(b.width, total(b.by_stage(n))) for b in self.with_traits]
+        return self.join([xp.broadcast_to(t, (width, *t.shape)) for width, t in totals])
+
+    def normalised(self, x: Traits) -> Traits:
+        """With each simplex scaled to sum to one."""
+        if not self.simplexes:
+            return x
+        return x / self.over_simplexes([total(x[span]) for span in self.simplexes], 1.0)
+
+    def over_simplexes(self, values: Sequence[Array], elsewhere: float = 0.0) -> Traits:
+        """Each simplex's value at all of its entries."""
+        padded = xp.stack([*values, xp.full_like(values[0], elsewhere)])
+        return padded[self._simplex_of_trait]
+
+    def along_simplexes(self, values: Array) -> Array:
+        """Remove from the first axis the part that would change the sum of a simplex."""
+        if not self.simplexes:
+            return values
+        means = [total(values[span]) / (span.stop - span.start) for span in self.simplexes]
+        return values - self.over_simplexes(means)
+
+    def above_simplex_means(self, gradient: Traits, x: Traits) -> Traits:
+        """A share grows if its gradient beats the mean, as in replicator dynamics."""
+        if not self.simplexes:
+            return gradient
+        return gradient - self.over_simplexes([total((x * gradient)[s]) for s in self.simplexes])
 
     def densities_where(self, holds: Callable[[Block], Any]) -> np.ndarray:
         """Which densities belong to a species of which something holds."""
@@ -103,21 +182,50 @@ class Layout:
         return self.densities_where(lambda block: block.stages)
 
     @functools.cached_property
+    def has_stages(self) -> bool:
+        return any(block.stages for block in self)
+
+    @functools.cached_property
+    def evolving(self) -> np.ndarray:
+        """Which densities belong to a species with traits."""
+        return self.densities_where(lambda block: block.slots)
+
+    @functools.cached_property
+    def morph_of_density(self) -> np.ndarray:
+        """Morphs are numbered through the whole community."""
+        sizes = [math.prod(b.stages) for b in self for _ in range(b.morphs)]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @functools.cached_property
+    def morph_of_trait(self) -> np.ndarray:
+        sizes = [b.width for b in self for _ in range(b.morphs)]
+        return np.repeat(np.arange(len(sizes)), sizes)
+
+    @functools.cached_property
     def polymorphic(self) -> np.ndarray:
         return self.densities_where(lambda block: block.morphs > 1)
 
     @functools.cached_property
-    def simplex_rows(self) -> np.ndarray:
-        """One row for each simplex of each morph, with ones at its entries."""
-        index = np.arange(self.blocks[-1].trait_span.stop)
-        rows = [
-            np.isin(index, own[slot.span])
-            for block in self
-            for own in block.phenotypes(index)
-            for slot in block.slots
-            if slot.kind == "simplex"
+    def simplexes(self) -> list[slice]:
+        """Of every morph, in the trait vector."""
+        return [
+            slice(first + span.start, first + span.stop)
+            for block in self.with_traits
+            for first in range(block.first_trait, block.trait_span.stop, block.width)
+            for span in block.simplexes
         ]
-        return np.array(rows, dtype=float).reshape(len(rows), len(index))
+
+    @functools.cached_property
+    def _simplex_of_trait(self) -> np.ndarray:
+        number = np.full(len(self.morph_of_trait), len(self.simplexes))
+        for k, span in enumerate(self.simplexes):
+            number[span] = k
+        return number
+
+    @functools.cached_property
+    def simplex_rows(self) -> np.ndarray:
+        """One row for each simplex, with ones at its entries, and one lane."""
+        return (np.arange(len(self.simplexes))[:, None] == self._simplex_of_trait)[..., None] * 1.0
 
     def trait_labels(self) -> list[str]:
         """A name for each entry of the trait vector, counting from one."""

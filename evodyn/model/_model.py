@@ -1,17 +1,16 @@
 """The model as a researcher states it."""
 
-import copy
 import dataclasses
 import uuid
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, Literal
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, one_of, unknown, whole_number
-from .._numerics.kernel import is_traced
+from .._numerics.arrays import is_traced
 from .._types import Params, Setting
 from ._ranges import Range
 from ._species import Species
@@ -61,7 +60,8 @@ class Definition:
         return self.noise is None and self.period is None
 
 
-class Model(eqx.Module):
+@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
+class Model:
     """An ecological model, from which everything evolutionary is derived.
 
     Give `dynamics`, `fitness` or both. In each, `n[species]` has shape (morphs,) or
@@ -91,8 +91,8 @@ class Model(eqx.Module):
     _start: dict[str, Any]
     _variance: dict[str, Any]
     _seed: Any
-    _definition: Definition = eqx.field(static=True)
-    _labels: tuple[str, ...] = eqx.field(static=True)
+    _definition: Definition
+    _labels: tuple[str, ...]
 
     def __init__(
         self,
@@ -116,9 +116,8 @@ class Model(eqx.Module):
             isinstance(s, Species) for s in species.values()
         ):
             raise InputError("species must be a dict such as {'fish': ed.Species(...)}.")
-        self.params = {k: _numeric(f"The parameter {k}", v) for k, v in (params or {}).items()}
-        self._start, self._variance, self._seed, self._labels = {}, {}, np.asarray(0), ()
-        self._definition = Definition(
+        values = {k: _numeric(f"The parameter {k}", v) for k, v in (params or {}).items()}
+        definition = Definition(
             name=name,
             description=description,
             species=dict(species),
@@ -131,10 +130,11 @@ class Model(eqx.Module):
             noise=noise,
             period=period,
             ranges={k: Range.parse(k, v) for k, v in (ranges or {}).items()},
-            defaults=dict(self.params),
+            defaults=dict(values),
         )
-        _check_definition(self._definition)
-        check_ranges(self._definition, self.params)
+        _check_definition(definition)
+        check_ranges(definition, values)
+        vars(self).update(vars(_assembled((definition, ()), (values, {}, {}, np.asarray(0)))))
 
     def replace(
         self,
@@ -160,23 +160,55 @@ class Model(eqx.Module):
         check_ranges(definition, new_params)
         if seed is not None and not is_traced(seed):
             seed = np.asarray(whole_number("seed", np.asarray(seed).item(), 0, 2**62))
-        changes = {
-            "params": self.params | new_params,
-            "_start": self._start | _known("species or trait", start, definition.state_names),
-            "_variance": self._variance | _known("trait", variance, definition.trait_names),
-            "_seed": self._seed if seed is None else seed,
-            "_labels": self._labels if labels is None else tuple(map(str, labels)),
-        }
-        model = copy.copy(self)
-        for field, value in changes.items():
-            object.__setattr__(model, field, value)
-        return model
+        values = (
+            self.params | new_params,
+            self._start | _known("species or trait", start, definition.state_names),
+            self._variance | _known("trait", variance, definition.trait_names),
+            self._seed if seed is None else seed,
+        )
+        labels = self._labels if labels is None else tuple(map(str, labels))
+        return _assembled((definition, labels), values, type(self))
+
+    def __init_subclass__(cls) -> None:
+        _register(cls)
 
     def __repr__(self) -> str:
         d = self._definition
         species = {name: list(species.traits) for name, species in d.species.items()}
         params = {k: v if is_traced(v) else np.asarray(v).tolist() for k, v in self.params.items()}
         return f"Model({d.name!r}, species={species}, params={params})"
+
+
+_VALUES, _FIXED = ("params", "_start", "_variance", "_seed"), ("_definition", "_labels")
+
+
+def _assembled(fixed: Any, values: Any, kind: type[Model] = Model) -> Model:
+    model = object.__new__(kind)
+    vars(model).update(zip(_FIXED + _VALUES, (*fixed, *values), strict=True))
+    return model
+
+
+def _register(kind: type[Model]) -> None:
+    def parts(model: Model) -> tuple[Any, Any]:
+        values = [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in _VALUES]
+        return values, (model._definition, model._labels)
+
+    jax.tree_util.register_pytree_with_keys(kind, parts, lambda *both: _assembled(*both, kind))
+
+
+_register(Model)
+
+
+def unchecked(model: Model, params: Params, start: Params) -> Model:
+    """`replace`, for values that have been checked already or that an algorithm is only trying."""
+    values = (model.params | dict(params), model._start | dict(start), model._variance, model._seed)
+    return _assembled((model._definition, model._labels), values)
+
+
+def as_stated(model: Model) -> Model:
+    """The model before any `replace`."""
+    defaults = model._definition.defaults
+    return _assembled((model._definition, model._labels), (defaults, {}, {}, np.asarray(0)))
 
 
 def check_ranges(definition: Definition, params: Params) -> None:

@@ -1,25 +1,46 @@
-"""The phenotypes that one species can have, and how a step is kept among them."""
+"""The phenotypes that a species can have, and how a step is kept among them."""
 
 from collections.abc import Callable
+from typing import NamedTuple
 
-import equinox as eqx
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._numerics.kernel import value_and_jacobian
+from .._numerics.arrays import column, concatenate, constant, xp
+from .._numerics.linear import identity
 from .._numerics.projection import onto_polyhedron, onto_simplex
-from .._types import Phenotype
-from ._layout import Block, Layout
+from .._numerics.records import Record, static
+from .._types import Array, Phenotypes
+from ._layout import Block, alone
 
-Slack = Callable[[Phenotype], Array] | None
-TRACE = 1e-11
 TOUCHING = 1e-10  # a constraint with less slack than this is active
+BREACH = 1e-9  # one that is broken by less still holds
+_LEAST_MARGIN = 1e-60  # from a bound at zero, which has no rounding error of its own
+_TANGENT_PASSES = 3  # a curved constraint is replaced by its tangent, and again from there
 
 
-class Space(eqx.Module):
-    """Bounds and genetic variances.
+class Walls(NamedTuple):
+    """Constraints at some phenotypes."""
+
+    slack: Array  # (constraints, individuals)
+    normals: Array  # (constraints, traits, individuals)
+
+
+Constraint = Callable[[Phenotypes], Walls] | None
+
+
+def moved_inside(y: Array, low: Array, high: Array, movable: Array) -> Array:
+    """Move off a bound by one rounding error, where a trade-off like sqrt(y) has no slope."""
+
+    def margin(bound: Array) -> Array:
+        step = xp.maximum(xp.abs(bound) * np.finfo(float).eps, _LEAST_MARGIN)
+        return xp.where(xp.isfinite(bound) & movable, step, 0.0)
+
+    moved = xp.minimum(xp.maximum(y, low + margin(low)), high - margin(high))
+    return y + constant(moved - y)
+
+
+class Space(Record):
+    """One species' bounds and genetic variances, shaped to broadcast against `Phenotypes`.
 
     Projections use the metric of the covariance matrix. Plain clipping would come to rest where
     a correlated response cancels selection, which is not an ESS.
@@ -29,97 +50,105 @@ class Space(eqx.Module):
     high: Array
     variance: Array
     covariance: Array | None
-    block: Block = eqx.field(static=True)  # with one morph
+    block: Block = static()  # with one morph
 
     @property
     def free(self) -> Array:
         """Which traits respond to a selection gradient."""
-        return (self.variance > 0) & ~self.block.is_kind("integer")
+        return (self.variance > 0) & ~column(self.block.is_kind("integer"), self.variance)
 
     @property
     def matrix(self) -> Array:
-        full = jnp.diag(self.variance) if self.covariance is None else self.covariance
-        return jnp.where(self.free[:, None] & self.free, full, 0.0)
+        """G, among the free traits, with shape (traits, traits, 1)."""
+        full = self.covariance
+        if full is None:
+            width = self.block.width
+            full = (
+                np.eye(width).reshape(width, *column(range(width), self.low).shape) * self.variance
+            )
+        return xp.where(self.free[:, None] & self.free, full, 0.0)
 
-    def respond(self, gradient: Array) -> Array:
+    def respond(self, gradient: Phenotypes) -> Phenotypes:
         """The response to selection, G times the gradient."""
-        gradient = jnp.where(self.free, gradient, 0.0)
-        return self.variance * gradient if self.covariance is None else self.matrix @ gradient
+        gradient = xp.where(self.free, gradient, 0.0)
+        if self.covariance is None:
+            return self.variance * gradient
+        return (self.matrix * gradient).sum(axis=1)
 
-    def inside(self, y: Array) -> Array:
-        """Move off a bound by one rounding error, where a trade-off like sqrt(y) has no slope."""
+    def inside(self, y: Phenotypes) -> Phenotypes:
         bounded = self.block.is_kind("interval")
         if not bounded.any():
             return y
-
-        def margin(bound: Array) -> Array:
-            step = jnp.maximum(jnp.abs(bound) * jnp.finfo(y.dtype).eps, 1e-60)
-            return jnp.where(jnp.isfinite(bound) & bounded & self.free, step, 0.0)
-
-        moved = jnp.clip(y, self.low + margin(self.low), self.high - margin(self.high))
-        return y + jax.lax.stop_gradient(moved - y)
-
-    def occupied(self, y: Array) -> Array:
-        """Leave a trace in every empty share, as the model is to see it.
-
-        A model that divides by a patch's searchers then has its limit there, and not 0 / 0. The
-        trace is large enough that 1 - exp(-trace) is not rounded away. It comes out of the other
-        shares, or a mutant would gain by having many empty ones.
-        """
-        for shares in Layout.of([self.block]).simplex_rows:
-            added = shares * jnp.where(y < TRACE, TRACE - y, 0.0)
-            y += jax.lax.stop_gradient(added - jnp.where(shares > 0, y, 0.0) * jnp.sum(added))
-        return y
+        return moved_inside(y, self.low, self.high, column(bounded, y) & self.free)
 
     def project(
-        self, z: Phenotype, slack: Slack = None, near: Phenotype | None = None
-    ) -> Phenotype:
-        """The nearest allowed phenotype. With the last one as `near`, a rest point is exact."""
-        y = self._nearest(z, self.low, self.high, 1.0, None)
-        if slack is None:
-            return y
-        y = y if near is None else near
-        for _ in range(3 if near is None else 2):  # a curved constraint is replaced by its tangent
-            value, rows = value_and_jacobian(slack, self.inside(y))
-            offsets = jnp.sum(rows * y, axis=1) - value
-            y = self._nearest(z, self.low, self.high, 1.0, (rows, offsets))
+        self, z: Phenotypes, constraint: Constraint = None, near: Phenotypes | None = None
+    ) -> Phenotypes:
+        """The nearest allowed phenotypes. With the last ones as `near`, a rest point is exact."""
+        y = self._nearest(z, self.low, self.high, 1.0) if near is None or not constraint else near
+        for _ in range((_TANGENT_PASSES - (near is not None)) if constraint else 0):
+            assert constraint is not None
+            slack, normals = constraint(self.inside(y))
+            least = (normals * y).sum(axis=1) - slack
+            y = self._nearest(z, self.low, self.high, 1.0, (normals, least))
         return y
 
-    def allowed(self, velocity: Array, y: Phenotype, slack: Slack = None) -> Array:
+    def allowed(self, velocity: Phenotypes, y: Phenotypes, constraint: Constraint) -> Phenotypes:
         """The part of a velocity that does not lead out of the space from `y`."""
-        low = jnp.where(y <= self.low, 0.0, -jnp.inf)
-        high = jnp.where(y >= self.high, 0.0, jnp.inf)
-        if slack is None:
-            return self._nearest(velocity, low, high, 0.0, None)
-        value, rows = value_and_jacobian(slack, self.inside(y))
-        offsets = jnp.where(value <= TOUCHING, 0.0, -jnp.inf)
-        return self._nearest(velocity, low, high, 0.0, (rows, offsets))
+        low = xp.where(y <= self.low, 0.0, -np.inf)
+        high = xp.where(y >= self.high, 0.0, np.inf)
+        if constraint is None:
+            return self._nearest(velocity, low, high, 0.0)
+        slack, normals = constraint(self.inside(y))
+        least = xp.where(slack <= TOUCHING, 0.0, -np.inf)
+        return self._nearest(velocity, low, high, 0.0, (normals, least))
 
     def _nearest(
-        self, z: Array, low: Array, high: Array, total: float, walls: tuple[Array, Array] | None
+        self,
+        z: Array,
+        low: Array,
+        high: Array,
+        amount: float,
+        walls: tuple[Array, Array] | None = None,
     ) -> Array:
-        width = self.block.width
+        """Simplexes sum to `amount`, and `walls` are normals and the least value along each."""
         if not self.block.is_kind("interval", "simplex").any() and walls is None:
             return z
-        if walls is not None and width == 1:
-            for (slope,), offset in zip(*walls, strict=True):
-                edge = offset / jnp.where(slope == 0, 1.0, slope)
-                z = jnp.where(self.free & (slope * z < offset), edge, z)
+        if walls is not None and self.block.width == 1:
+            for slope, least in zip(*walls, strict=True):
+                edge = least / xp.where(slope == 0, 1.0, slope)
+                z = xp.where(self.free & (slope * z < least), edge, z)
         elif walls is not None or self.covariance is not None:
-            sums = Layout.of([self.block]).simplex_rows
-            rows, offsets = walls or (jnp.zeros((0, width)), jnp.zeros(0))
-            rows = jnp.vstack([sums, np.eye(width), -np.eye(width), rows])
-            offsets = jnp.concatenate([jnp.full(len(sums), total), low, -high, offsets])
-            z = onto_polyhedron(z, self.matrix, rows, offsets, np.arange(len(rows)) < len(sums))
-            # The iteration ends a rounding error away from a bound that it has reached.
-            z = jnp.where(jnp.abs(z - low) < 1e-13 * jnp.max(jnp.abs(z)), low, z)
-            z = jnp.where(jnp.abs(z - high) < 1e-13 * jnp.max(jnp.abs(z)), high, z)
-            return jnp.clip(z, low, high)
-        return jnp.concatenate(
+            return self._onto_polyhedron(z, low, high, amount, walls)
+        clipped = xp.minimum(xp.maximum(z, low), high)
+        if not self.block.simplexes:
+            return clipped
+        return xp.concatenate(
             [
-                onto_simplex(z[s.span], low[s.span], total)
+                onto_simplex(z[s.span], low[s.span], amount)
                 if s.kind == "simplex"
-                else jnp.clip(z[s.span], low[s.span], high[s.span])
+                else clipped[s.span]
                 for s in self.block.slots
             ]
         )
+
+    def _onto_polyhedron(
+        self, z: Array, low: Array, high: Array, amount: float, walls: tuple[Array, Array] | None
+    ) -> Array:
+        width, each = len(z), np.broadcast_shapes(z.shape, low.shape)[1:]
+
+        def as_lanes(values: Array) -> Array:
+            lead = values.shape[: values.ndim - len(each)]
+            return xp.broadcast_to(values, lead + each).reshape(*lead, int(np.prod(each)))
+
+        sums = alone(self.block).simplex_rows
+        whole = np.full((len(sums), 1), amount)
+        rows, lows, highs = [identity(width), sums], [as_lanes(low), whole], [as_lanes(high), whole]
+        if walls is not None:
+            rows, lows = [*rows, as_lanes(walls[0])], [*lows, as_lanes(walls[1])]
+            highs.append(np.full((len(walls[1]), 1), np.inf))
+        limits = concatenate(lows), concatenate(highs)
+        y, side = onto_polyhedron(as_lanes(z), as_lanes(self.matrix), concatenate(rows), *limits)
+        y, side = y.reshape(width, *each), side[:width].reshape(width, *each)
+        # A trait that is held lies exactly on its bound, and not a rounding error away.
+        return xp.where(side > 0, low, xp.where(side < 0, high, xp.clip(y, low, high)))

@@ -4,11 +4,11 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from .._errors import InputError, unknown
-from ._model import Model, check_ranges
+from .._numerics.arrays import xp
+from ._model import Model, check_ranges, unchecked
 
 
 def split_entry(name: str) -> tuple[str, int | None]:
@@ -41,13 +41,14 @@ def check_varied(model: Model, name: str, values: np.ndarray, starts_too: bool =
 def with_values(model: Model, values: Mapping[str, Any]) -> Model:
     params: dict[str, Any] = {}
     start = {}
-    for name, value in values.items():
-        base, entry = split_entry(name)
+    for name, given in values.items():
+        (base, entry), value = split_entry(name), xp.asarray(given, dtype=float)
         if entry is not None:
-            params[base] = jnp.asarray(params.get(base, model.params[base])).at[entry].set(value)
+            vector = params.get(base, model.params[base])
+            params[base] = xp.where(np.arange(len(vector)) == entry, value, vector)
         elif base in model.params:
             stated = np.shape(model.params[base])
-            params[base] = jnp.broadcast_to(value, stated) if jnp.ndim(value) == 0 else value
+            params[base] = xp.broadcast_to(value, stated) if np.ndim(value) == 0 else value
         elif base != "seed":
             start[base] = value
-    return model.replace(params=params, start=start)
+    return unchecked(model, params, start)

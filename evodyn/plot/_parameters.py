@@ -15,7 +15,7 @@ from matplotlib.patches import Patch
 
 from .._errors import InputError, one_of, whole_number
 from .._types import Params
-from ..ecology._trajectory import simulate
+from ..ecology._simulate import simulate
 from ..evolution._lande import lande
 from ..model._model import Model
 from ..model._varying import check_varied, with_values

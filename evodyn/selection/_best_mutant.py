@@ -1,141 +1,144 @@
-"""The fittest mutant anywhere in a species' trait space.
+"""The fittest mutant anywhere in a species' trait space, by multistart ascent.
 
-A scatter of candidates covers the space and every distance from the resident. The best of each
-stratum then climbs, so that a low, distant peak is not crowded out by the resident's neighbours.
+Candidates need values only. The best of each stratum then climbs, so that a low, distant peak is
+not crowded out by the resident's neighbours.
 """
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
-from .._errors import InputError
-from .._numerics.kernel import under_trace
-from .._types import Phenotype, Scalar, Traits
-from ..model._community import Community
-from ..model._layout import Block, Layout
-from . import _ascent
+from .._numerics.arrays import concatenate, largest, total, xp
+from .._numerics.drivers import iterate
+from .._numerics.rprop import Rprop, stride
+from .._types import Array, Phenotypes, Scalar
+from ..ecology._orbit import Residents
+from ..model._constraints import constraint_on, obeys
+from ..model._layout import Block, alone
+from ._candidates import PER_STRATUM, REACH, STRATA, integer_phenotypes, scatter
+from ._fitness import growth_rates, resident_rate
 
-MAX_INTEGER_PHENOTYPES = 100_000
-_REACH = 1000  # how many times its own scale an unbounded trait is searched
-_STRATA, _PER_STRATUM = 24, 16
+_MAX_STEPS = 100
+_FIRST_STEP = 0.02
+_ROUNDING = 1e-15  # of fitness
+_FLAT = 1e-13  # the gain from a step of one scale, below which there is nowhere to climb to
+_FINEST_STEP = 1e-9  # rounding hides a peak's place within the root of its own size
+# A climber that has closed in this far, and can gain only this share of its deficit, gives up.
+_CLOSED_IN, _HOPELESS = 5e-3, 0.01
+NEAR = 0.1  # of the scale; nearer mutants share the resident's tilt
+_HOME = 5e-3  # of the scale; a loser this close to a resident is only finding it again
+
+
+class Landscape(NamedTuple):
+    """Fitness for one species' mutants, on one window of the orbit."""
+
+    residents: Residents
+    scale: Array
+    # The gradient that a rounding or sampling error in the residents leaves. It is taken out.
+    tilt: Phenotypes
+    baseline: Scalar
 
 
 class Peaks(NamedTuple):
-    phenotypes: Array
+    phenotypes: Phenotypes
     fitness: Array
 
 
-def integer_phenotypes(c: Community, block: Block, x: Traits) -> np.ndarray | None:
-    """Every combination of the integer traits, with the other traits as in the first morph."""
-    whole = np.flatnonzero(block.is_kind("integer"))
-    if not len(whole):
-        return None
-    if under_trace():
-        raise InputError("Integer traits are searched value by value, so not under jit or vmap.")
-    space, y = jax.device_get(c.spaces[block.name]), block.phenotypes(np.asarray(x))[0]
-    ends = [(space.low[k], space.high[k]) if space.variance[k] > 0 else (y[k], y[k]) for k in whole]
-    count = math.prod(high - low + 1 for low, high in ends)
-    if count > MAX_INTEGER_PHENOTYPES:
-        raise InputError(
-            f"The integer traits of {block.name} have {count:,.0f} combinations; the limit is "
-            f"{MAX_INTEGER_PHENOTYPES:,}. Narrow their bounds, or use ed.Interval."
-        )
-    grid = np.meshgrid(*[np.arange(low, high + 1) for low, high in ends])
-    phenotypes = np.tile(y, (int(count), 1))
-    phenotypes[:, whole] = np.stack([values.ravel() for values in grid], axis=1)
-    return phenotypes
+def nearest_resident(
+    block: Block, residents: Phenotypes, scale: Array, mutants: Phenotypes
+) -> tuple[Array, Array]:
+    """For each mutant, its number and how far off it is."""
+    unit = xp.where(block.is_kind("integer")[:, None, None], 1.0, scale)
+    gaps = (xp.abs(mutants[:, None] - residents[:, :, None]) / unit[:, None]).max(axis=0)
+    return xp.argmax(-gaps, axis=0), gaps.min(axis=0)
 
 
-def find_peaks(
-    c: Community,
-    block: Block,
-    x: Traits,
-    fitness: Callable[[Phenotype], Scalar],
-    listed: Array | None,
-    at_rest: bool,
-) -> Peaks:
-    """The ends of the climbs, and then the `listed` phenotypes as they are."""
-    slack = c.slack(block, x)
+def tilt_at(
+    block: Block, residents: Phenotypes, scale: Array, tilt: Phenotypes, mutants: Phenotypes
+) -> tuple[Array, Phenotypes]:
+    """What the tilt adds to the mutants' fitness, and to its gradient."""
+    if block.morphs > 1:
+        parent, gap = nearest_resident(block, residents, scale, mutants)
+        residents, tilt = (xp.take_along_axis(v, parent[None], axis=1) for v in (residents, tilt))
+        tilt = xp.where(gap < NEAR, tilt, 0.0)
+    return total(tilt * (mutants - residents)), tilt
 
-    def score(y: Phenotype) -> Scalar:
-        value = fitness(y)
-        feasible = jnp.all(slack(y) >= -1e-9) if slack else True
-        return jnp.where(feasible & ~jnp.isnan(value), value, -jnp.inf)
 
-    def scores(phenotypes: Array) -> Array:
-        # On an orbit one phenotype is already thousands of evaluations.
-        return jax.vmap(score)(phenotypes) if at_rest else jax.lax.map(score, phenotypes)
+def _fitness(
+    land: Landscape, block: Block, mutants: Phenotypes, slopes: bool, wanted: Array | None = None
+) -> tuple[Array, Phenotypes | None]:
+    """Minus infinity where a mutant is not allowed, or the model fails."""
+    c, x, _ = land.residents
+    value, gradient = growth_rates(land.residents, block, mutants, slopes, wanted)
+    added, tilt = tilt_at(block, block.by_trait(x), land.scale, land.tilt, mutants)
+    value = value - land.baseline - added
+    value = xp.where(obeys(c, block, mutants, x) & ~xp.isnan(value), value, -np.inf)
+    return value, gradient - tilt if slopes else None
 
-    found = [] if listed is None else [listed]
+
+def find_peaks(residents: Residents, block: Block, tilt: Phenotypes) -> Peaks:
+    """The ends of the climbs, and then every combination of the integer traits."""
+    c, x, orbit = residents
+    scale = block.by_trait(c.space.scale(x))[:, :1]
+    land = Landscape(residents, scale, tilt * orbit.closed, resident_rate(residents, block))
+    found = []
     if not block.is_kind("integer").all():
-        strata = _STRATA
-        scale = block.phenotypes(c.scale(x))[0]
-        candidates = _scatter(c, block, x, scale, strata * _PER_STRATUM)
-        best = jnp.argmax(scores(candidates).reshape(strata, -1), axis=1)
-        starts = candidates.reshape(strata, _PER_STRATUM, -1)[jnp.arange(strata), best]
-        found.insert(0, jax.vmap(lambda y: _climb(c, block, x, scale, fitness, y))(starts))
-    phenotypes = jnp.concatenate(found)
-    return Peaks(phenotypes, scores(phenotypes))
+        candidates = scatter(c, block, x, scale)
+        fitness = _fitness(land, block, candidates, False)[0].reshape(STRATA, PER_STRATUM, -1)
+        best = xp.argmax(fitness, axis=1) + PER_STRATUM * np.arange(STRATA)[:, None]
+        found.append(_climb(land, block, xp.take_along_axis(candidates, best[None], axis=1)))
+    if (listed := integer_phenotypes(c, block, x)) is not None:
+        found.append(Peaks(listed, _fitness(land, block, listed, False)[0]))
+    return Peaks(*[concatenate(list(parts), axis=-2) for parts in zip(*found, strict=True)])
 
 
-def _scatter(c: Community, block: Block, x: Traits, scale: Array, count: int) -> Array:
-    space, width, half = c.spaces[block.name], block.width, count // 2
-    rng = np.random.default_rng(0)
-    parents = block.phenotypes(x)[np.arange(count) % block.morphs]
-    # Half lie at every distance from a resident, ordered by side and distance.
-    direction = rng.normal(size=(half, width))
-    direction[:, 0] = np.abs(direction[:, 0]) * np.repeat([-1, 1], half // 2)
-    direction /= np.abs(direction).max(axis=1, keepdims=True)
-    near = jnp.minimum(0.1 * scale, jnp.sqrt(space.variance) + 1e-6 * scale) / 4
-    far = jnp.minimum(_REACH * scale, space.high - space.low)
-    level = np.tile(np.linspace(0, 1, half // 2), 2)[:, None]
-    around = parents[:half] + direction * near * (far / near) ** level
-    # Half fill the box, its faces included. Where there is none, they fill the neighbourhood.
-    share = rng.uniform(size=(half, width))
-    share[:, 0] = np.linspace(0, 1, half)
-    share = np.clip(1.1 * share - 0.05, 0, 1)
-    low = jnp.where(jnp.isfinite(space.low), space.low, parents[half:] - 10 * scale)
-    high = jnp.where(jnp.isfinite(space.high), space.high, parents[half:] + 10 * scale)
-    shares = rng.exponential(size=(half, width)) ** rng.uniform(1, 6, size=(half, 1))
-    across = jnp.where(block.is_kind("simplex"), shares, low + share * (high - low))
-    y = jnp.clip(jnp.concatenate([around, across]), space.low, space.high)
-    y = jnp.where(block.is_kind("integer"), jnp.round(y), y)
-    y = jnp.where(space.variance > 0, y + 1e-300 * block.is_kind("simplex"), parents)
-    sums, slack = Layout.of([space.block]).simplex_rows, c.slack(block, x)
-    y = jax.vmap(lambda y: _ascent.normalise(y, sums))(y)
-    return jax.vmap(lambda y: space.project(y, slack))(y) if slack else y
+class _Climb(NamedTuple):
+    y: Phenotypes
+    rprop: Rprop
+    best: Peaks
+    climbing: Array
+    count: Array
 
 
-def _climb(
-    c: Community,
-    block: Block,
-    x: Traits,
-    scale: Array,
-    fitness: Callable[[Phenotype], Scalar],
-    start: Phenotype,
-) -> Phenotype:
-    space, slack = c.spaces[block.name], c.slack(block, x)
-    sums = Layout.of([space.block]).simplex_rows
-    centre = block.phenotypes(x)[0]
+def _climb(land: Landscape, block: Block, starts: Phenotypes) -> Peaks:
+    everyone, rprop = np.ones((STRATA, 1), dtype=bool), Rprop.begin(_FIRST_STEP + 0 * starts)
+    first = _Climb(starts, rprop, Peaks(starts, -np.inf * everyone), everyone, 0)
 
-    def step(_: int, state: tuple[Any, ...]) -> tuple[Any, ...]:
-        y, optimiser, best, best_value = state
-        gradient, value = jax.jacfwd(lambda y: (fitness(y),) * 2, has_aux=True)(space.inside(y))
-        better = value >= best_value - 1e-15
-        best, best_value = jnp.where(better, y, best), jnp.where(better, value, best_value)
-        direction = _ascent.uphill(jnp.where(space.free, gradient, 0.0), y, sums)
-        if slack:
-            direction = space.allowed(space.respond(direction), y, slack)
-        move, optimiser = _ascent.propose(optimiser, jnp.nan_to_num(direction))
-        y = _ascent.stride(y, move, space.low, space.high, scale, sums)
-        y = jnp.clip(y, centre - _REACH * scale, centre + _REACH * scale)
-        y = jnp.where(space.free, space.project(y, slack) if slack else y, start)
-        return y, optimiser, best, best_value
+    def unfinished(s: _Climb) -> Array:
+        return s.climbing.any(axis=0) & (s.count < _MAX_STEPS)
 
-    first = (start, _ascent.begin(jnp.full_like(start, 0.02)), start, jnp.array(-jnp.inf))
-    return jax.lax.fori_loop(0, 100, step, first)[2]
+    return iterate(functools.partial(_step, block), unfinished, land, first).best
+
+
+def _step(block: Block, land: Landscape, s: _Climb) -> _Climb:
+    (c, x, _), y = land.residents, s.y
+    space, layout = c.space.species[block.name], alone(block)
+    value, gradient = _fitness(land, block, space.inside(y), True, s.climbing)
+    better = s.climbing & (value >= s.best.fitness - _ROUNDING)
+    best = Peaks(xp.where(better, y, s.best.phenotypes), xp.where(better, value, s.best.fitness))
+
+    direction = layout.above_simplex_means(xp.where(space.free, gradient, 0.0), y)
+    blocked = ((y <= space.low) & (direction < 0)) | ((y >= space.high) & (direction > 0))
+    pull = direction = xp.where(blocked | xp.isnan(direction), 0.0, direction)
+    if constraint := constraint_on(c, block, x):
+        direction = space.allowed(space.respond(direction), y, constraint)
+    rprop = s.rprop.towards(direction)
+    climbing = s.climbing & _worth_climbing(land, block, y, value, pull, rprop.sizes)
+
+    moved = layout.normalised(stride(y, rprop.step, space.low, space.high, land.scale))
+    centre = block.by_trait(x)[:, :1]
+    moved = xp.clip(moved, centre - REACH * land.scale, centre + REACH * land.scale)
+    moved = space.project(moved, constraint) if constraint else moved
+    return _Climb(xp.where(space.free & climbing, moved, y), rprop, best, climbing, s.count + 1)
+
+
+def _worth_climbing(
+    land: Landscape, block: Block, y: Phenotypes, value: Array, pull: Phenotypes, sizes: Array
+) -> Array:
+    gains = xp.abs(pull) * xp.maximum(xp.abs(y), land.scale)
+    longest = largest(xp.where(pull != 0, sizes, 0.0))
+    hopeless = (longest < _CLOSED_IN) & (total(gains * sizes) < -_HOPELESS * value)
+    gap = nearest_resident(block, block.by_trait(land.residents.x), land.scale, y)[1]
+    lost = (value < 0) & (hopeless | (gap < _HOME))
+    return (total(gains) > _FLAT) & (longest > _FINEST_STEP) & ~lost

@@ -1,88 +1,104 @@
-"""The long-run growth rate of a rare type on the residents' orbit, and its derivatives.
+"""Invasion fitness and its derivatives, on any resident state."""
 
-Derivatives are taken in forward mode, which passes through a while loop in the user's model and
-does not pick up a NaN from the unused branch of a `where`.
-"""
+from typing import Any
 
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array
+import numpy as np
 
-from .._numerics.linear import dominant_eigenvalue, product
-from .._types import Densities, Phenotype, Scalar, Traits
-from ..ecology._orbit import Orbit, standing
+from .._numerics.arrays import pick, total, xp
+from .._numerics.drivers import in_chunks, when
+from .._numerics.linear import block_diagonal
+from .._types import Array, Phenotypes, Scalar, Traits
+from ..ecology._orbit import Residents, averaged
+from ..ecology._regime import Regime
 from ..model._community import Community
 from ..model._layout import Block
+from ..model._room import unpadded
+from ._derivatives import derivatives, fitness_at_rest, gradient_at_rest
+from ._kernels import growth_on_orbit
 
 
-def growth_rate(c: Community, block: Block, y: Phenotype, x: Traits, orbit: Orbit) -> Scalar:
-    """The log growth rate: a time mean, or with stages a Floquet or Lyapunov exponent."""
-    growth = orbit.map(c, lambda now, n: now.growth(block, y, n, x))
-    if block.stages and not orbit.at_rest:
-        return _exponent(c, growth, orbit)
-    if block.stages:
-        growth = dominant_eigenvalue(growth[0])[None]
-    return orbit.mean(growth if c.continuous else _log(growth))
+def _on_orbit(
+    residents: Residents, block: Block, mutants: Phenotypes, order: int, wanted: Array | None = None
+) -> tuple[Array, ...]:
+    """One mutant is already thousands of evaluations, so they go one by one."""
+
+    def variant(closed: bool) -> Any:
+        def call(given: tuple[Residents, Phenotypes]) -> tuple[Array, ...]:
+            (c, x, orbit), y = given
+            return growth_on_orbit(unpadded(c), block.name, y[:, 0], x, orbit, closed, order)
+
+        return call
+
+    def one(y: Phenotypes) -> tuple[Array, ...]:
+        if block.stages:
+            found = tuple(np.zeros((block.width,) * k + (1,)) for k in range(order + 1))
+            found = when(residents.orbit.closed, variant(True), (residents, y), found)
+            found = when(~residents.orbit.closed, variant(False), (residents, y), found)
+        else:
+            found = variant(False)((residents, y))
+        return tuple(part[..., None, :] for part in found)
+
+    return in_chunks(one, mutants, 1, wanted)
 
 
-def _log(factor: Array) -> Array:
-    return jnp.log(jnp.where(factor < 0, 0.0, factor))
+def growth_rates(
+    residents: Residents,
+    block: Block,
+    mutants: Phenotypes,
+    slopes: bool = False,
+    wanted: Array | None = None,
+) -> tuple[Array, Phenotypes | None]:
+    """Log growth rates and, if `slopes` is true, their gradients.
 
-
-def _exponent(c: Community, matrices: Array, orbit: Orbit) -> Scalar:
-    if c.continuous:
-        matrices = jax.vmap(lambda a: jax.scipy.linalg.expm(a * orbit.dt, max_squarings=24))(
-            matrices
-        )
-    identity = jnp.eye(matrices.shape[-1])
-    counted = (orbit.weight > 0) | ~orbit.closed
-    matrices = jnp.where(counted[:, None, None], matrices, identity)
-
-    def multiply(total: Array, matrix: Array) -> tuple[Array, Array]:
-        total = product(matrix, total)
-        size = jnp.sum(jnp.abs(total)) + 1e-300
-        return total / size, size
-
-    total, sizes = jax.lax.scan(multiply, identity, matrices)
-    # Once round a cycle, the product's size is not yet its eigenvalue.
-    remainder = _log(dominant_eigenvalue(jnp.where(orbit.closed, total, identity)))
-    return (orbit.mean(jnp.log(sizes)) + remainder / jnp.sum(counted)) / orbit.dt
-
-
-def fitness_on(c: Community, block: Block, y: Phenotype, x: Traits, orbit: Orbit) -> Scalar:
-    """Invasion fitness. On an orbit, the resident's own sampling error is taken out of it."""
-    rate = growth_rate(c, block, y, x, orbit)
+    Each is a time mean, or with stages a dominant eigenvalue, a Floquet or a Lyapunov exponent.
+    """
+    c, x, orbit = residents
     if orbit.at_rest:
-        return rate
-    abundance = block.densities(orbit.n[0]).reshape(block.morphs, -1).sum(axis=1)
-    resident = growth_rate(c, block, block.phenotypes(x)[jnp.argmax(abundance)], x, orbit)
-    return rate - jnp.where(abundance.sum() > 0, resident, 0.0)
+        return fitness_at_rest(c, block, mutants, orbit.n[0], x, slopes, wanted)
+    # With few traits the gradient costs less than compiling a kernel without it.
+    found = _on_orbit(residents, block, mutants, int(slopes or block.width <= 2), wanted)
+    return found[0], found[-1] if slopes else None
 
 
-def gradient_on(c: Community, x: Traits, orbit: Orbit) -> Traits:
+def resident_rate(residents: Residents, block: Block) -> Scalar:
+    """On one window of an orbit, the sampling error that mutants share with the resident."""
+    _, x, orbit = residents
+    if orbit.at_rest:
+        return 0.0
+    abundance = total(block.by_stage(orbit.n[0]))
+    commonest = pick(block.by_trait(x), xp.argmax(abundance, axis=0))[:, None]
+    return xp.where(total(abundance) > 0, growth_rates(residents, block, commonest)[0][0], 0.0)
+
+
+def mutant_fitness(
+    c: Community, block: Block, mutants: Phenotypes, x: Traits, regime: Regime, blocks: Any
+) -> tuple[Array, Array]:
+    """The mutants' invasion fitness, and its standard error."""
+
+    def fitness(residents: Residents, mutants: Phenotypes) -> Array:
+        rates = growth_rates(residents, block, mutants)[0]
+        return rates if residents.orbit.at_rest else rates - resident_rate(residents, block)
+
+    return averaged(c, x, regime, fitness, mutants.shape[1:2], blocks, mutants)[:2]
+
+
+def gradient_on(residents: Residents, _: None = None) -> Traits:
     """The selection gradient of every morph."""
-    x = c.inside(x)
-    return c.by_morph(lambda b, y: jax.jacfwd(growth_rate, 2)(c, b, y, x, orbit), x)
+    c, x, orbit = residents
+    if orbit.at_rest:
+        return gradient_at_rest(c, orbit.n[0], x)
+    inside = residents._replace(x=c.space.inside(x))
+    return c.space.by_species(lambda b, _, y: _on_orbit(inside, b, y, 1)[1], inside.x)
 
 
-def gradient_at(c: Community, n: Densities, x: Traits) -> Traits:
-    return gradient_on(c, x, standing(n))
-
-
-def hessian_on(c: Community, x: Traits, orbit: Orbit) -> Array:
-    """The curvature of fitness in the mutant's traits: one diagonal block for each morph."""
-    x = c.inside(x)
-    curvature = jax.jacfwd(jax.jacfwd(growth_rate, 2), 2)
-    blocks = [
-        c.each_morph(b, lambda y, b=b: curvature(c, b, y, x, orbit), x)
-        for b in c.layout.with_traits
-    ]
-    return jax.scipy.linalg.block_diag(*[own for species in blocks for own in species])
-
-
-def along_simplexes(c: Community, values: Array) -> Array:
-    """Remove from the last axis the part that would change the sum of a simplex."""
-    rows = c.layout.simplex_rows
-    if not len(rows):
-        return values
-    return values - values @ (rows.T / rows.sum(axis=1)) @ rows
+def gradient_and_hessian_on(residents: Residents, _: None = None) -> Array:
+    """The gradient as a first row, above one diagonal block for each morph."""
+    c, x, orbit = residents
+    if orbit.at_rest:
+        gradient, hessian, *_ = derivatives(c, orbit.n[0], x)
+    else:
+        inside = residents._replace(x=c.space.inside(x))
+        found = [_on_orbit(inside, b, b.by_trait(inside.x), 2) for b in c.layout.with_traits]
+        gradient = c.layout.join([part[1] for part in found])
+        hessian = block_diagonal([h[:, :, k] for *_, h in found for k in range(h.shape[2])])
+    return xp.concatenate([gradient[None], hessian])

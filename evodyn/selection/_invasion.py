@@ -1,26 +1,25 @@
 """`invasion_fitness` and `selection_gradient`."""
 
+import math
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
 
 from .._errors import InputError, one_of, whole_number
-from .._numerics.kernel import kernel
-from .._result import Result, Variables, deliver, state_variables
+from .._numerics.arrays import only_lane, xp
+from .._numerics.linear import transpose
+from .._result import Result, Variables, deliver, state_variables, verb
 from .._status import AttractorKind, Status
-from .._types import ByTrait, On, Params, Traits
-from ..ecology._attractor_search import WINDOW
-from ..ecology._orbit import DEFAULT_BLOCKS, Orbit, averaged
+from .._types import Array, ByTrait, On, Params, Traits
+from ..ecology._kernels import WINDOW
+from ..ecology._orbit import DEFAULT_BLOCKS, Residents, averaged
 from ..ecology._regime import Regime
 from ..ecology._residents import UNSTABLE_WARNING, residents
 from ..model._checks import prepare
 from ..model._community import Community
-from ..model._layout import Block
+from ..model._layout import Block, Layout
 from ..model._model import Model, dotted
-from ._fitness import along_simplexes, fitness_on, gradient_on, hessian_on
+from ._fitness import gradient_and_hessian_on, mutant_fitness
 
 DEFAULT_SAMPLES = DEFAULT_BLOCKS * WINDOW
 
@@ -118,19 +117,13 @@ def hessian_blocks(c: Community, hessian: Array) -> dict[str, Array]:
     return {name: hessian[..., k[:, :, None], k[:, None, :]] for name, k in index.items()}
 
 
-def measurement_status(regime: Regime) -> Array:
-    """An orbit that is steady but has no name yet still has time averages."""
-    return regime.code * ~(regime.usable & (regime.code == Status.UNDECIDED))
+def within_simplexes(layout: Layout, matrix: Array) -> Array:
+    """Remove from rows and columns the part that would change the sum of a simplex."""
+    return transpose(layout.along_simplexes(transpose(layout.along_simplexes(matrix))))
 
 
-def blocks_for(samples: int) -> np.ndarray:
-    return np.asarray(max(2, whole_number("samples", samples) // WINDOW))
-
-
-def _sampled(c: Community, on: On, samples: int) -> tuple[Regime, np.ndarray]:
-    regime, blocks = residents(c, on), blocks_for(samples)
-    too_long = blocks > DEFAULT_BLOCKS and not regime.at_rest  # to be stored
-    return regime.forgetting() if too_long else regime, blocks
+def blocks_for(samples: int) -> int:
+    return max(2, whole_number("samples", samples) // WINDOW)
 
 
 def needs_traits(c: Community) -> None:
@@ -138,46 +131,21 @@ def needs_traits(c: Community) -> None:
         raise InputError(f"No species of {c.definition.name!r} has a trait, so nothing can evolve.")
 
 
-def mutant_fitness(
-    c: Community, block: Block, mutants: Array, x: Traits, regime: Regime, blocks: Any
-) -> tuple[Array, Array]:
-    """The mean and standard error for each row of `mutants`."""
-
-    def on(orbit: Orbit) -> Array:
-        def one(y: Array) -> Array:
-            return fitness_on(c, block, y, x, orbit)
-
-        if orbit.at_rest:
-            return jax.vmap(one)(mutants)
-        return jax.lax.map(one, mutants)
-
-    return averaged(c, x, regime, on, len(mutants), blocks)[:2]
-
-
-@kernel
-def _invasion_fitness(
-    c: Community, species: str, mutants: dict[str, Array], regime: Regime, blocks: Array
-) -> InvasionFitness:
-    block = c.layout[species]
-    resident = block.named(block.phenotypes(c.x0)[0])
-    traits = {s.name: mutants.get(f"{species}.{s.name}", resident[s.name]) for s in block.slots}
+def _broadcast_mutants(c: Community, block: Block, mutants: Params) -> tuple[dict[str, Array], Any]:
+    """Every trait of the species, and the leading shape that they have in common."""
+    resident = block.named(block.by_trait(c.x0)[:, 0, 0])
+    traits = {s.name: mutants.get(f"{block.name}.{s.name}", resident[s.name]) for s in block.slots}
     leads = [traits[s.name].shape[: traits[s.name].ndim - len(s.shape)] for s in block.slots]
     try:
         lead = np.broadcast_shapes(*leads)
-        full = {s.name: jnp.broadcast_to(traits[s.name], lead + s.shape) for s in block.slots}
+        full = {s.name: xp.broadcast_to(traits[s.name], lead + s.shape) for s in block.slots}
     except ValueError:
         shapes = {s.name: s.shape for s in block.slots}
         raise InputError(f"The mutants' shapes must agree, and end in {shapes}.") from None
-    rows = jnp.concatenate([v.reshape(int(np.prod(lead)), -1) for v in full.values()], axis=1)
-    code = measurement_status(regime)
-    value, error = (
-        jnp.where(code == Status.CONVERGED, v.reshape(lead), jnp.nan)
-        for v in mutant_fitness(c, block, rows, c.x0, regime, blocks)
-    )
-    named = {f"{species}.{name}": values for name, values in full.items()}
-    return InvasionFitness(c, code, regime.forgetting(), value, error, named)
+    return {f"{block.name}.{name}": values for name, values in full.items()}, lead
 
 
+@verb
 def invasion_fitness(
     model: Model,
     mutant: Params,
@@ -211,23 +179,19 @@ def invasion_fitness(
     species = {name.split(".")[0] for name in mutants}
     if len(species) != 1:
         raise InputError("A mutant belongs to one species: give one or more traits of just one.")
-    result = _invasion_fitness(c, species.pop(), mutants, *_sampled(c, on, samples))
-    return deliver(result, throw)
+    block, blocks = c.layout[species.pop()], blocks_for(samples)
+    mutants, lead = _broadcast_mutants(c, block, mutants)
+    columns = xp.concatenate([v.reshape(math.prod(lead), -1) for v in mutants.values()], axis=1).T
+    regime = residents(c, on)
+    value, error = (
+        xp.where(regime.measurable == Status.CONVERGED, v, np.nan).reshape(lead)
+        for v in mutant_fitness(c, block, columns[..., None], c.x0, regime, blocks)
+    )
+    kept = only_lane((c, regime.measurable, regime.known_at_rest(False)))
+    return deliver(InvasionFitness(*kept, value, error, mutants), throw)
 
 
-@kernel
-def _selection_gradient(c: Community, regime: Regime, blocks: Array) -> SelectionGradient:
-    def derivatives(orbit: Orbit) -> Array:
-        hessian = along_simplexes(c, hessian_on(c, c.x0, orbit)).T
-        return along_simplexes(c, jnp.vstack([gradient_on(c, c.x0, orbit), hessian]))
-
-    mean, errors, _ = averaged(c, c.x0, regime, derivatives, (len(c.x0) + 1, len(c.x0)), blocks)
-    value, error, hessian = mean[0], errors[0], mean[1:]
-    code = measurement_status(regime)
-    known = [jnp.where(code == Status.CONVERGED, v, jnp.nan) for v in (value, error, hessian)]
-    return SelectionGradient(c, code, regime.forgetting(), *known)
-
-
+@verb
 def selection_gradient(
     model: Model,
     *,
@@ -244,4 +208,15 @@ def selection_gradient(
     """
     c = prepare(model, params, start)
     needs_traits(c)
-    return deliver(_selection_gradient(c, *_sampled(c, on, samples)), throw)
+    blocks, regime, size = blocks_for(samples), residents(c, on), len(c.x0)
+
+    def derivatives(residents: Residents, _: None) -> Array:
+        both = gradient_and_hessian_on(residents)
+        gradient, hessian = c.layout.along_simplexes(both[0]), within_simplexes(c.layout, both[1:])
+        return xp.concatenate([gradient[None], hessian])
+
+    mean, error, _ = averaged(c, c.x0, regime, derivatives, (size + 1, size), blocks)
+    code = regime.measurable
+    known = [xp.where(code == Status.CONVERGED, v, np.nan) for v in (mean[0], error[0], mean[1:])]
+    found = SelectionGradient(c, code, regime.known_at_rest(False), known[0], known[1], known[2])
+    return deliver(only_lane(found), throw)

@@ -8,6 +8,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 
 import jax
 import numpy as np
@@ -17,8 +18,9 @@ from zoo import FISH
 
 import evodyn as ed
 from evodyn.batch import _solve_job, _time_job
+from evodyn.batch._communities import communities
 from evodyn.batch._stores import ZarrStore
-from evodyn.ecology._run import ECOLOGY
+from evodyn.ecology._run import ECOLOGY, empty_tally
 from evodyn.evolution._lande import LANDE
 
 SOURCE = """
@@ -121,7 +123,7 @@ def test_every_device_is_used():
     script = """
 import jax, numpy as np, evodyn
 from evodyn.batch._chunks import Workers
-used = Workers().each(lambda _: jax.jit(jax.numpy.sin)(np.ones(1)).device, range(8), "tag")
+used = Workers().each(lambda _: jax.jit(jax.numpy.sin)(np.ones(1)).device, range(8))
 print(len(set(used)))
 """
     environment = os.environ | {"JAX_NUM_CPU_DEVICES": "4"}
@@ -173,29 +175,48 @@ def test_a_cluster_gives_the_same_values_though_a_worker_is_killed(cli, unbroken
 
 @pytest.mark.parametrize("job", ["ecology", "lande", "flow", "ess", "canonical", "attractor"])
 def test_kernels_lower_for_cuda_with_no_host_call_in_a_loop(job, monkeypatch):
+    model = ed.catalog.load("competition") if job == "flow" else FISH
+    c, _ = communities(model, {"sigma": np.ones(4)})
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
-    values = {"sigma": np.ones(4)}
     if job in ("ecology", "lande", "flow"):
-        process, model = (
-            ECOLOGY if job == "ecology" else LANDE,
-            ed.catalog.load("competition") if job == "flow" else FISH,
-        )
+        process = ECOLOGY if job == "ecology" else LANDE
+        blank = np.zeros((2, 4))
+        start = _time_job.Progress(process.begin(c), empty_tally(blank), blank)
 
-        def kernel(values):
-            lane = _time_job.begin.__wrapped__(process, model, values)
-            return _time_job.advance.__wrapped__(
-                process, model, np.arange(3), np.ones(2), (values, *lane[:2])
+        def kernel(c):
+            return _time_job.advance_lanes(
+                _time_job.Task(process, True), np.arange(3), 1.0, c, start
             )
     else:
 
-        def kernel(values):
-            return _solve_job.solve_chunk.__wrapped__((job, 100), FISH, np.asarray(10**5), values)
+        def kernel(c):
+            return _solve_job.solve_lanes(_solve_job.Task(job, 3600, True, False), c)
 
-    text = jax.jit(kernel).trace(values).lower(lowering_platforms=("cuda",)).as_text()
+    text = jax.jit(kernel).trace(c).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text
     assert not re.search("callback|infeed|outfeed|lapack", text)
     # The eigenvalues of a general matrix go through the host, so they must come after the loops.
     assert not [name for name in calls_in_loops(text) if "hybrid" in name]
+
+
+@pytest.mark.parametrize("job", ["ess", "canonical", "attractor"])
+def test_the_driver_for_devices_agrees_with_the_one_for_the_cpu(job, monkeypatch):
+    grid = {"r": [-1.0, 0.7, 1.5, 2.3], "sigma": [0.5, 0.9]}
+    options = {"job": job} | ({} if job == "attractor" else {"on": "equilibrium"})
+    with warnings.catch_warnings(action="ignore"):
+        in_python = ed.sweep(FISH, grid, **options)
+        monkeypatch.setattr(_solve_job, "on_cpu", lambda: False)
+        monkeypatch.setattr(_solve_job.SolveJob, "lanes", 8)
+        compiled = ed.sweep(FISH, grid, **options)
+    assert set(in_python.status.values.ravel()) == {"converged", "extinct"}
+    np.testing.assert_allclose(
+        in_python.fish_mean[1:3, 0], [0.61, 1.41] if job == "attractor" else [0.7, 1.5]
+    )
+    # The best mutant of a symmetric model lies on either side.
+    xr.testing.assert_allclose(
+        *[d.drop_vars("fish.size_best_mutant", errors="ignore") for d in (in_python, compiled)],
+        atol=1e-7,
+    )
 
 
 def calls_in_loops(text):

@@ -60,6 +60,5 @@ def test_the_ess_on_the_cycle():
     np.testing.assert_allclose(mutants.value, [-0.1080, -0.0020], atol=5e-5)
 
 
-@pytest.mark.slow
 def test_one_egg_cannot_hold_the_host_in_check():
     assert ed.find_ess(MODEL, start={"parasitoid.eggs": 1}, throw=False).status == "diverged"

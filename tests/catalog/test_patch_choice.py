@@ -46,7 +46,7 @@ def test_the_main_job(cli):
     assert np.sum(np.square(found["eigenvalues"][0])) == pytest.approx(0.90315669, abs=1e-8)
 
 
-@pytest.mark.parametrize("patches", [2, pytest.param(7, marks=pytest.mark.slow), 30])
+@pytest.mark.parametrize("patches", [2, 7, 30])
 @settings(max_examples=25)
 @given(seed=st.integers(0, 2**32), poisson=st.booleans())
 def test_random_environments(patches, seed, poisson):
@@ -110,10 +110,7 @@ def test_sensitivities_are_the_derivatives_of_the_closed_form():
     ("name", "alpha", "q", "hosts", "determinant"),
     [
         ("sex-allocation", 0.04185671, [1, 0.17236078], 331.20003186, 0.94234593),
-        pytest.param(
-            *("sex-allocation-two-sex", 0.50342859, [0.63151720, 0], 55.07412074, 1.13263296),
-            marks=pytest.mark.slow,
-        ),
+        ("sex-allocation-two-sex", 0.50342859, [0.63151720, 0], 55.07412074, 1.13263296),
     ],
 )
 def test_sex_allocation(name, alpha, q, hosts, determinant):
@@ -131,7 +128,6 @@ def test_sex_allocation(name, alpha, q, hosts, determinant):
     assert (found.uninvadable, found.ecologically_stable) == ("weak", determinant < 1)
 
 
-@pytest.mark.slow
 def test_scored_by_both_sexes_the_published_co_ess_is_invaded():
     published = {
         "host.alpha": [0.04185671, 0.95814329],
@@ -145,7 +141,6 @@ def test_scored_by_both_sexes_the_published_co_ess_is_invaded():
     assert found.best_mutant["parasitoid"]["beta"].tolist() == [0, 1]
 
 
-@pytest.mark.slow
 def test_the_paper_as_a_user_would_write_it_leaves_a_sink_empty():
     """As dynamics, with 0 / 0 in any patch that nobody searches. The third patch has lam < 1."""
 

@@ -42,7 +42,6 @@ def test_figure_9():
     )
 
 
-@pytest.mark.slow
 def test_table_1_by_dynamics_and_by_search():
     run, found = ed.lande(MODEL, 20_000, params={"lam": 20}), ed.find_ess(MODEL, params={"lam": 20})
     for state in (

@@ -1,5 +1,4 @@
 import json
-import os
 import subprocess
 import sys
 from pathlib import Path
@@ -115,32 +114,24 @@ def test_labels_stay_text(cli):
     assert '"\'=A1"' in text
 
 
-@pytest.mark.slow
-def test_the_cache_is_private_and_never_serves_an_edited_model(cli, tmp_path, monkeypatch):
-    monkeypatch.setattr("evodyn._numerics.kernel._disk", None)
-    cli("new fish.py")
-
-    def density():
-        command = [
-            sys.executable,
-            "-m",
-            "evodyn",
-            *["simulate", "fish.py", "--json", "--steps", "3000"],
-        ]
-        run = subprocess.run(
-            command, env=os.environ | {"EVODYN_CACHE": "cache"}, capture_output=True
-        )
-        return strict(run.stdout)["densities"]["fish"][0]
-
-    assert density() == pytest.approx(1)
-    entries = {path: path.stat().st_ino for path in Path("cache").iterdir()}
-    assert entries
-    assert os.name != "posix" or Path("cache").stat().st_mode & 0o077 == 0
-    damaged = min(entries)
-    damaged.write_bytes(damaged.read_bytes()[:100])
-    assert density() == pytest.approx(1)
-    assert [path for path in entries if path.stat().st_ino != entries[path]] == [damaged]
-    Path("fish.py").write_text(
-        Path("fish.py").read_text().replace("- competition", "- 2 * competition")
+def test_an_edited_model_is_never_served_stale(cli, monkeypatch):
+    """Not even when the edit is to a derivative rule, in a module that is imported late."""
+    monkeypatch.setenv("EVODYN_CACHE", "cache")  # which is accepted, and has nothing to do
+    Path("bug.py").write_text(
+        "import evodyn as ed\n"
+        "def fitness(focal, n, x, p):\n"
+        "    from rule import benefit\n"
+        "    return {'bug': 2 + benefit(focal['bug']['x']) - n['bug'].sum()}\n"
+        "species = {'bug': ed.Species(1, {'x': ed.Real(0.3)})}\n"
+        "model = ed.Model(species, fitness=fitness, time='continuous')\n"
     )
-    assert density() == pytest.approx(0.5)
+    for best in (0.5, 0.7):
+        Path("rule.py").write_text(
+            "import jax\n"
+            f"benefit = jax.custom_jvp(lambda x: -((x - {best}) ** 2))\n"
+            f"benefit.defjvps(lambda dx, _, x: -2 * (x - {best}) * dx)\n"
+        )
+        command = [sys.executable, "-B", "-m", "evodyn", "ess", "bug.py", "--json"]
+        found = strict(subprocess.run(command, capture_output=True).stdout)
+        assert found["traits"]["bug"]["x"] == [pytest.approx(best)]
+    assert not Path("cache").exists()

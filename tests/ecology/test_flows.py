@@ -53,7 +53,6 @@ def limit_cycle():
     return period, np.diff(run.y_events[0][:, 2])[-1] / period
 
 
-@pytest.mark.slow
 def test_limit_cycle(limit_cycle):
     found = ed.attractor(PREDATION)
     assert found.kind == "cycle"
@@ -62,7 +61,6 @@ def test_limit_cycle(limit_cycle):
     assert ed.attractor(PREDATION, params={"K": 2.5}).kind == "equilibrium"
 
 
-@pytest.mark.slow
 def test_ess_on_a_limit_cycle(limit_cycle):
     found = ed.find_ess(PREDATION, on="attractor")
     assert (found.attractor, found.kind) == ("cycle", "css")
@@ -82,7 +80,6 @@ def test_trajectories_stiff_or_not(speed):
     )
 
 
-@pytest.mark.slow
 def test_seasons_with_stages():
     """A Floquet exponent: eggs hatch at a rate that evolves, and adults breed in summer."""
 

@@ -51,7 +51,6 @@ def test_a_failed_search_gives_its_status_and_no_number(params, status):
         ed.find_ess(DESIGNED, params=params, on="equilibrium")
 
 
-@pytest.mark.slow
 def test_under_jit_vmap_and_grad():
     def ess(c0, r):
         found = ed.find_ess(DESIGNED, params={"c0": c0, "c1": -2, "r": r})
@@ -203,7 +202,6 @@ def test_virulence():
     assert (found.kind, found.uninvadable, found.ecologically_stable) == ("css", "strict", True)
 
 
-@pytest.mark.slow
 def test_strong_selection_on_one_trait_does_not_hide_weak_selection_on_another():
     def dynamics(n, x, p):
         cost = 100 * (x["bug"]["size"] - 1) ** 2 + 1e-6 * (x["bug"]["colour"] - 1) ** 2
@@ -215,7 +213,6 @@ def test_strong_selection_on_one_trait_does_not_hide_weak_selection_on_another()
     assert ed.classify(model, {"bug": {"colour": 1.0}}).kind == "css"
 
 
-@pytest.mark.slow
 def test_a_tiny_share_does_not_hide_selection_among_the_others():
     """Input matching (Parker 1978): the shares of foragers equal the shares of food."""
     food = np.array([1e-8, 0.5, 0.5 - 1e-8])
@@ -231,7 +228,6 @@ def test_a_tiny_share_does_not_hide_selection_among_the_others():
     assert off.kind == "not-singular"
 
 
-@pytest.mark.slow
 def test_an_optimum_at_a_kink_gets_advice_that_works():
     """Essential resources (Tilman 1982): at the ESS both limit growth.
 

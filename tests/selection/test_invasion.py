@@ -49,7 +49,6 @@ def test_two_stages_and_a_periodic_life_cycle():
     assert ed.lande(model).final_traits["bird"]["effort"] == pytest.approx(np.sqrt(3 / 7), abs=1e-8)
 
 
-@pytest.mark.slow
 def test_dispersal_between_unequal_patches():
     """Holt and McPeek (1996), American Naturalist 148: 709-718."""
     capacity = np.array([1.0, 0.5])

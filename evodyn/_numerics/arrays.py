@@ -1,0 +1,144 @@
+"""Array code that runs on NumPy, and unchanged on JAX under `jit`, `vmap` or `grad`.
+
+The points of a batch are *lanes*: the last axis of every array, of length one in a single call.
+A number for each lane then broadcasts against a vector for each lane, so an algorithm reads as if
+it were written for one point. Reductions run over the first axis.
+"""
+
+import math
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from .._types import Array
+
+T = TypeVar("T")
+TINY = 1e-300  # keeps a denominator or a logarithm finite, and changes no other value
+ARRAYS = (np.ndarray, jax.Array, np.generic)
+
+with jax.core.eval_context():
+    _UNTRACED = get_opaque_trace_state()
+
+
+def under_trace() -> bool:
+    """Whether the caller is inside jit, vmap or grad, even with arguments that are not traced."""
+    return get_opaque_trace_state() != _UNTRACED
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+class _Namespace:
+    def __getattr__(self, name: str) -> Any:
+        return getattr(jnp if under_trace() else np, name)
+
+
+xp: Any = _Namespace()
+
+
+def constant(tree: T) -> T:
+    """The same values, through which no derivative passes."""
+    return jax.lax.stop_gradient(tree) if under_trace() else tree
+
+
+def column(values: Any, like: Array) -> Array:
+    """A vector that is the same in all lanes, shaped to broadcast against `like`."""
+    return np.reshape(values, (-1,) + (1,) * (like.ndim - 1))
+
+
+def total(values: Array) -> Array:
+    """The sum over the first axis, rounded alike however many lanes there are."""
+    if isinstance(values, np.ndarray) and values.size == len(values) >= 8:
+        return np.cumsum(values, axis=0)[-1]  # NumPy would add a lone lane pairwise
+    return values.sum(axis=0)
+
+
+def largest(values: Array) -> Array:
+    """The largest magnitude, with NaN counted as infinite: XLA's max may skip a NaN."""
+    if under_trace():
+        return jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)).max(axis=0, initial=0.0)
+    return np.fmin(np.abs(values).max(axis=0, initial=0.0), np.inf)
+
+
+def pick(values: Array, index: Array) -> Array:
+    """In each lane, its own entry of the axis before the lanes."""
+    index = index.reshape((1,) * (values.ndim - 1) + index.shape)
+    return xp.take_along_axis(values, index, axis=-2)[..., 0, :]
+
+
+def put(table: Array, row: Array, values: Array) -> Array:
+    """In each lane, set its own row of a table. May overwrite `table`."""
+    if under_trace():
+        return jax.vmap(lambda t, k, v: t.at[k].set(v), -1, -1)(
+            *with_lanes((table, row, values), table.shape[-1])
+        )
+    table = table if table.flags.writeable else table.copy()
+    table[row, :, np.arange(table.shape[-1])] = values.T
+    return table
+
+
+def concatenate(parts: list[Array], axis: int = 0) -> Array:
+    """Join arrays, some of which may be shared by all lanes."""
+    if parts[0].ndim > 1 and len(lanes := {part.shape[-1] for part in parts}) > 1:
+        parts = [xp.broadcast_to(part, (*part.shape[:-1], max(lanes))) for part in parts]
+    return xp.concatenate(parts, axis=axis)
+
+
+def merge_axes(values: Array, count: int) -> Array:
+    """Flatten the first few axes into one."""
+    return values.reshape((math.prod(values.shape[:count]), *values.shape[count:]))
+
+
+def choose(condition: Array, yes: T, no: T) -> T:
+    """`where`, for pytrees."""
+    if not under_trace() and (condition.all() or not condition.any()):
+        return yes if condition.all() else no
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), yes, no)
+
+
+def first_true(cases: list[tuple[Array, Any]], otherwise: Any) -> Array:
+    """The code of the first case that holds."""
+    code = xp.asarray(otherwise, dtype=int)
+    for holds, value in reversed(cases):
+        code = xp.where(holds, xp.asarray(value, dtype=int), code)
+    return code
+
+
+def lane_count(tree: Any) -> int:
+    leaves = jax.tree.leaves(tree)
+    return max((v.shape[-1] for v in leaves if isinstance(v, ARRAYS) and v.shape), default=1)
+
+
+def one_lane(tree: T) -> T:
+    """Give the arrays of one point a lane axis."""
+    return jax.tree.map(lambda v: v[..., None] if isinstance(v, ARRAYS) else v, tree)
+
+
+def only_lane(tree: T) -> T:
+    """Undo `one_lane`."""
+    return jax.tree.map(lambda v: v[..., 0] if isinstance(v, ARRAYS) else v, tree)
+
+
+def take_lanes(tree: T, index: Array) -> T:
+    """Select or repeat lanes. An array with one lane is shared by all, and stays as it is."""
+
+    def take(values: Any) -> Any:
+        shared = not isinstance(values, ARRAYS) or values.shape[-1:] in ((), (1,))
+        return values if shared else xp.take(values, index, axis=-1)
+
+    return jax.tree.map(take, tree)
+
+
+def with_lanes(tree: T, lanes: int) -> T:
+    """Spell out what the lanes share. A plain number becomes one for each lane."""
+
+    def spread(values: Any) -> Array:
+        values = xp.asarray(values)
+        shape = (*values.shape[:-1], lanes)
+        return values if values.shape == shape else xp.broadcast_to(values, shape)
+
+    return jax.tree.map(spread, tree)

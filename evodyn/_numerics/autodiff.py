@@ -1,0 +1,48 @@
+"""Derivatives inside kernels.
+
+Forward mode is the default. It passes through a while loop in the user's model, and does not pick
+up a NaN from the unused branch of a `where`.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._types import Array
+
+_VALUES_AT_ONCE = 2**22  # 32 MiB for each intermediate array
+
+
+def over_rows(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
+    """`vmap`, in batches that fit in memory if each row needs arrays of this size."""
+    count = len(jax.tree.leaves(rows)[0])
+    if count * size <= _VALUES_AT_ONCE:
+        return jax.vmap(function)(rows)
+    # A batch that divides the rows leaves no remainder to compile separately.
+    batch = next(k for k in range(max(_VALUES_AT_ONCE // size, 1), 0, -1) if count % k == 0)
+    return jax.lax.map(function, rows, batch_size=batch)
+
+
+def value_and_jacobian(
+    function: Callable[[Array], Array], at: Array, size: int = 1
+) -> tuple[Array, Array]:
+    """In forward mode. `size` is that of the largest array that the function makes."""
+    if len(at) * size <= _VALUES_AT_ONCE:
+        jacobian, value = jax.jacfwd(lambda z: (function(z),) * 2, has_aux=True)(at)
+        return value, jacobian
+    value, linear = jax.linearize(function, at)
+    return value, jnp.moveaxis(over_rows(linear, jnp.eye(len(at)), size), 0, -1)
+
+
+def value_and_gradient(
+    function: Callable[[Array], Array], at: Array, reverse: bool, size: int = 1
+) -> tuple[Array, Array]:
+    """In reverse mode if that is asked for and the function allows it."""
+    if reverse:
+        try:
+            return jax.value_and_grad(function)(at)
+        except (ValueError, NotImplementedError):
+            pass  # a while loop, or a rule that cannot be transposed
+    return value_and_jacobian(function, at, size)

@@ -1,0 +1,189 @@
+"""Kernels: JAX functions of one point, compiled when first needed and called with lanes."""
+
+import functools
+import math
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+
+from .._progress import doing
+from .._types import Array
+from .arrays import ARRAYS, lane_count, one_lane, only_lane, under_trace, with_lanes
+
+T = TypeVar("T")
+
+_WIDEST = 512  # lanes in one call; more would only leave the cache
+_CALL_WORK = 2**20  # values computed in one call, at which its fixed cost no longer matters
+_WORTH_OPTIMISING = 40_000  # values; below this, optimising takes longer than all calls together
+_LOOP_PASSES = 50  # assumed of a loop whose length is not known
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # One call to that library stops XLA from compiling the loop around it as a whole.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
+}
+
+
+class Shape(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+def by_shape(function: Callable[..., T]) -> Callable[..., T]:
+    """Remember a function's result for each set of shapes, which it gets in place of arrays."""
+
+    @functools.lru_cache(maxsize=256)
+    def remembered(structure: Any, leaves: tuple[Any, ...]) -> Any:
+        shapes = [jax.ShapeDtypeStruct(*v) if isinstance(v, Shape) else v for v in leaves]
+        with jax.core.eval_context():
+            return function(*structure.unflatten(shapes))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        shapes = [Shape(v.shape, v.dtype) if isinstance(v, ARRAYS) else v for v in leaves]
+        return remembered(structure, tuple(shapes))
+
+    return call
+
+
+def compile_lowered(lowered: Any, level: int, **options: Any) -> Any:
+    """Compile with as many of the CPU's options as this version of XLA knows."""
+    options = _CPU_OPTIONS | {"xla_backend_optimization_level": level} | options
+    options = options if jax.default_backend() == "cpu" else {}
+    compiler = ThreadPoolExecutor(1)  # so that Ctrl-C need not wait for XLA
+    try:
+        while True:
+            try:
+                return compiler.submit(lowered.compile, options).result()
+            except jax.errors.JaxRuntimeError as error:
+                if not (unknown := [name for name in options if name in str(error)]):
+                    raise
+                del options[unknown[0]]
+    finally:
+        compiler.shutdown(wait=False)
+
+
+def work(jaxpr: Any) -> int:
+    """Roughly how many values a program computes."""
+    count = 0
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        inner = [v for v in jax.tree.leaves(list(equation.params.values())) if hasattr(v, "eqns")]
+        passes = _LOOP_PASSES if equation.primitive.name == "while" else 1
+        count += equation.params.get("length", passes) * sum(map(work, inner))
+        count += 0 if inner else sum(math.prod(v.aval.shape) for v in equation.outvars)
+    return count
+
+
+class _Program:
+    """A kernel for one set of shapes."""
+
+    def __init__(
+        self, function: Callable[..., Any], structure: Any, leaves: tuple[Any, ...], hot: bool
+    ) -> None:
+        def of_arrays(*arrays: Array) -> Any:
+            given = iter(arrays)
+            return function(
+                *structure.unflatten([next(given) if isinstance(v, Shape) else v for v in leaves])
+            )
+
+        of_arrays.__name__ = function.__name__
+        self.one_point, self.hot = jax.jit(of_arrays), hot
+        self.shapes = [v for v in leaves if isinstance(v, Shape)]
+        self.groups = {
+            dtype: [k for k, v in enumerate(self.shapes) if v.dtype == dtype]
+            for dtype in dict.fromkeys(v.dtype for v in self.shapes)
+        }
+        self.executables: dict[bool, tuple[Any, int]] = {}
+        self.compiling = threading.Lock()  # a sweep's threads all want a kernel at once
+
+    def traced(self, arrays: list[Array]) -> Any:
+        if (lanes := lane_count(arrays)) == 1:
+            return one_lane(self.one_point(*only_lane(arrays)))
+        return jax.vmap(self.one_point, -1, -1)(*with_lanes(arrays, lanes))
+
+    def _unpacked(self, *packs: Array) -> Any:
+        arrays: dict[int, Array] = {}
+        for pack, members in zip(packs, self.groups.values(), strict=True):
+            sizes = [math.prod(self.shapes[k].shape) for k in members]
+            for k, rows in zip(members, jax.lax.split(pack, sizes), strict=True):
+                arrays[k] = rows.reshape(*self.shapes[k].shape, pack.shape[-1])
+        return self.traced([arrays[k] for k in sorted(arrays)])
+
+    def _packed(self, arrays: list[Array], lanes: int) -> list[np.ndarray]:
+        """One array of each type, since every argument of a call costs microseconds."""
+        packs = []
+        for members in self.groups.values():
+            rows = [arrays[k].reshape(-1, arrays[k].shape[-1]) for k in members]
+            if lanes > 1:
+                rows = [np.broadcast_to(part, (len(part), lanes)) for part in rows]
+            packs.append(np.concatenate(rows))
+        return packs
+
+    def _compile(self, wide: bool) -> tuple[Any, int]:
+        each = work(self.one_point.trace(*[jax.ShapeDtypeStruct(*v) for v in self.shapes]).jaxpr)
+        width = min(max(_CALL_WORK // (each + 1), 1), _WIDEST) if wide else 1
+        width = 2 ** int(math.log2(width))
+        packs = [
+            jax.ShapeDtypeStruct((sum(math.prod(self.shapes[k].shape) for k in ks), width), dtype)
+            for dtype, ks in self.groups.items()
+        ]
+        optimised = self.hot or wide or each > _WORTH_OPTIMISING
+        return compile_lowered(jax.jit(self._unpacked).lower(*packs), 2 * optimised), width
+
+    def run(self, arrays: list[Array], wide: bool) -> Any:
+        wide &= not self.hot
+        if wide not in self.executables:
+            with self.compiling, doing("compiling the model"):
+                self.executables[wide] = self.executables.get(wide) or self._compile(wide)
+        executable, width = self.executables[wide]
+        lanes = max(array.shape[-1] for array in arrays)
+        packs = self._packed(arrays, lanes)
+        if lanes == width:
+            return self._fetched(executable(*packs))
+        if spare := -lanes % width:
+            packs = [np.concatenate([p, np.repeat(p[:, -1:], spare, axis=1)], 1) for p in packs]
+        parts = [
+            self._fetched(executable(*[pack[:, first : first + width] for pack in packs]))
+            for first in range(0, lanes, width)
+        ]
+        last = jax.tree.map(lambda v: v[..., : width - spare], parts.pop())
+        return jax.tree.map(lambda *v: np.concatenate(v, axis=-1), *parts, last)
+
+    def _fetched(self, results: Any) -> Any:
+        # Only this way of waiting heeds Ctrl-C.
+        wait = (lambda v: v.block_until_ready()) if self.hot else (lambda v: v)
+        return jax.tree.map(lambda v: np.asarray(wait(v)), results)
+
+
+def kernel(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:
+    """Lift a function of one point to lanes. Whatever is not an array is compiled in.
+
+    Outside a trace it returns NumPy arrays. If its first argument is `in_batch`, one call takes
+    many lanes, and always the same number, so that a lane meets the same machine code in any batch.
+    """
+
+    @functools.lru_cache(maxsize=256)
+    def program(structure: Any, leaves: tuple[Any, ...]) -> _Program:
+        return _Program(function, structure, leaves, hot)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        arrays = [v for v in leaves if isinstance(v, ARRAYS)]
+        shapes = [Shape(v.shape[:-1], v.dtype) if isinstance(v, ARRAYS) else v for v in leaves]
+        found = program(structure, tuple(shapes))
+        if under_trace():
+            return found.traced(arrays)
+        return found.run(arrays, getattr(args[0], "in_batch", False))
+
+    return call
+
+
+def hot_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """A kernel with a long loop inside. It is optimised, and takes one lane at a time."""
+    return kernel(function, hot=True)

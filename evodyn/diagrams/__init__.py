@@ -1,0 +1,1 @@
+"""Invasibility plots, and strategies along a parameter."""

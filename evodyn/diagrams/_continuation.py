@@ -1,0 +1,188 @@
+"""Following a singular strategy along a parameter, and locating where its verdicts change."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from .._errors import InputError, whole_number
+from .._numerics.arrays import only_lane, under_trace
+from .._progress import doing, report
+from .._result import deliver, verb
+from .._status import Status
+from .._types import On, Params
+from ..ecology._residents import resolve_on
+from ..model._checks import prepare
+from ..model._constraints import project
+from ..model._model import Model
+from ..model._varying import check_varied, with_values
+from ..strategy._conditions import balanced
+from ..strategy._ess import singular_strategy
+from ..strategy._strategy import traits_of
+from ._arclength import Arclength, Point
+from ._curve import Curve
+
+_MAX_POINTS = 5000
+_HALVINGS = {True: 32, False: 6}  # of a step, to locate a change: on a smooth curve or not
+_SHORTEST_STEP = 1e-9
+_FAINT, _VANISHED = 1e-4, 1e-6  # of a morph's highest density: where the curve stalls, or not
+_RUNAWAY = 1e6  # scales
+
+
+def _labels(point: Point) -> dict[str, Any]:
+    found = only_lane(point.strategy)
+    labels = {k: getattr(found, k) for k in ("kind", "uninvadable", "attractor")}
+    # Between strict and invadable lies a sliver that is weak only to within the tolerance.
+    labels["uninvadable"] = {"strict": "yes", "weak": "yes"}.get(
+        labels["uninvadable"], labels["uninvadable"]
+    )
+    labels["ecologically_stable"] = bool(found.ecologically_stable)
+    if point.tangent is not None:
+        labels["fold"] = "rising" if point.tangent[-1] > 0 else "falling"
+    return labels
+
+
+def _locate_changes(
+    left: Point, right: Point, between: Callable[[float], Point | None], halvings: int
+) -> list[dict[str, Any]]:
+    """Bisect for each label that differs. `between` gives the point at a share of the way."""
+    changes, before, after, seen = [], _labels(left), _labels(right), {}
+    for what in [key for key in before if before[key] != after[key]]:
+        low, high, ends = 0.0, 1.0, [left.value, right.value]
+        for _ in range(halvings):
+            middle = (low + high) / 2
+            if middle not in seen:
+                seen[middle] = between(middle)
+            if (point := seen[middle]) is None:
+                break
+            same = _labels(point)[what] == before[what]
+            low, high = (middle, high) if same else (low, middle)
+            ends[not same] = point.value
+        was, now = (
+            p.strategy.uninvadable.item() if what == "uninvadable" else _labels(p)[what]
+            for p in (left, right)
+        )
+        changes.append(
+            (low, {"value": float(np.mean(ends)), "what": what, "before": was, "after": now})
+        )
+    return [change for _, change in sorted(changes, key=lambda pair: pair[0])]
+
+
+@doing("following the curve")
+def _round_folds(
+    arc: Arclength, here: Point, stop: float, count: int
+) -> tuple[list[Point], list[Any], Status]:
+    points, longest = [here], 1 / count
+    changes: list[Any] = []
+    low, high = sorted((here.value, stop))
+    length, peak = longest, np.asarray(here.z.n)
+    while len(points) < _MAX_POINTS:
+        report(f"at {arc.name} = {here.value:.4g}")
+        ahead = here.value + length * here.tangent[-1]
+        edge = None if low <= ahead <= high else float(np.clip(ahead, low, high))
+        if edge is not None:  # the model may not be defined beyond it
+            length = (edge - here.value) / here.tangent[-1]
+        new = arc.advance(here, length, edge)
+        if new is not None and not low <= new.value <= high:
+            new = arc.advance(here, length, edge := float(np.clip(new.value, low, high)))
+        if new is None:
+            if (length := length / 3) < _SHORTEST_STEP:
+                faint = np.any(here.z.n < _FAINT * peak)
+                return points, changes, Status.EXTINCT if faint else Status.STALLED
+            continue
+        changes += _locate_changes(
+            here, new, functools.partial(arc.part_way, here, length), _HALVINGS[True]
+        )
+        points.append(here := new)
+        peak = np.maximum(peak, here.z.n)
+        if edge is not None:
+            return points, changes, Status.CONVERGED
+        if np.any(here.strategy._layout.totals(here.z.n) < _VANISHED * peak):
+            return points, changes, Status.EXTINCT
+        if (
+            np.max(np.abs(here.z.x) / points[0].strategy._community.space.scale(points[0].z.x))
+            > _RUNAWAY
+        ):
+            return points, changes, Status.DIVERGED
+        length = min(2 * length, longest)
+    return points, changes, Status.MAX_STEPS
+
+
+@doing("following the curve")
+def _step_by_step(
+    model: Model, name: str, here: Point, stop: float, count: int, on: On
+) -> tuple[list[Point], list[Any], Status]:
+    """Where there is no smooth system to continue, each search starts from the last answer."""
+
+    def search(origin: Point, value: float) -> Point:
+        c = prepare(with_values(model, {name: value}))
+        x = np.where(c.space.variance > 0, project(c, traits_of(origin.strategy)), c.x0)
+        return Point(value, singular_strategy(c.starting_from(origin.strategy._regime.n, x), on))
+
+    points = [here]
+    changes: list[Any] = []
+    for value in np.linspace(here.value, stop, count + 1)[1:]:
+        report(f"at {name} = {value:.4g}")
+        new = search(here, value)
+        if not new.strategy.converged:
+            return points, changes, Status(new.strategy._code.item())
+
+        def between(share: float, a: Point = here, b: Point = new) -> Point | None:
+            point = search(a, a.value + share * (b.value - a.value))
+            return point if point.strategy.converged else None
+
+        changes += _locate_changes(here, new, between, _HALVINGS[False])
+        points.append(here := new)
+    return points, changes, Status.CONVERGED
+
+
+@verb
+def continuation(
+    model: Model,
+    parameter: str,
+    bounds: tuple[float, float],
+    points: int = 50,
+    *,
+    params: Params | None = None,
+    start: Params | None = None,
+    on: On = "equilibrium",
+    throw: bool = True,
+) -> Curve:
+    """Follow a singular strategy along a parameter, and locate where its verdicts change.
+
+    At equilibrium the curve is followed round folds until it leaves the range, and changes are
+    located to about 1e-8 of it. On attractors, and for integer traits, the search is repeated at
+    evenly spaced values; changes are located to 1/64 of a step, and folds are not passed.
+
+    Args:
+        model: The model.
+        parameter: Its name, or one entry of a vector, as in `"lam[2]"`.
+        bounds: The value to start from, and the one to go towards.
+        points: About how many points to take.
+        params: Parameters that differ from the model's.
+        start: Where the first search starts. Several morphs give a coalition.
+        on: The resident state: see `find_ess`. A model with noise or seasons has only attractors.
+        throw: Whether to raise `NoAnswer` if the curve is lost. Its `result` is the curve so far.
+    """
+    model = model.replace(params=params, start=start)
+    first, stop = map(float, bounds)
+    if first == stop or not np.isfinite(stop - first) or under_trace():
+        raise InputError("continuation needs two different, finite bounds, outside jit and vmap.")
+    check_varied(model, parameter, np.array([first, stop]), starts_too=False)
+    count = whole_number("points", points, 2, _MAX_POINTS // 5)
+    c = prepare(with_values(model, {parameter: first}))
+    on = resolve_on(c, on if c.definition.autonomous else "attractor")
+    here = Point(first, singular_strategy(c, on))
+    found, code = [here], Status(here.strategy._code.item())
+    changes: list[Any] = []
+    if code == Status.CONVERGED and (on != "equilibrium" or c.layout.is_kind("integer").any()):
+        found, changes, code = _step_by_step(model, parameter, here, stop, count, on)
+    elif code == Status.CONVERGED:
+        n, x = here.strategy._regime.n, traits_of(here.strategy)
+        arc = Arclength(model, parameter, (first, stop))
+        begun = arc.first(balanced(c, n, x))
+        found, changes, code = (
+            _round_folds(arc, begun, stop, count) if begun else (found, [], Status.STALLED)
+        )
+    return deliver(Curve.of(c, code, parameter, [point[:2] for point in found], changes), throw)

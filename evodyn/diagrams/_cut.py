@@ -1,0 +1,131 @@
+"""A line through trait space: the residents along it, and its singular points."""
+
+import dataclasses
+import itertools
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import TINY, column, concatenate, total, xp
+from .._numerics.linear import apply
+from .._status import Kind, Status
+from .._types import Array, On, Phenotype, Traits
+from ..ecology._kernels import WINDOW
+from ..ecology._orbit import Residents, averaged
+from ..ecology._regime import Regime
+from ..ecology._residents import locate
+from ..model._community import Community
+from ..model._constraints import obeys
+from ..model._layout import Block
+from ..selection._fitness import gradient_and_hessian_on, gradient_on
+from ..strategy._freedom import SIGNIFICANT
+from ..strategy._verdict import kind_of
+
+_COLUMN_STEPS = 32 * WINDOW
+_BLOCKS = 16
+_ROUNDING = 1e-12  # of a gradient, and of a root, in units of the range
+_NEUTRAL = 1e-9  # a fitness, or a curvature in those units
+
+
+@dataclasses.dataclass(frozen=True)
+class Cut:
+    """A line through trait space, along which one entry varies."""
+
+    block: Block
+    morph: int
+    entry: int
+
+    @classmethod
+    def at(cls, c: Community, index: int) -> "Cut":
+        block = next(b for b in c.layout if index < b.trait_span.stop)
+        return cls(block, *divmod(index - block.first_trait, block.width))
+
+    @property
+    def span(self) -> slice:
+        first = self.block.first_trait + self.morph * self.block.width
+        return slice(first, first + self.block.width)
+
+    def line(self, c: Community) -> tuple[Phenotype, Phenotype]:
+        """The phenotype at zero, and its slope. On a simplex, other shares keep their proportions."""
+        y = c.x0[self.span]
+        chosen = column(np.arange(len(y)) == self.entry, y)
+        slot = next(s for s in self.block.slots if self.entry < s.span.stop)
+        others = column(np.isin(range(len(y)), range(len(y))[slot.span]), y) & ~chosen
+        others &= slot.kind == "simplex"
+        shares = others * (y + TINY) / (total(others * (y + TINY)) + ~others.any())
+        return xp.where(others | chosen, shares, y), chosen - shares
+
+    def phenotypes(self, c: Community, values: Array) -> Array:
+        """With one lane for each value."""
+        origin, slope = self.line(c)
+        return origin + slope * values
+
+    def residents(self, c: Community, values: Array) -> Traits:
+        return concatenate(
+            [c.x0[: self.span.start], self.phenotypes(c, values), c.x0[self.span.stop :]]
+        )
+
+
+def residents_at(c: Community, x: Traits, on: On) -> tuple[Regime, Array]:
+    """Their state, and its status."""
+    regime = locate(c, c.n0, x, on, steps=_COLUMN_STEPS)
+    code = regime.measurable
+    for name in c.definition.constraints:
+        allowed = obeys(c, c.layout[name], c.layout[name].by_trait(x), x).all(axis=0)
+        code = xp.where(allowed, code, Status.INVALID_START)
+    return regime, code
+
+
+def _derivative(c: Community, cut: Cut, values: Array, on: On, order: int) -> tuple[Array, Array]:
+    """The gradient or the curvature along the cut, and its standard error."""
+    x, direction = cut.residents(c, values), cut.line(c)[1]
+    regime, code = residents_at(c, x, on)
+
+    def along(residents: Residents, _: None) -> Array:
+        if order == 1:
+            slopes = gradient_on(residents)[cut.span]
+        else:
+            hessian = gradient_and_hessian_on(residents)[1:][cut.span, cut.span]
+            slopes = apply(np.where(direction != 0, hessian, 0.0), direction)
+        return total(np.where(direction != 0, slopes * direction, 0.0))
+
+    mean, error, _ = averaged(c, x, regime, along, (), _BLOCKS)
+    return np.where(code == Status.CONVERGED, mean, np.nan), error + 0 * values
+
+
+def singular_points(
+    c: Community, cut: Cut, values: np.ndarray, viable: np.ndarray, on: On
+) -> list[dict[str, Any]]:
+    from scipy.optimize import brentq
+
+    def slope(value: float) -> float:
+        return np.nan_to_num(_derivative(c, cut, np.array([value]), on, 1)[0].item())
+
+    gradient, error = np.full((2, len(values)), np.nan)
+    if viable.any():
+        gradient[viable], error[viable] = _derivative(c, cut, values[viable], on, 1)
+    span, points = values[-1] - values[0], []
+    clear = np.flatnonzero(~(np.abs(gradient) <= SIGNIFICANT * error + _ROUNDING / span))
+    for left, right in itertools.pairwise(clear):
+        if gradient[left] * gradient[right] < 0:
+            # In noise there is no use in closing in further than the gradient is known.
+            steepness = abs(gradient[left] - gradient[right]) / (values[right] - values[left])
+            blur = error[[left, right]].max() / steepness
+            root = brentq(slope, values[left], values[right], xtol=_ROUNDING * span + blur)
+            curvature, doubt = (v.item() for v in _derivative(c, cut, np.array([root]), on, 2))
+            resists = curvature < _NEUTRAL / span**2 + SIGNIFICANT * doubt
+            if np.isfinite(curvature):
+                kind = Kind.words(kind_of(True, gradient[left] > 0, resists))
+                points.append({"value": root, "kind": kind})
+    return points
+
+
+def integer_rests(values: np.ndarray, fitness: np.ndarray) -> list[dict[str, Any]]:
+    """The values that neither neighbour invades."""
+    points = []
+    for k in np.flatnonzero(np.isfinite(np.diag(fitness))):
+        near = [j for j in (k - 1, k + 1) if 0 <= j < len(values)]
+        if not np.any(fitness[k, near] > _NEUTRAL):
+            attracts = not np.any(fitness[near, k] <= 0)
+            points.append({"value": values[k], "kind": Kind.words(kind_of(True, attracts, True))})
+    return points

@@ -1,0 +1,223 @@
+"""Pairwise invasibility plots."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._errors import InputError, one_of, whole_number
+from .._numerics.arrays import is_traced, one_lane, only_lane, under_trace, xp
+from .._numerics.drivers import when
+from .._numerics.records import static
+from .._result import Result, Variables, deliver, verb
+from .._status import AttractorKind, Status
+from .._types import Array, On, Params, Phenotypes, Traits
+from ..ecology._kernels import WINDOW
+from ..ecology._residents import resolve_on
+from ..model._checks import prepare
+from ..model._community import Community
+from ..model._constraints import obeys
+from ..model._kernels import mutant_growth
+from ..model._model import Model
+from ..selection._fitness import mutant_fitness
+from ..selection._invasion import blocks_for, needs_traits
+from ._cut import Cut, integer_rests, residents_at, singular_points
+
+MAX_POINTS = 5000
+_WORTH_A_BATCH = 200  # residents; fewer do not repay compiling wide kernels
+_INVADES = 1e-12  # a smaller fitness is rounding error
+
+
+class Columns(NamedTuple):
+    code: Array
+    kind: Array
+    stable: Array
+    fitness: Array
+    error: Array
+
+
+class InvasibilityPlot(Result):
+    """The fitness of every mutant against every resident, along one trait.
+
+    Attributes:
+        values: The trait values, of residents and of mutants alike.
+        trait: The trait's name.
+    """
+
+    values: Array
+    _columns: Columns
+    trait: str = static()
+    _on: On = static()
+
+    @property
+    def fitness(self) -> Array:
+        """With shape (residents, mutants). NaN where the residents do not persist."""
+        return self._columns.fitness
+
+    @property
+    def standard_error(self) -> Array:
+        """Zero at equilibria and on cycles."""
+        return self._columns.error
+
+    @property
+    def mutually_invasible(self) -> Array:
+        """Where each of a pair can invade the other, so that the two can coexist."""
+        invades = self.fitness > _INVADES
+        return invades & xp.swapaxes(invades, -1, -2)
+
+    @property
+    def singular_points(self) -> list[dict[str, Any]]:
+        """The `"value"` and `"kind"` of each point where selection changes sign."""
+        c, values = one_lane(self._community), np.asarray(self.values)
+        index = self._layout.trait_labels().index(self.trait)
+        if self._layout.is_kind("integer")[index]:
+            return integer_rests(values, np.asarray(self.fitness))
+        viable = np.asarray(self._columns.code) == Status.CONVERGED
+        with np.errstate(all="ignore"):
+            return singular_points(c, Cut.at(c, index), values, viable, self._on)
+
+    def _warnings(self) -> list[str]:
+        code, kind, stable, *_ = self._columns
+        unstable = np.sum(
+            (code == Status.CONVERGED.value) & (kind == AttractorKind.EQUILIBRIUM.value) & ~stable
+        )
+        message = f"For {unstable} of the residents the equilibrium is unstable, but was assumed."
+        return [message] * bool(unstable)
+
+    def _rows(self) -> tuple[str, ...]:
+        return ("resident", "mutant")
+
+    def _variables(self) -> Variables:
+        rows, columns = self._rows(), self._columns
+        axes = {row: ((row,), self.values) for row in rows}
+        variables: Variables = {
+            "trait": ((), np.full(np.shape(self._code), self.trait, dtype=object)),
+            "fitness": (rows, self.fitness),
+            "standard_error": (rows, self.standard_error),
+            "mutually_invasible": (rows, self.mutually_invasible),
+            "resident_status": (rows[:1], Status.words(columns.code)),
+            "attractor": (rows[:1], AttractorKind.words(columns.kind)),
+            "ecologically_stable": (rows[:1], columns.stable),
+        }
+        if np.ndim(self._code):
+            return variables | {"values": (("resident",), self.values)}
+        points = self.singular_points
+        return (
+            variables
+            | axes
+            | {
+                "singular_value": (
+                    ("singular_point",),
+                    np.array([p["value"] for p in points], dtype=float),
+                ),
+                "singular_kind": (
+                    ("singular_point",),
+                    np.array([p["kind"] for p in points], dtype=object),
+                ),
+            }
+        )
+
+    def _summary(self) -> dict[str, Any]:
+        words, counts = np.unique(Status.words(self._columns.code), return_counts=True)
+        return {
+            "trait": self.trait,
+            "range": [self.values[0], self.values[-1]],
+            "residents": dict(zip(words, counts, strict=True)),
+            "singular_points": self.singular_points,
+        }
+
+
+def _columns(
+    c: Community, cut: Cut, x: Traits, mutants: Phenotypes, on: On, blocks: int
+) -> Columns:
+    """One lane for each resident."""
+    block, (regime, code) = cut.block, residents_at(c, x, on)
+    if regime.at_rest and c.equations.in_batch and not block.stages:  # all mutants in one call
+        fitness, error = mutant_growth(c, block, mutants, regime.n, x), np.zeros((1, 1))
+    else:
+        fitness, error = mutant_fitness(c, block, mutants, x, regime, blocks)
+    known = code == Status.CONVERGED
+    if block.name in c.definition.constraints:
+        known = known & obeys(c, block, mutants, x)
+    if under_trace() or not known.all():
+        fitness = xp.where(known, fitness, np.nan)
+    return Columns(code, regime.kind, regime.stable, fitness, xp.broadcast_to(error, fitness.shape))
+
+
+def _grid(c: Community, index: int, bounds: tuple[float, float] | None, points: int) -> Any:
+    cut, simplex = Cut.at(c, index), c.layout.is_kind("simplex")[index]
+    space = c.space.species[cut.block.name]
+    if is_traced(c):
+        if bounds is None:
+            raise InputError("Under jit or vmap, pip needs bounds.")
+        return np.linspace(*bounds, points)
+    start, low, high = c.x0[index].item(), space.low[cut.entry].item(), space.high[cut.entry].item()
+    high, reach = 1.0 if simplex else high, max(abs(start), 1.0)
+    if bounds is None:
+        bounds = (
+            low if np.isfinite(low) else start - reach,
+            high if np.isfinite(high) else start + 2 * reach * np.isfinite(low) + reach,
+        )
+    if not (low <= bounds[0] < bounds[1] <= high and np.isfinite(bounds).all()):
+        raise InputError(
+            f"The range {tuple(bounds)} must be finite, rising, and within {low:g} to {high:g}."
+        )
+    values = np.linspace(*bounds, points)
+    return np.unique(np.round(values)) if c.layout.is_kind("integer")[index] else values
+
+
+@verb
+def pip(
+    model: Model,
+    trait: str | None = None,
+    bounds: tuple[float, float] | None = None,
+    points: int = 101,
+    *,
+    params: Params | None = None,
+    start: Params | None = None,
+    on: On = "auto",
+    samples: int = 4 * WINDOW,
+    throw: bool = True,
+) -> InvasibilityPlot:
+    """Compute a pairwise invasibility plot. Each resident is solved once, for all its mutants.
+
+    Args:
+        model: The model.
+        trait: The slice, such as `"fish.size"`, `"host.alpha[1]"`, or `"fish#2.size"` for a second
+            morph. By default the first trait. The others stay at their start.
+        bounds: The range of values. By default the trait's bounds, or the start's neighbourhood.
+        points: The number of values, at most 5,000.
+        params: Parameters that differ from the model's.
+        start: Densities and traits that differ from the model's start.
+        on: The resident state: see `invasion_fitness`.
+        samples: Generations to average over, where the orbit does not close.
+        throw: Whether to raise `NoAnswer` if no resident persists.
+    """
+    c = prepare(model, params, start)
+    needs_traits(c)
+    labels, on = c.layout.trait_labels(), resolve_on(c, on)
+    trait = labels[0] if trait is None else trait
+    one_of("trait", trait, labels)
+    index, blocks = labels.index(trait), blocks_for(samples)
+    values = _grid(c, index, bounds, whole_number("points", points, 2, MAX_POINTS))
+    cut = Cut.at(c, index)
+    x = cut.residents(c, values)
+    given = c, x, cut.phenotypes(c, values)[..., None]
+    if on == "attractor":
+        columns = _columns(c, cut, *given[1:], on, blocks)
+    else:
+        batch = c.batched() if len(values) >= _WORTH_A_BATCH else c
+        columns = _columns(batch, cut, *given[1:], "equilibrium", blocks)
+    unstable = (columns.code == Status.CONVERGED) & ~columns.stable
+    if on == "auto" and under_trace():
+        code = xp.where(unstable, Status.UNSTABLE, columns.code)
+        columns = columns._replace(code=code, fitness=xp.where(unstable, np.nan, columns.fitness))
+    elif on == "auto":
+        pending = unstable | (columns.code == Status.NO_EQUILIBRIUM)
+        columns = when(
+            pending, lambda v: _columns(v[0], cut, *v[1:], "auto", blocks), given, columns
+        )
+        on = "auto" if pending.any() else "equilibrium"
+    columns = Columns(*[part.T for part in columns])
+    return deliver(
+        InvasibilityPlot(only_lane(c), columns.code.min(), values, columns, trait, on), throw
+    )

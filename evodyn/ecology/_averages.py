@@ -1,0 +1,124 @@
+"""Time averages over one round of the search for an attractor, and the name that they give it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import column, concatenate, first_true, total, xp
+from .._numerics.drivers import iterate
+from .._status import AttractorKind, Status
+from .._types import Array, Scalar, Traits
+from ..model._clock import Noise, draws
+from ..model._community import Community
+from ..model._equations import GHOST
+from ..model._room import unpadded
+from ._densities import healthy, present
+from ._kernels import WINDOW, Stretch, first_tangents, stretch_with_tangents
+from ._regime import Regime
+from ._step import stiff_if_needed
+
+LEGS = np.arange(WINDOW)[:, None]
+_STILL = 1e-7  # a smaller spread of log density is no movement
+# Leaving an unstable equilibrium also stretches, but only by the log of the first jolt.
+_CHAOTIC_STRETCH = 30
+_SAME_EXPONENT = 0.4  # two rounds agree on it within this share
+_NEUTRAL_STRETCH = 0.05  # over a whole round
+# Two rounds must agree on the mean and spread of log density within this share of the spread.
+_IN_NOISE, _IN_CHAOS, _ON_A_TORUS, _WHILE_UNDECIDED = 0.5, 0.25, 1e-4, 0.02
+
+
+def bump(position: Array) -> Array:
+    """Weights on (0, 1) that make quasiperiodic averages converge fast (Das and Yorke 2018)."""
+    return xp.exp(4 - 1 / (position * (1 - position)))
+
+
+def window_noise(c: Community, t: Scalar, dt: Scalar) -> Noise:
+    return draws(unpadded(c), c.seed, t + (LEGS + 0.5) * dt) if c.definition.noise else {}
+
+
+class Averages(NamedTuple):
+    mean: Array  # of log density
+    spread: Array
+    exponents: Array
+    duration: Scalar
+
+
+class _Round(NamedTuple):
+    last: Stretch
+    sums: Array
+    done: Array
+    windows: Array
+
+
+def observe(
+    c: Community, regime: Regime, x: Traits, windows: Array
+) -> tuple[Regime, Averages, Stretch]:
+    """Run for some windows. Gives the end, weighted averages, and the last window."""
+    size, count = len(regime.n), len(regime.exponents)
+    tangents = first_tangents(size)[..., None]
+    nothing = Stretch(regime.n, True, np.zeros((WINDOW, size, 1)), tangents)
+    last, sums, _, _ = iterate(
+        _window,
+        lambda r: (r.done < r.windows) & r.last.reached & healthy(r.last.n),
+        (c, regime, x),
+        _Round(nothing, np.zeros((1 + 2 * size + count, 1)), 0, windows),
+    )
+    mean, square, stretching = xp.split(sums[1:] / sums[0], [size, 2 * size])
+    duration, exponents = windows * WINDOW * regime.dt, stretching / regime.dt
+    now = Averages(mean + _log(regime.n), xp.sqrt(xp.abs(square - mean**2)), exponents, duration)
+    known = column(np.arange(count), exponents) < total(present(c, last.n))
+    end = regime.but(n=last.n, t=regime.t + duration, exponents=xp.where(known, exponents, np.nan))
+    return end, now, last
+
+
+def _log(n: Array) -> Array:
+    return xp.log(xp.maximum(n, GHOST))
+
+
+def _window(given: tuple[Community, Regime, Traits], r: _Round) -> _Round:
+    c, regime, x = given
+    t, dt = regime.t + r.done * WINDOW * regime.dt, regime.dt
+    seen = stiff_if_needed(
+        stretch_with_tangents,
+        unpadded(c),
+        r.last.n,
+        r.last.tangents,
+        x,
+        t,
+        dt,
+        window_noise(c, t, dt),
+    )
+    logs = _log(seen.samples) - _log(regime.n)
+    weight = bump((r.done * WINDOW + LEGS + 0.5) / (r.windows * WINDOW))[:, None]
+    parts = [weight, weight * logs, weight * logs**2, weight * xp.log(seen.stretching)]
+    sums = r.sums + concatenate([total(part) for part in parts])
+    return _Round(seen._replace(stretching=None), sums, r.done + 1, r.windows)
+
+
+def name_orbit(
+    c: Community, regime: Regime, last: Averages, now: Averages, windows: Array
+) -> tuple[Regime, Array]:
+    """Name an orbit that does not close, once two rounds running agree about it."""
+    change = xp.maximum(xp.abs(now.mean - last.mean), xp.abs(now.spread - last.spread))
+
+    def agree(share: float, floor: float = _STILL) -> Array:
+        return (change <= share * now.spread + floor).all(axis=0)
+
+    top, before = now.exponents[0], last.exponents[0]
+    if c.definition.noise is not None:
+        cases = [(agree(_IN_NOISE, _STILL / 100) & (windows >= 2), AttractorKind.STOCHASTIC)]
+    else:
+        moving = now.spread.max(axis=0) > _STILL
+        stretching = before * last.duration > _CHAOTIC_STRETCH
+        stretching &= xp.abs(top - before) < _SAME_EXPONENT * top
+        neutral = xp.abs(top) * now.duration < _NEUTRAL_STRETCH
+        smooth = agree(_ON_A_TORUS, _STILL / 10)
+        cases = [
+            (moving & stretching & agree(_IN_CHAOS) & (windows >= 4), AttractorKind.CHAOS),
+            (moving & neutral & smooth & (windows >= 2), AttractorKind.QUASIPERIODIC),
+        ]
+    kind = first_true(cases, AttractorKind.UNDECIDED)
+    decided = kind != AttractorKind.UNDECIDED
+    code = xp.where(decided, Status.CONVERGED, Status.UNDECIDED)
+    usable = decided | agree(_WHILE_UNDECIDED)
+    return regime.but(kind=kind, code=code, stable=decided, usable=usable), decided

@@ -1,0 +1,73 @@
+"""What can be said of densities alone: which morphs are present, lost, or faulty."""
+
+import numpy as np
+
+from .._numerics.arrays import column, first_true, xp
+from .._status import Status
+from .._types import Array, Densities, Traits
+from ..model._community import Community
+from ..model._equations import Equations
+
+CEILING = 1e100  # a density or trait above this has diverged
+_LEAST_THRESHOLD = 1e-60  # an extinction threshold must stay clear of the stand-in density
+# An ODE that reaches infinity in finite time stops the solver long before the ceiling.
+_BLOWN_UP = 1e9
+# A user's 1 - exp(-aP) moves in steps of 1e-16, and a dying parasitoid can stick on the last few.
+_STRANDED = 1e-11
+_REINTRODUCED = 1e-7  # of its start: too rare to disturb the others
+
+
+def cull(c: Community | Equations, n: Densities) -> Densities:
+    """Set morphs below the extinction threshold to zero. Faulty values are kept, to be seen."""
+    threshold = max(c.definition.extinction, _LEAST_THRESHOLD)
+    return xp.where(xp.abs(c.layout.totals(n)) < threshold, 0.0, n)
+
+
+def present(c: Community, n: Densities) -> Array:
+    return c.layout.totals(n) > 0
+
+
+def healthy(n: Densities) -> Array:
+    return ((n >= 0) & (n < CEILING)).all(axis=0)
+
+
+def fault(c: Community, n: Densities, x: Traits, reached: Array = np.True_) -> Array:
+    """What is wrong with a state. Zero, which is `Status.CONVERGED`, if nothing is."""
+    blown_up = ~reached & (n.max(axis=0) > _BLOWN_UP * (1 + c.n0.max(axis=0)))
+    huge = (n >= CEILING).any(axis=0) | (xp.abs(x) >= CEILING).any(axis=0)
+    return first_true(
+        [
+            (huge | blown_up, Status.DIVERGED),
+            (xp.isnan(n).any(axis=0) | xp.isnan(x).any(axis=0), Status.NON_FINITE),
+            ((n < 0).any(axis=0), Status.NEGATIVE_DENSITY),
+            (~reached, Status.INTEGRATION_FAILED),
+        ],
+        Status.CONVERGED,
+    )
+
+
+def lost(c: Community, n: Densities) -> Array:
+    """Which densities belong to a morph that was there at the start and is gone."""
+    return present(c, c.n0) & (c.layout.totals(n) == 0)
+
+
+def evolving_lost(c: Community, n: Densities) -> Array:
+    """Whether a morph with traits is gone."""
+    return (lost(c, n) & column(c.layout.evolving, n)).any(axis=0)
+
+
+def stranded(c: Community, n: Densities) -> Array:
+    """Which densities are so low that, if they rest there, only rounding error holds them up."""
+    totals = c.layout.totals(n)
+    return (totals > 0) & (totals < _STRANDED * c.layout.totals(c.n0))
+
+
+def reintroduce(c: Community, n: Densities) -> Densities:
+    """Offer lost species without traits a way back, as the traits around them change."""
+    return xp.where(lost(c, n) & ~column(c.layout.evolving, n), _REINTRODUCED * c.n0, n)
+
+
+def extinct_species(c: Community, n: Densities) -> list[str]:
+    """The species of a single result that have lost a morph."""
+    gone = lost(c, np.asarray(n))
+    return [block.name for block in c.layout if gone[block.density_span].any()]

@@ -1,0 +1,142 @@
+"""Which equilibrium the populations reach or circle: the dynamics choose, and Newton finishes."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import TINY, choose, first_true, largest, xp
+from .._numerics.drivers import iterate, when
+from .._numerics.linear import diagonal, plus_diagonal, solve
+from .._progress import doing
+from .._status import Status
+from .._types import Array, Densities, Scalar, Traits
+from ..model._community import Community
+from ..model._kernels import rates
+from ..model._room import padded, trim
+from ._chart import Linearised, linearise, move
+from ._densities import cull, fault, healthy, lost, present, stranded
+from ._equilibrium import Root, follow, is_saddle
+from ._kernels import generations
+
+LONGEST_BURN_IN = 20_000
+_BURN_INS = np.array([64, 0, 2000, LONGEST_BURN_IN])  # of successive attempts
+_VALUES_AT_ONCE = 10**8  # of one call, which Ctrl-C has to wait for
+_RELAXATION_STEP = 0.2  # the change in the chart that a step aims at
+_BASIN_CHOSEN = 0.1  # once a Newton step would be shorter than this
+_AT_REST = 1e-10  # a step shorter than this, which was free to be Newton's
+_SLOWEST_RATE = 1e-12
+
+
+class Rank(enum.IntEnum):
+    """Of what an attempt found, best first."""
+
+    COEXISTING = 0
+    EXCLUDED = 1
+    SADDLE = 2
+    FAILED = 3
+
+
+class _Attempts(NamedTuple):
+    best: Root
+    rank: Array
+    fault: Array
+    count: Array
+
+
+@doing("finding the equilibrium")
+def find_equilibrium(c: Community, n: Densities, x: Traits) -> tuple[Root, Array]:
+    """The equilibrium that the populations reach or circle from `n`, and a status."""
+    # A resource with an inflow may start at zero and yet belong to the community.
+    n = when((~present(c, n)).any(axis=0), _with_inflow, (c, n, x), n)
+
+    def unfinished(a: _Attempts) -> Array:
+        # An exclusion is believed only after Newton has also been tried from the start itself.
+        enough = xp.where(a.count < 2, Rank.COEXISTING, Rank.EXCLUDED)
+        return (a.rank > enough) & (a.count < len(_BURN_INS))
+
+    first = _Attempts(Root.unsolved(n), int(Rank.FAILED), 0, 0)
+    root, rank, code, _ = iterate(_attempt, unfinished, (c, n, x), first)
+    return root, first_true(
+        [
+            ((rank == Rank.FAILED) & (code != Status.CONVERGED), code),
+            (lost(c, root.n).any(axis=0), Status.EXTINCT),
+            (rank == Rank.FAILED, Status.NO_EQUILIBRIUM),
+        ],
+        Status.CONVERGED,
+    )
+
+
+def _with_inflow(given: tuple[Community, Densities, Traits]) -> Densities:
+    c, n, x = given
+    return xp.where(present(c, n), n, cull(c, xp.maximum(rates(c, n, x), 0.0)))
+
+
+def _attempt(given: tuple[Community, Densities, Traits], last: _Attempts) -> _Attempts:
+    c, n, x = given
+    steps = xp.take(_BURN_INS, last.count)
+    guess, code = burn_in(c, n, x, steps, hasty=last.count == 0)
+    root = follow(c, xp.where(stranded(c, guess) & (steps > 0), 0.0, guess), x, may_drop=steps > 0)
+    rank = first_true(
+        [
+            (~root.solved, Rank.FAILED),
+            (lost(c, root.n).any(axis=0), Rank.EXCLUDED),
+            (is_saddle(root), Rank.SADDLE),
+        ],
+        Rank.COEXISTING,
+    )
+    root = root._replace(n=xp.where(root.solved, root.n, guess))
+    best = choose((rank < last.rank) | (last.rank == Rank.FAILED), root, last.best)
+    return _Attempts(best, xp.minimum(rank, last.rank), code, last.count + 1)
+
+
+def burn_in(
+    c: Community, n: Densities, x: Traits, steps: Array, hasty: Array | bool = False
+) -> tuple[Densities, Array]:
+    """Let the dynamics choose the basin. Gives a guess at its equilibrium, and any fault."""
+    if c.continuous:
+        start = _Relaxation(n, np.nan, steps)
+        given = c, x, xp.where(hasty, _BASIN_CHOSEN, _AT_REST)
+        n = iterate(_relax, lambda s: s.left > 0, given, start).n
+        return n, fault(c, n, x)
+    n, _ = _run(c, n, x, steps // 2)
+    n, summed = _run(c, n, x, steps // 2)
+    return xp.where((steps > 0) & present(c, n), 2 * summed / steps, n), fault(c, n, x)
+
+
+def _run(c: Community, n: Densities, x: Traits, steps: Array) -> tuple[Densities, Densities]:
+    at_once = max(_VALUES_AT_ONCE // c.equations.size, 1)
+
+    def piece(given: tuple[Community, Traits], state: tuple[Array, ...]) -> tuple[Array, ...]:
+        (c, x), (n, summed, left) = given, state
+        count = xp.minimum(left, at_once)
+        n, more = (trim(c, v, "n") for v in generations(c.equations, *padded(c, n, x), count))
+        return n, summed + more, left - count
+
+    n, summed, _ = iterate(piece, lambda state: state[2] > 0, (c, x), (n, xp.zeros_like(n), steps))
+    return n, summed
+
+
+class _Relaxation(NamedTuple):
+    n: Densities
+    dt: Scalar  # NaN at first
+    left: Array
+
+
+def _relax(given: tuple[Community, Traits, Scalar], s: _Relaxation) -> _Relaxation:
+    """Pseudo-transient continuation: too rough for a trajectory, but quick on a stiff system."""
+    c, x, close = given
+    residual, jacobian, _ = linear = linearise(c, s.n, x)
+    dt = xp.where(xp.isnan(s.dt), 0.1 / fastest_rate(linear), s.dt)
+    # A longer step would run against an unstable direction.
+    dt = xp.minimum(dt, 0.5 / xp.maximum(diagonal(jacobian).max(axis=0), _SLOWEST_RATE))
+    change = solve(plus_diagonal(-jacobian, 1 / dt), residual)
+    room = _RELAXATION_STEP / (largest(change) + TINY)
+    moved = cull(c, move(c.layout, s.n, change * xp.minimum(1.0, 1.5 * room)))
+    arrived = (largest(solve(jacobian, residual)) < close) | (largest(residual) == 0)
+    left = xp.where(arrived | ~healthy(moved), 0, s.left - 1)
+    return _Relaxation(moved, dt * xp.minimum(xp.maximum(room, 0.25), 2.0), left)
+
+
+def fastest_rate(linear: Linearised) -> Scalar:
+    return largest(linear.residual) + largest(largest(linear.jacobian)) + _SLOWEST_RATE

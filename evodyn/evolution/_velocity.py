@@ -1,0 +1,164 @@
+"""The right-hand side of the canonical equation, with the ecology settled, and its Jacobian."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import concatenate, lane_count, take_lanes, with_lanes, xp
+from .._numerics.drivers import when
+from .._numerics.linear import apply, block_diagonal, identity, product
+from .._status import Status
+from .._types import Array, Densities, On, Traits
+from ..ecology._chart import move
+from ..ecology._equilibrium import Root, follow
+from ..ecology._kernels import WINDOW
+from ..ecology._orbit import Residents, averaged, readings_along
+from ..ecology._regime import Regime, resting
+from ..ecology._residents import locate
+from ..model._community import Community
+from ..model._constraints import allowed, project
+from ..model._readings import readings
+from ..selection._derivatives import gradient_at_rest, selection_at
+from ..selection._fitness import gradient_on
+
+BLOCKS = 8  # windows of orbit in one evaluation
+_SETTLING_STEPS = 16 * WINDOW
+# Differences, in scales: along a projection that is linear nearby, on a cycle, and in noise.
+_EXACT_PROBE, _CYCLE_PROBE, _NOISY_PROBE = 1e-7, 1e-4, 0.03
+_LONGEST_FORECAST = 0.5  # of the densities, in the chart
+
+
+class Point(NamedTuple):
+    x: Traits
+    regime: Regime
+    readings: Array
+    response: Traits  # to selection, as far as bounds allow; NaN if the residents are lost
+    noise: Traits  # the standard error of the gradient
+    jacobian: Array  # of the response
+    drift: Array  # of the densities with the traits, in the chart
+
+    def abundance(self, c: Community) -> Traits:
+        return c.layout.abundance(self.readings[: len(c.n0)])
+
+
+def _response(c: Community, n: Densities, gradient: Traits, x: Traits) -> Traits:
+    """NaN throughout, if the gradient is."""
+    response = allowed(c, c.space.respond(xp.where(c.layout.abundance(n) > 0, gradient, 0.0)), x)
+    return xp.where(xp.isnan(gradient).all(axis=0), np.nan, response)
+
+
+def _equilibrium_near(c: Community, last: Point, x: Traits) -> Root:
+    forecast = xp.nan_to_num(apply(last.drift, x - last.x))
+    forecast = xp.minimum(xp.maximum(forecast, -_LONGEST_FORECAST), _LONGEST_FORECAST)
+    return follow(c, move(c.layout, last.regime.n, forecast), c.space.inside(x), may_drop=False)
+
+
+def _attractor_near(c: Community, last: Regime, x: Traits, on: On) -> Regime:
+    return locate(c, last.n, x, on, last.t, _SETTLING_STEPS)
+
+
+def _measured(
+    c: Community, x: Traits, regime: Regime, size: int
+) -> tuple[Array, Array, Array, Regime]:
+    """The gradient and its error, the mean readings, and the regime afterwards."""
+
+    def both(residents: Residents, _: None) -> Array:
+        return concatenate(
+            [gradient_on(residents), residents.orbit.mean(readings_along(residents))]
+        )
+
+    mean, error, end = averaged(c, x, regime, both, (len(x) + size,), BLOCKS)
+    persists = (regime.code == Status.CONVERGED) | (regime.code == Status.UNDECIDED)
+    return xp.where(persists, mean[: len(x)], np.nan), error[: len(x)], mean[len(x) :], end
+
+
+def velocity_near(on: On, given: tuple[Community, Point], change: Traits) -> Traits:
+    """At traits this far from a point, whose ecology they continue."""
+    c, last = given
+    x = project(c, last.x + change)
+    if on == "equilibrium":
+        n, solved, _ = _equilibrium_near(c, last, x)
+        gradient = xp.where(solved, gradient_at_rest(c, n, x), np.nan)
+    else:
+        regime = _attractor_near(c, last.regime, x, on)
+        gradient, _, means, _ = _measured(c, x, regime, len(last.readings))
+        n = means[: len(c.n0)]
+    # A bound that is met within the step is left to the projection, which keeps the field smooth.
+    return c.layout.abundance(n) * _response(
+        c, n, gradient, x if c.definition.constraints else last.x
+    )
+
+
+def point_near(c: Community, last: Point, x: Traits, on: On) -> Point:
+    if on != "equilibrium":
+        return point_at(c, x, _attractor_near(c, last.regime, x, on))
+    root = _equilibrium_near(c, last, x)
+    return point_at(
+        c, x, resting(c, root, xp.where(root.solved, Status.CONVERGED, Status.NO_EQUILIBRIUM))
+    )
+
+
+def point_at(c: Community, x: Traits, regime: Regime) -> Point:
+    if regime.at_rest:
+        return _at_rest(c, x, regime)
+    gradient, error, means, regime = _measured(c, x, regime, len(readings(c, regime.n, x)))
+    response, size = _response(c, means[: len(c.n0)], gradient, x), len(x)
+    jacobian = when(
+        xp.isfinite(response).all(axis=0),
+        _by_differences,
+        (c, x, regime, response, means),
+        np.zeros((size, size, 1)),
+    )
+    return Point(x, regime, means, response, error, jacobian, xp.zeros((len(c.n0), *x.shape)))
+
+
+def _at_rest(c: Community, x: Traits, regime: Regime) -> Point:
+    n, (gradient, _, jacobian, drift) = regime.n, selection_at(c, regime.n, x)
+    free = c.space.free(n)
+    gradient = xp.where(regime.code == Status.CONVERGED, gradient, np.nan)
+    jacobian = xp.where(free[:, None] & free & xp.isfinite(jacobian), jacobian, 0.0)
+    response = _response(c, n, gradient, x)
+    spaces = [c.space.species[b.name] for b in c.layout.with_traits for _ in range(b.morphs)]
+    unbounded = product(block_diagonal([space.matrix[:, :, 0] for space in spaces]), jacobian)
+    hemmed = c.space.on_bound(x).any(axis=0) | bool(c.layout.simplexes or c.definition.constraints)
+    jacobian = when(hemmed, _projected, (c, x, n, gradient, jacobian, response), unbounded)
+    return Point(x, regime, readings(c, n, x), response, 0 * x, jacobian, xp.nan_to_num(drift))
+
+
+def _columns(function: Callable[[Any, Array], Array], given: Any, matrix: Array) -> Array:
+    """`function(given, column)` for each column of a matrix, side by side as lanes."""
+    size, lanes = matrix.shape[1], lane_count((given, matrix))
+    columns = with_lanes(matrix, lanes).reshape(len(matrix), size * lanes)
+    found = function(take_lanes(given, np.tile(np.arange(lanes), size)), columns)
+    return found.reshape(len(found), size, lanes)
+
+
+def _projected(given: tuple[Any, ...]) -> Array:
+    """The Jacobian of the response, where bounds, simplexes or constraints have a say."""
+    c, x, n, gradient, jacobian, response = given
+    probe = _EXACT_PROBE * c.space.scale(x)
+
+    def respond(given: tuple[Any, ...], gradient: Traits) -> Traits:
+        return _response(given[0], given[1], gradient, given[2])
+
+    nudged = _columns(respond, (c, n, x), gradient[:, None] + jacobian * probe)
+    return (nudged - response[:, None]) / probe
+
+
+def _by_differences(given: tuple[Any, ...]) -> Array:
+    c, x, regime, response, means = given
+    probe = xp.where(regime.closed, _CYCLE_PROBE, _NOISY_PROBE) * c.space.scale(x)
+    probe = xp.where(x + probe > c.space.high, -probe, probe)
+
+    def respond(given: tuple[Any, ...], z: Traits) -> Traits:
+        c, x, regime = given
+        z = project(c, z)
+        gradient, _, found, _ = _measured(
+            c, z, _attractor_near(c, regime, z, "attractor"), len(means)
+        )
+        return _response(c, found[: len(c.n0)], gradient, x)
+
+    steps = identity(len(x)) * probe * c.space.heritable
+    nudged = _columns(respond, (c, x, regime), x[:, None] + steps)
+    return xp.where(c.space.heritable, xp.nan_to_num((nudged - response[:, None]) / probe), 0.0)

@@ -1,0 +1,95 @@
+"""Trial mutants that cover a species' trait space, and every distance from its residents."""
+
+import functools
+import math
+
+import numpy as np
+
+from .._errors import InputError
+from .._numerics.arrays import TINY, column, under_trace, xp
+from .._types import Array, Phenotypes, Traits
+from ..model._community import Community
+from ..model._constraints import constraint_on, obeys
+from ..model._layout import Block, alone
+
+MAX_INTEGER_PHENOTYPES = 100_000
+REACH = 1000  # how many times its own scale an unbounded trait is searched
+STRATA, PER_STRATUM = 24, 16
+_NEIGHBOURHOOD = 10  # scales, which stand in for the box of an unbounded trait
+_NEAREST = 0.025, 1e-6  # of the scale: the most and the least for the closest candidates
+
+
+@functools.cache
+def _pattern(width: int) -> tuple[np.ndarray, ...]:
+    """The same for every search, so that no verdict depends on a seed."""
+    rng, half = np.random.default_rng(0), STRATA * PER_STRATUM // 2
+    direction = rng.normal(size=(half, width))
+    direction[:, 0] = np.abs(direction[:, 0]) * np.repeat([-1, 1], half // 2)
+    direction /= np.abs(direction).max(axis=1, keepdims=True)
+    distance = np.tile(np.linspace(0, 1, half // 2), 2)[:, None]
+    place = rng.uniform(size=(half, width))
+    place[:, 0] = np.linspace(0, 1, half)
+    shares = rng.exponential(size=(half, width)) ** rng.uniform(1, 6, size=(half, 1))
+    parts = direction, distance, np.clip(1.1 * place - 0.05, 0, 1), shares
+    return tuple(part.T[..., None] for part in parts)
+
+
+def scatter(c: Community, block: Block, x: Traits, scale: Array) -> Phenotypes:
+    """In order, so that each stratum holds candidates from one region."""
+    space, (direction, distance, place, shares) = c.space.species[block.name], _pattern(block.width)
+    half = direction.shape[1]
+    parents = block.by_trait(x)
+    parents = parents[:, np.arange(half) % block.morphs] if block.morphs > 1 else parents
+    # Half lie at every distance from a resident, ordered by side and distance.
+    near = xp.minimum(_NEAREST[0] * scale, (xp.sqrt(space.variance) + _NEAREST[1] * scale) / 4)
+    far = xp.minimum(REACH * scale, space.high - space.low)
+    around = parents + direction * near * xp.exp(xp.log(far / near) * distance)
+    # Half fill the box, its faces included.
+    low = xp.where(xp.isfinite(space.low), space.low, parents - _NEIGHBOURHOOD * scale)
+    high = xp.where(xp.isfinite(space.high), space.high, parents + _NEIGHBOURHOOD * scale)
+    simplex = column(block.is_kind("simplex"), around)
+    across = xp.where(simplex, shares, low + place * (high - low))
+
+    def settled(y: Phenotypes) -> Phenotypes:
+        y = xp.minimum(xp.maximum(y, space.low + TINY * simplex), space.high)
+        if block.is_kind("integer").any():
+            y = xp.where(column(block.is_kind("integer"), y), xp.round(y), y)
+        return alone(block).normalised(xp.where(space.variance > 0, y, parents))
+
+    y = xp.concatenate([settled(around), settled(across)], axis=1)
+    constraint = constraint_on(c, block, x)
+    return space.project(y, constraint) if constraint else y
+
+
+def integer_phenotypes(c: Community, block: Block, x: Traits) -> Phenotypes | None:
+    """Every combination of the integer traits, with the other traits as in the first morph."""
+    whole = np.flatnonzero(block.is_kind("integer"))
+    if not len(whole):
+        return None
+    if under_trace():
+        raise InputError("Integer traits are searched value by value, so not under jit or vmap.")
+    space, y = c.space.species[block.name], block.by_trait(x)[:, :1]
+    low, high = (
+        np.where(space.variance > 0, end, y)[whole].ravel() for end in (space.low, space.high)
+    )
+    if (count := math.prod(high - low + 1)) > MAX_INTEGER_PHENOTYPES:
+        raise InputError(
+            f"The integer traits of {block.name} have {count:,.0f} combinations; the limit is "
+            f"{MAX_INTEGER_PHENOTYPES:,}. Narrow their bounds, or use ed.Interval."
+        )
+    phenotypes = np.repeat(y, int(count), axis=1)
+    grid = np.meshgrid(*[np.arange(first, last + 1) for first, last in zip(low, high, strict=True)])
+    phenotypes[whole] = np.reshape(grid, (len(whole), -1, 1))
+    return phenotypes
+
+
+def neighbours(c: Community, block: Block, x: Traits) -> tuple[Phenotypes, Array]:
+    """Each morph with one integer trait moved by one, and which of these are allowed."""
+    space, units = c.space.species[block.name], np.eye(block.width)[:, block.is_kind("integer")]
+    steps = np.tile(np.hstack([units, -units]), block.morphs)[..., None]
+    mutants = np.repeat(block.by_trait(x), 2 * units.shape[1], axis=1) + steps
+    within = (
+        (mutants >= space.low) & (mutants <= space.high) & ((steps == 0) | (space.variance > 0))
+    )
+    mutants = np.clip(mutants, space.low, space.high)
+    return mutants, within.all(axis=0) & obeys(c, block, mutants, x)

@@ -1,0 +1,160 @@
+"""Fitness and its derivatives where the residents are at rest.
+
+With stages, fitness is a dominant eigenvalue. No eigenvalue solver is differentiated: with the
+eigenvectors u and v, the gradient is that of u'Av, and the Hessian needs one bordered solve.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import TINY, concatenate, merge_axes, under_trace, xp
+from .._numerics.drivers import in_chunks
+from .._numerics.linear import block_diagonal, product, transpose
+from .._numerics.perron import Perron, eigenvector_slopes, perron
+from .._types import Array, Densities, Phenotypes, Traits
+from ..ecology._chart import Linearised, linearise
+from ..ecology._equilibrium import restoring
+from ..model import _kernels
+from ..model._community import Community
+from ..model._layout import Block
+
+_EVERY_STAGE = 1e-3  # a mutant may thrive in a stage that the residents leave empty
+
+
+def _as_lanes(values: Array) -> Array:
+    """Individuals join the lanes."""
+    return values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
+
+
+def _as_individuals(values: Array, count: int) -> Array:
+    return values.reshape(*values.shape[:-1], count, values.shape[-1] // count)
+
+
+def _dominant(block: Block, matrices: Array, n: Densities) -> Perron:
+    """Without any dispersal, every site is dominant. The residents' structure is then the limit."""
+    structure = block.by_stage(n).sum(axis=1, keepdims=True)
+    guess = structure / (structure.max(axis=0) + TINY) + _EVERY_STAGE
+    return perron(_as_lanes(matrices), _as_lanes(xp.broadcast_to(guess, matrices.shape[1:])))
+
+
+def fitness_at_rest(
+    c: Community,
+    block: Block,
+    mutants: Phenotypes,
+    n: Densities,
+    x: Traits,
+    slopes: bool,
+    wanted: Array | None = None,
+) -> tuple[Array, Phenotypes | None]:
+    """The mutants' fitness and, if `slopes` is true, its gradient."""
+    if block.stages:
+        return _with_stages(c, block, mutants, n, x, slopes, wanted)
+
+    def of(mutants: Phenotypes) -> tuple[Array, Phenotypes | None]:
+        if slopes or not c.equations.in_batch:  # a single call is not worth a kernel of its own
+            return _kernels.mutant_slopes(c, block, mutants, None, n, x)
+        return _kernels.mutant_growth(c, block, mutants, n, x), None
+
+    return in_chunks(of, mutants, _chunk(c, block, mutants), wanted)
+
+
+def _chunk(c: Community, block: Block, mutants: Phenotypes) -> int:
+    """A single call pads a few mutants, so that one compiled size serves every purpose."""
+    size = _kernels.mutants_at_once(block)
+    return min(size, mutants.shape[1]) if under_trace() or c.equations.in_batch else size
+
+
+def _with_stages(
+    c: Community,
+    block: Block,
+    mutants: Phenotypes,
+    n: Densities,
+    x: Traits,
+    slopes: bool,
+    wanted: Array | None,
+) -> tuple[Array, Phenotypes | None]:
+    size = _chunk(c, block, mutants)
+
+    def of(mutants: Phenotypes) -> tuple[Array, Phenotypes | None]:
+        root = _dominant(block, _kernels.mutant_growth(c, block, mutants, n, x), n)
+        value, left, right = (_as_individuals(part, size) for part in root)
+        value = _kernels.log_growth(c.equations, value)
+        if not slopes:
+            return value, None
+        return value, _kernels.mutant_slopes(c, block, mutants, (left, right), n, x)[1]
+
+    return in_chunks(of, mutants, size, wanted)
+
+
+def gradient_at_rest(c: Community, n: Densities, x: Traits) -> Traits:
+    """The selection gradient of every morph."""
+    x = c.space.inside(x)
+    return c.space.by_species(lambda b, _, y: fitness_at_rest(c, b, y, n, x, True)[1], x)
+
+
+class Derivatives(NamedTuple):
+    """The selection gradient of every morph, and its partial derivatives."""
+
+    gradient: Traits
+    hessian: Array  # by the mutant's traits: one diagonal block for each morph
+    by_residents: Array
+    by_densities: Array  # in the chart
+
+
+def derivatives(c: Community, n: Densities, x: Traits) -> Derivatives:
+    x = c.space.inside(x)
+    found = [_curvature(c, block, n, x) for block in c.layout.with_traits]
+
+    def rows(field: str) -> Array:
+        return concatenate([merge_axes(getattr(f, field).swapaxes(0, 2), 2) for f in found])
+
+    own = [transpose(f.by_mutant[:, :, k]) for f in found for k in range(f.gradient.shape[1])]
+    totals = c.layout.totals(n)
+    return Derivatives(
+        c.layout.join([f.gradient for f in found]),
+        block_diagonal(own),
+        rows("by_residents"),
+        xp.where(totals > 0, rows("by_densities") * totals, 0.0),
+    )
+
+
+def _curvature(c: Community, block: Block, n: Densities, x: Traits) -> _kernels.Curvature:
+    if not block.stages:
+        return _kernels.curvature(c, block, None, None, n, x)
+    y = block.by_trait(x)
+    matrices = in_chunks(
+        lambda y: _kernels.mutant_growth(c, block, y, n, x), y, _chunk(c, block, y)
+    )
+    root = _dominant(block, matrices, n)
+    weights = _as_individuals(root.left, block.morphs), _as_individuals(root.right, block.morphs)
+    # A first pass, with the eigenvectors held still, gives the pushes that turn them.
+    still = np.zeros((*block.stages, block.width, block.morphs, 1))
+    pushes = _kernels.curvature(c, block, weights, (still, still), n, x).by_weights
+    assert pushes is not None
+    on_right, on_left = (_as_lanes(push) * (1.0 if c.continuous else root.value) for push in pushes)
+    left, right = eigenvector_slopes(_as_lanes(matrices), root, on_left, on_right)
+    turning = _as_individuals(left, block.morphs), _as_individuals(right, block.morphs)
+    return _kernels.curvature(c, block, weights, turning, n, x)
+
+
+class Selection(NamedTuple):
+    """Selection on residents whose ecology is at equilibrium, and stays so as the traits change."""
+
+    gradient: Traits
+    hessian: Array
+    jacobian: Array  # of the gradient, by the resident traits
+    response: Array  # of the densities, in the chart
+
+
+def residual_by_traits(c: Community, n: Densities, x: Traits, ecology: Linearised) -> Array:
+    gain = ecology.gain[:, None]
+    return xp.where(gain != 0, gain * _kernels.rates_by_traits(c, n, c.space.inside(x)), 0.0)
+
+
+def selection_at(c: Community, n: Densities, x: Traits) -> Selection:
+    """The ecology is eliminated by the implicit function theorem."""
+    ecology, d = linearise(c, n, c.space.inside(x)), derivatives(c, n, x)
+    response = restoring(ecology.jacobian, residual_by_traits(c, n, x, ecology))
+    jacobian = d.hessian + d.by_residents + product(d.by_densities, response)
+    return Selection(d.gradient, d.hessian, jacobian, response)

@@ -1,0 +1,1 @@
+"""Where evolution stops: the search for singular strategies, verdicts and sensitivities."""

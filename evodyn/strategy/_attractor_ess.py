@@ -1,0 +1,168 @@
+"""The search for a singular strategy on cycles, tori, chaos and noise, by response surfaces.
+
+A plane is fitted to the gradient in a window around the estimate, and its root is the next
+estimate. Residents are added until the root is resolved within the window, and only then does the
+window shrink. On a cycle that takes it down to rounding error.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import TINY, concatenate
+from .._numerics.rprop import Rprop
+from .._progress import doing, report
+from .._status import Status
+from .._types import Traits
+from ..ecology._attractor_search import DEFAULT_STEPS
+from ..ecology._orbit import DEFAULT_BLOCKS
+from ..model._community import Community
+from ..model._constraints import project, slacks
+from ._conditions import candidate, net_gradient
+from ._ensemble import WIDEST, Pool, Sample, Sampler, free_axes, linear_fit
+from ._steps import distance_run, first_steps, gradient_step
+
+_FEWEST_BLOCKS, _MAX_BLOCKS = 2, 256  # windows of orbit for one resident
+_MAX_ENSEMBLE = 1000
+_MAX_CLIMBS, _MAX_FITS = 120, 100
+_FIRST_WIDTH = 0.05
+_RESOLVED = 12  # a root is resolved once the window is this many standard errors wide
+_RUNAWAY = 1e3  # scales
+_FADED = 3, 1e-13  # after so many scales, a gradient this small has only died away
+_AT_THE_EDGE = 1e-4  # scales from residents that are lost
+_SINGULAR_FIT = 1e-12  # of the largest singular value
+_UNEXPLAINED = 0.01  # of the gradient; if the root leaves more, the fit has no slope
+# Standard errors, in scales, at which to stop: where more would be rounding or solver error...
+_EXACT_ON_MAPS, _EXACT_ON_FLOWS = 1e-11, 1e-9
+_CYCLE_GOAL, _TORUS_GOAL = 1e-8, 1e-5  # ...and a tenth of the accuracy that is promised
+
+
+@doing("searching on the attractor")
+def search_on_attractor(
+    sampler: Sampler, x: Traits, tolerance: float
+) -> tuple[Sample, Traits, Status]:
+    """The residents at the singular strategy, the standard error of its traits, and a status."""
+    here, error = sampler.at(x, _FEWEST_BLOCKS), np.zeros_like(x)
+    if not here.persists:
+        return here, error, _why(here)
+    sampler.move_to(here)
+    here, code = _climb(sampler, here)
+    if code != Status.CONVERGED:
+        return here, error, code
+    here, error, found = _close_in(sampler, here, tolerance, _FIRST_WIDTH, _MAX_FITS)
+    if not found:
+        return here, error, Status.MAX_STEPS
+    if here.regime.closed and error.max() > _CYCLE_GOAL:
+        # A periodic window within chaos may hold an exact root.
+        width = np.max(error / sampler.c.space.scale(here.x))
+        inner, fine, found = _close_in(sampler, here, tolerance, width, _MAX_FITS // 10)
+        here, error = (inner, fine) if found and fine.max() < _CYCLE_GOAL else (here, error)
+        sampler.move_to(here)
+    here = sampler.at(here.x, DEFAULT_BLOCKS, DEFAULT_STEPS)
+    if here.persists and here.regime.usable and here.regime.code != Status.EXTINCT:
+        return here, error, Status.CONVERGED
+    return here, error, _why(here)
+
+
+def _why(sample: Sample) -> Status:
+    return Status(sample.regime.code.item() or Status.NON_FINITE)
+
+
+def _climb(sampler: Sampler, here: Sample) -> tuple[Sample, Status]:
+    c, rprop = sampler.c, first_steps(sampler.c)
+    for _ in range(_MAX_CLIMBS):
+        x, rprop, overshot = gradient_step(c, here.regime.n, here.x, here.gradient, rprop)
+        if overshot:
+            break
+        new = sampler.at(project(c, x), _FEWEST_BLOCKS)
+        scale, run = c.space.scale(here.x), distance_run(c, here.x).max()
+        if run > _RUNAWAY or (run > _FADED[0] and np.abs(here.gradient * scale).max() < _FADED[1]):
+            return here, Status.DIVERGED
+        if new.persists:
+            sampler.move_to(here := new)
+        elif np.abs((new.x - here.x) / scale).max() < _AT_THE_EDGE:
+            return new, _why(new)
+        else:
+            rprop = Rprop.begin(rprop.sizes / 4)
+    return here, Status.CONVERGED
+
+
+def _open_directions(c: Community, here: Sample) -> tuple[np.ndarray, np.ndarray]:
+    """Which traits selection can move, and axes for them that keep to simplexes and constraints."""
+    x, n, walls = here.x, here.regime.n, slacks(c, here.x)
+    z = candidate(c, n, x, here.gradient, walls)
+    walls = walls._replace(normals=walls.normals * (z.forces > 0)[:, None])
+    net = net_gradient(c, z, here.gradient, walls)
+    pressed = ((x <= c.space.low) & (net < 0)) | ((x >= c.space.high) & (net > 0))
+    movable = c.space.free(n) & ~pressed
+    rows = concatenate([walls.normals, c.layout.simplex_rows]) * c.space.scale(x)
+    return movable, free_axes(movable[:, 0], rows[..., 0])
+
+
+class _Estimate(NamedTuple):
+    shift: Traits  # towards the root
+    distance: float  # of the root, in windows
+    error: Traits
+    sampling_share: float  # of the scatter, as against roughness
+
+
+def _estimate(centre: Sample, pool: Pool, reach: np.ndarray, back: np.ndarray) -> _Estimate | None:
+    if (fit := linear_fit(back @ (pool.x - centre.x), reach.T @ pool.gradient)) is None:
+        return None
+    inverse = np.linalg.pinv(fit.slope, rcond=_SINGULAR_FIT)
+    root, pull = -inverse @ fit.value, np.abs(fit.value).max()
+    if np.abs(fit.slope @ root + fit.value).max() > _UNEXPLAINED * pull:
+        root = 2 * fit.value / pull  # just go uphill
+    distance = np.abs(root).max()
+    place = np.append(1, root / max(distance, 1))
+    variance = np.diag(reach @ inverse @ fit.scatter @ inverse.T @ reach.T)
+    error = np.sqrt(np.abs(variance * (place @ fit.leverage @ place)))
+    share = np.mean(reach.T**2 @ pool.error**2, axis=1).sum() / (np.trace(fit.scatter) + TINY)
+    return _Estimate(
+        (reach @ root * 2 / max(distance, 2))[:, None], distance, error[:, None], share
+    )
+
+
+def _close_in(
+    sampler: Sampler, here: Sample, tolerance: float, width: float, fits: int
+) -> tuple[Sample, Traits, bool]:
+    c, error, empty = sampler.c, np.zeros_like(here.x), Pool.empty(len(here.x))
+    pool, narrowest, blocks, wanted = empty, 0.0, _FEWEST_BLOCKS, 0
+    for _ in range(fits):
+        scale, (movable, axes) = c.space.scale(here.x), _open_directions(c, here)
+        if not axes.shape[1]:
+            return here, 0 * error, True
+        reach, back = axes * scale * width, (axes / scale).T / width
+        within = np.abs(back @ (pool.x - here.x)).max(axis=0) <= 1
+        pool = pool.only(within & np.all((pool.x == here.x) | movable, axis=0))
+        pool = pool.plus(sampler.around(here, reach, blocks, wanted - pool.size))
+        found = _estimate(here, pool, reach, back)
+        new = found and sampler.at(project(c, here.x + found.shift), _FEWEST_BLOCKS)
+        if not (found and new and new.persists):
+            width, pool = width / 4, empty
+            continue
+        here, error, wanted = new, found.error, 0
+        sampler.move_to(new)
+        report(f"searching on the attractor, with a standard error of {error.max():.1g}")
+
+        relative, noisy = (error / scale).max(), here.noisy or pool.noisy.any()
+        goal = tolerance / 2 if noisy else _CYCLE_GOAL if here.regime.closed else _TORUS_GOAL
+        unresolved = _RESOLVED * relative > width
+        if found.distance < 1 and relative < (_EXACT_ON_FLOWS if c.continuous else _EXACT_ON_MAPS):
+            return here, error, True
+        if unresolved and pool.size < _MAX_ENSEMBLE and found.distance < 4:  # sample more
+            longer = found.sampling_share > 0.5 and blocks < _MAX_BLOCKS
+            blocks, pool, wanted = (
+                (4 * blocks, empty, 0) if longer else (blocks, pool, 2 * pool.size)
+            )
+        elif found.distance > 0.5:  # still on the way
+            width = min(1.5 * width, WIDEST) if found.distance > 2 else width
+        elif unresolved:  # too rough: a wider window averages over more
+            width = narrowest = min(2 * width, WIDEST)
+        elif width <= narrowest:
+            return here, error, bool(np.all(error <= tolerance * np.maximum(scale / 10, 1)))
+        elif width < 2.5 * _RESOLVED * relative and np.all(error <= goal * np.minimum(scale, 1)):
+            return here, error, True
+        else:
+            width = max(min(1.25 * _RESOLVED * relative, width / 2), width / (3 if noisy else 100))
+    return here, error, False

@@ -1,0 +1,146 @@
+"""`find_ess` and `classify`."""
+
+from collections.abc import Sequence
+from typing import overload
+
+import numpy as np
+
+from .._errors import positive, whole_number
+from .._numerics.arrays import only_lane
+from .._result import deliver, verb
+from .._types import On, Params
+from ..ecology._attractor import MAX_STARTS
+from ..model._checks import prepare
+from ..model._community import Community
+from ..model._constraints import project
+from ..model._model import Model
+from ..selection._invasion import needs_traits
+from ._integers import solve_with_integers, with_integer_convergence
+from ._search import Attempt
+from ._solve import DEFAULT_TOLERANCE, judge_start, solve
+from ._strategy import Strategy, same_strategy, traits_of
+
+
+def singular_strategy(c: Community, on: On, tolerance: float = DEFAULT_TOLERANCE) -> Strategy:
+    needs_traits(c)
+    if c.layout.is_kind("integer").any():
+        return solve_with_integers(c, on, tolerance)
+    return solve(c, on, tolerance)
+
+
+@overload
+def find_ess(
+    model: Model,
+    *,
+    params: Params | None = None,
+    start: Params | None = None,
+    starts: None = None,
+    on: On = "auto",
+    tolerance: float = ...,
+    throw: bool = True,
+) -> Strategy: ...
+@overload
+def find_ess(
+    model: Model,
+    *,
+    params: Params | None = None,
+    start: Params | None = None,
+    starts: int | Sequence[Params],
+    on: On = "auto",
+    tolerance: float = ...,
+    throw: bool = True,
+) -> list[Strategy]: ...
+@verb
+def find_ess(
+    model: Model,
+    *,
+    params: Params | None = None,
+    start: Params | None = None,
+    starts: int | Sequence[Params] | None = None,
+    on: On = "auto",
+    tolerance: float = DEFAULT_TOLERANCE,
+    throw: bool = True,
+) -> Strategy | list[Strategy]:
+    """Find the singular strategy that selection leads to, and classify it.
+
+    The traits climb the selection gradient with the ecology re-settled, and Newton's method
+    finishes. If they only run away, Newton's method is tried from the start, and may find a
+    repeller. Read `kind`, `uninvadable` and `convergence_stable` before calling the answer an ESS.
+
+    At an equilibrium it works under `jit`, `vmap` and `grad`.
+
+    Args:
+        model: The model.
+        params: Parameters that differ from the model's.
+        start: Densities and traits that differ from the model's start.
+        starts: A list of such starts, or a number of them to scatter over the trait spaces. The
+            result is then a list of the distinct singular strategies, repellers included.
+        on: `"equilibrium"`, `"attractor"`, or `"auto"`: at the equilibrium if it is stable there,
+            and otherwise on the attractor that the populations reach. If they reach none, the
+            answer at the equilibrium comes with a warning.
+        tolerance: The standard error to reach in chaos or noise.
+        throw: Whether to raise `NoAnswer` if none is found.
+    """
+    c, tolerance = prepare(model, params, start), positive("tolerance", tolerance)
+    if starts is None:
+        return deliver(only_lane(singular_strategy(c, on, tolerance)), throw)
+    if isinstance(starts, Sequence):
+        base = model.replace(params=params, start=start)
+        communities = [prepare(base, start=one) for one in starts] or [c]
+    else:
+        communities = _scattered(c, whole_number("starts", starts, 1, MAX_STARTS))
+    tried = [singular_strategy(one, on, tolerance) for one in communities]
+    if c.definition.autonomous and on != "attractor" and not c.layout.is_kind("integer").any():
+        direct = [solve(one, "equilibrium", attempt=Attempt.NEWTON) for one in communities]
+        tried += [found for found in direct if on == "equilibrium" or found.ecologically_stable]
+    distinct: list[Strategy] = []
+    for found in tried:
+        if found.converged and not any(same_strategy(found, other) for other in distinct):
+            distinct.append(found)
+    if not distinct:
+        deliver(only_lane(tried[0]), throw)
+    distinct.sort(key=lambda found: np.round(traits_of(found), 6).tolist())
+    return [deliver(only_lane(found), throw) for found in distinct]
+
+
+def _scattered(c: Community, count: int) -> list[Community]:
+    from scipy.stats import qmc
+
+    needs_traits(c)
+    space, x = c.space, c.x0
+    share = qmc.LatinHypercube(len(x), rng=c.seed.item()).random(count - 1).T
+    reach = 3 * np.maximum(space.scale(x), 0.5)
+    low = np.where(np.isfinite(space.low), space.low, x - reach)
+    high = np.where(np.isfinite(space.high), space.high, x + reach)
+    points = np.where(space.is_kind("simplex"), -np.log(share), low + share * (high - low))
+    points = np.where(space.is_kind("integer"), np.round(points), c.layout.normalised(points))
+    points = np.where(space.variance > 0, points, x)
+    return [c, *(c.starting_from(c.n0, project(c, point[:, None])) for point in points.T)]
+
+
+@verb
+def classify(
+    model: Model,
+    traits: Params | None = None,
+    *,
+    params: Params | None = None,
+    on: On = "auto",
+    throw: bool = True,
+) -> Strategy:
+    """Judge given residents: invadability near and far, convergence, and ecological stability.
+
+    Traits within a millionth of a singular strategy count as singular.
+
+    Args:
+        model: The model.
+        traits: The residents, in the form of a `start`. By default the model's start.
+        params: Parameters that differ from the model's.
+        on: The resident state: see `find_ess`.
+        throw: Whether to raise `NoAnswer` if the residents do not persist.
+    """
+    c = prepare(model, params, traits)
+    needs_traits(c)
+    found = judge_start(c, on)
+    if c.layout.is_kind("integer").any():
+        found = with_integer_convergence(c, found, on)
+    return deliver(only_lane(found), throw)

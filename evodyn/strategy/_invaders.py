@@ -1,0 +1,88 @@
+"""Which mutants can invade a strategy, judged by values of fitness."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import concatenate, largest, pick, xp
+from .._status import AttractorKind
+from .._types import Array, Phenotype, Scalar, Traits
+from ..ecology._orbit import DEFAULT_BLOCKS, Residents, over_windows
+from ..ecology._regime import Regime
+from ..model._community import Community
+from ..model._layout import Block
+from ..selection._best_mutant import NEAR, find_peaks, nearest_resident, tilt_at
+from ..selection._candidates import neighbours
+from ..selection._fitness import mutant_fitness
+from ._freedom import SIGNIFICANT
+
+# A smaller fitness is neutral: a hundred times or more the error of the resident state.
+_AT_EQUILIBRIUM, _ON_A_MAP, _ON_A_FLOW = 1e-10, 1e-9, 1e-7
+_DISTINCT = 0.02  # of the scale: a neutral mutant this far off makes the strategy weak
+_ON_THE_WAY = 0.2, 0.05  # shares of the way to the best mutant
+
+
+class Mutant(NamedTuple):
+    phenotype: Phenotype
+    fitness: Scalar
+    error: Scalar
+
+
+class Invaders(NamedTuple):
+    best: Mutant  # a resident, if none invades
+    found: Array
+    tied: Array  # some distant mutant is neutral
+    on_the_way: Array  # mutants between the resident and the best one invade too
+
+
+def _neutral_band(c: Community, regime: Regime) -> Scalar:
+    on_orbit = _ON_A_FLOW if c.continuous else _ON_A_MAP
+    return xp.where(regime.kind == AttractorKind.EQUILIBRIUM, _AT_EQUILIBRIUM, on_orbit)
+
+
+def find_invaders(
+    c: Community, block: Block, x: Traits, regime: Regime, leftover: Traits
+) -> Invaders:
+    residents, tilt = block.by_trait(x), block.by_trait(leftover)
+    scale = block.by_trait(c.space.scale(x))[:, :1]
+    band = _neutral_band(c, regime) + 10 * regime.closed * largest(largest(tilt * scale))
+
+    def explore(here: Residents, given: tuple[Array, ...], *_: object) -> tuple[Array, Array]:
+        """The top peak and the best distant one; and whether any distinct one is neutral."""
+        tilt, scale, band = given
+        y, fitness = find_peaks(here, block, tilt)
+        gaps = nearest_resident(block, block.by_trait(here.x), scale, y)[1]
+        # One window's noise makes a small peak beside the resident, which may hide a real one.
+        chosen = [xp.argmax(f, axis=0) for f in (fitness, xp.where(gaps > NEAR, fitness, -np.inf))]
+        tied = ((gaps > _DISTINCT) & (xp.abs(fitness) < band)).any(axis=0)
+        return xp.stack([pick(y, k) for k in chosen], axis=1), tied
+
+    nothing = np.zeros((block.width, 2, 1)), False
+    (peaks, tied), _ = over_windows(c, x, regime, explore, (tilt, scale, band), nothing, 1)
+    top = peaks[:, :1]
+    parent = pick(residents, nearest_resident(block, residents, scale, top)[0][0])[:, None]
+    probes = concatenate([peaks, *[parent + share * (top - parent) for share in _ON_THE_WAY]], 1)
+    value, error = mutant_fitness(c, block, probes, x, regime, DEFAULT_BLOCKS)
+    value = value - tilt_at(block, residents, scale, tilt, probes)[0]
+    sure = xp.where(xp.isnan(value), -np.inf, value - SIGNIFICANT * error)
+    found, winner = (sure[:2] > band).any(axis=0), xp.argmax(sure[:2], axis=0)
+    best = Mutant(
+        xp.where(found, pick(probes, winner), parent[:, 0]),
+        *[xp.where(found, pick(v, winner), 0.0) for v in (value, error)],
+    )
+    smooth = not block.is_kind("integer").any()
+    return Invaders(best, found, tied, found & (sure[2:] > 0).all(axis=0) & smooth)
+
+
+def invading_neighbours(
+    c: Community, block: Block, x: Traits, regime: Regime
+) -> tuple[Array, Array, Array, Array]:
+    """Steps of one in an integer trait: the mutants, if each is allowed, its fitness, and if it wins."""
+    mutants, allowed = neighbours(c, block, x)
+    fitness, error = mutant_fitness(c, block, mutants, x, regime, DEFAULT_BLOCKS)
+    return (
+        mutants,
+        allowed,
+        fitness,
+        allowed & (fitness > _neutral_band(c, regime) + SIGNIFICANT * error),
+    )

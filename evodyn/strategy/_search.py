@@ -1,0 +1,106 @@
+"""The search for a singular strategy at equilibrium: up to three walks, each from the start."""
+
+import enum
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import choose, first_true, largest, xp
+from .._numerics.drivers import iterate, when
+from .._progress import doing
+from .._status import Status
+from .._types import Array, Densities
+from ..ecology._densities import evolving_lost, lost
+from ..ecology._settling import LONGEST_BURN_IN, burn_in, find_equilibrium
+from ..model._community import Community
+from ..model._constraints import slacks
+from ._conditions import Candidate
+from ._steps import distance_run
+from ._walk import EXACT_STEPS, SHORT, Plan, Point, Walk, settle, walk
+
+
+class Attempt(enum.IntEnum):
+    BOLD = 0
+    CAUTIOUS = 1
+    NEWTON = 2  # where selection only runs away
+
+
+_PLANS = Plan(
+    gradient_steps=np.array([8, 0, 0]),
+    max_steps=np.array([250, 1500, 150]),
+    max_radius=np.array([0.5, 0.03, 0.5]),
+    follows_selection=np.array([True, True, False]),
+)
+_FAR = 30  # times its scale at the start: a trait that has gone this far is running away
+_FADED = 1e-13  # a slope of the gradient, in scales, that is rounding error
+_DWINDLED, _SWOLLEN = 1e-3, 1e3  # times its density at the start of the walk
+
+
+class _Outcome(NamedTuple):
+    z: Candidate
+    lost_at: Array
+    code: Array
+    attempt: Array  # the next one
+
+
+@doing("searching")
+def search(c: Community, first_attempt: Attempt) -> tuple[Candidate, Array]:
+    """A singular strategy, and a status."""
+    root, code = find_equilibrium(c, c.n0, c.x0)
+    viable = root.solved & ~evolving_lost(c, root.n)
+    none = Candidate(
+        root.n, c.x0, 0 * slacks(c, c.x0).slack, np.zeros((len(c.layout.simplexes), 1))
+    )
+
+    def from_equilibrium(given: tuple[Community, Candidate, Array]) -> tuple[Candidate, Array]:
+        c, z, viable = given
+        first = _Outcome(
+            z, c.x0, int(Status.PENDING), xp.where(viable, first_attempt, len(Attempt))
+        )
+        start = settle(c, z.n, z.x, z.forces)
+        end = iterate(_attempt, lambda o: o.attempt < len(Attempt), (c, start), first)
+        found = end.code == Status.CONVERGED
+        code = xp.where(found & lost(c, end.z.n).any(axis=0), Status.EXTINCT, end.code)
+        usual = xp.where(found, end.z.n, z.n), code
+        n, code = when(end.code == Status.STALLED, _beyond_the_edge, (c, end, z.n), usual)
+        return end.z._replace(n=n), code
+
+    return when(viable, from_equilibrium, (c, none, viable), (none, code))
+
+
+def _attempt(given: tuple[Community, Point], last: _Outcome) -> _Outcome:
+    c, start = given
+    w = walk(c, start, Plan(*[xp.take(setting, last.attempt) for setting in _PLANS]))
+    code = xp.where((w.code == Status.CONVERGED) & _has_faded(c, w), Status.DIVERGED, w.code)
+    at_an_edge = (code == Status.STALLED) & (largest(distance_run(c, w.here.z.x)) < _FAR)
+    done = (code == Status.CONVERGED) | (at_an_edge & (last.attempt == Attempt.CAUTIOUS))
+    # If Newton finds nothing either, what selection did is the thing to report.
+    telling = (last.attempt != Attempt.NEWTON) | done | (last.code == Status.PENDING)
+    kept = choose(telling, _Outcome(w.here.z, w.lost_at, code, last.attempt), last)
+    return kept._replace(attempt=xp.where(done, len(Attempt), last.attempt + 1))
+
+
+def _has_faded(c: Community, w: Walk) -> Array:
+    """Whether selection has only died away, as when a logistic trait runs off to infinity."""
+    z, size = w.here.z, len(c.x0)
+    slope = xp.abs(w.here.jacobian[:size]).max(axis=1) * c.space.scale(z.x) ** 2
+    # A flat optimum has no slope either, but Newton's steps towards it shrink.
+    flat = ((slope < _FADED) & (w.exact_steps > EXACT_STEPS)) | (slope == 0)
+    return (c.space.free(z.n) & (distance_run(c, z.x) > 1) & flat).any(axis=0) & (
+        w.last_step > SHORT
+    )
+
+
+def _beyond_the_edge(given: tuple[Community, _Outcome, Densities]) -> tuple[Densities, Array]:
+    """Where a walk could not go on, what the populations do just beyond says why."""
+    c, end, at_start = given
+    steps = LONGEST_BURN_IN * (end.code == Status.STALLED)
+    beyond, why = burn_in(c, end.z.n, end.lost_at, steps)
+    dwindled = c.layout.totals(end.z.n) < _DWINDLED * c.layout.totals(at_start)
+    causes = [
+        (largest(distance_run(c, end.z.x)) > _FAR, Status.DIVERGED),
+        (why != Status.CONVERGED, why),
+        ((lost(c, beyond) | dwindled).any(axis=0), Status.EXTINCT),
+        ((end.z.n > _SWOLLEN * at_start).any(axis=0), Status.DIVERGED),
+    ]
+    return xp.where(dwindled, 0.0, beyond), first_true(causes, Status.NO_EQUILIBRIUM)

@@ -1,0 +1,117 @@
+"""Exact derivatives of a singular strategy by the parameters."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._errors import InputError
+from .._numerics.arrays import one_lane, only_lane, xp
+from .._numerics.compiling import kernel
+from .._numerics.linear import solve
+from .._result import Result, Variables, deliver, state_variables, verb
+from .._status import AttractorKind, Status
+from .._types import Array, BySpecies, ByTrait, On, Params
+from ..model._build import evaluate
+from ..model._checks import prepare
+from ..model._community import Community
+from ..model._model import Model, unchecked
+from ._conditions import Candidate, active_conditions, active_jacobian, balanced
+from ._ess import singular_strategy
+from ._strategy import Strategy, traits_of
+
+
+class Sensitivity(Result):
+    """How a singular strategy moves with each parameter. A vector parameter adds a first axis.
+
+    Attributes:
+        strategy: The singular strategy itself.
+    """
+
+    strategy: Strategy
+    _slopes: dict[str, tuple[Array, Array]]
+
+    @property
+    def traits(self) -> dict[str, ByTrait]:
+        """By parameter, species and trait."""
+        return {name: self._layout.traits(x) for name, (_, x) in self._slopes.items()}
+
+    @property
+    def densities(self) -> dict[str, BySpecies]:
+        """By parameter and species."""
+        return {name: self._layout.densities(n) for name, (n, _) in self._slopes.items()}
+
+    def _reason(self) -> str:
+        if not self.strategy.converged:
+            return self.strategy._reason()
+        if self._code == Status.UNSTABLE:
+            return (
+                "The populations fluctuate, and exact sensitivities need an equilibrium. Sweep "
+                "instead."
+            )
+        return "The singular strategy is not isolated, so it has no derivative."
+
+    def _warnings(self) -> list[str]:
+        return self.strategy._warnings()
+
+    def _variables(self) -> Variables:
+        variables = self.strategy._variables()
+        for name, (n, x) in self._slopes.items():
+            own = tuple(f"{name}_entry{k or ''}" for k in range(n.ndim - 1 - np.ndim(self._code)))
+            variables |= state_variables(self._layout, own, f"_by_{name}", n=n, x=x)
+        return variables
+
+    def _summary(self) -> dict[str, Any]:
+        return {"traits": self.traits, "densities": self.densities}
+
+
+@kernel
+def _by_parameters(model: Model, z: Candidate) -> dict[str, Array]:
+    def conditions(params: Params) -> Array:
+        c = one_lane(evaluate(unchecked(model, params, {})))
+        return active_conditions(c, one_lane(z), np.zeros((sum(map(len, z)), 1)))[:, 0]
+
+    return jax.jacfwd(conditions)(model.params) if model.params else {}
+
+
+def _slopes(model: Model, c: Community, z: Candidate) -> dict[str, tuple[Array, Array]]:
+    """By the implicit function theorem. Each has the parameter's axes first."""
+    jacobian, slopes = active_jacobian(c, z), {}
+    for name, pushes in _by_parameters(one_lane(model), z).items():
+        steps = -solve(jacobian, pushes.reshape(len(pushes), -1, 1))
+        dn, dx = xp.split(steps, z.sections)[:2]
+        dn, dx = (
+            v.swapaxes(0, 1).reshape(*pushes.shape[1:-1], len(v), 1)
+            for v in (dn * c.layout.totals(z.n)[:, None], dx)
+        )
+        slopes[name] = dn, dx
+    return slopes
+
+
+@verb
+def sensitivity(
+    model: Model,
+    *,
+    params: Params | None = None,
+    start: Params | None = None,
+    on: On = "auto",
+    throw: bool = True,
+) -> Sensitivity:
+    """Find the singular strategy, and differentiate its traits and densities by every parameter.
+
+    The implicit function theorem gives them exactly, so the residents must be at equilibrium. The
+    arguments are those of `find_ess`.
+    """
+    c = prepare(model, params, start)
+    if not c.definition.autonomous:
+        raise InputError(
+            "Exact sensitivities need an equilibrium, which noise or seasons rule out."
+        )
+    found = singular_strategy(c, on)
+    z = balanced(c, found._regime.n, traits_of(found))
+    slopes = _slopes(model.replace(params=params, start=start), c, z)
+    at_rest = found._regime.kind == AttractorKind.EQUILIBRIUM
+    code = xp.where(found._judged.isolated, Status.CONVERGED, Status.STALLED)
+    code = xp.where(found.converged, xp.where(at_rest, code, Status.UNSTABLE), found._code)
+    slopes = jax.tree.map(lambda v: xp.where(code == Status.CONVERGED, v, np.nan), slopes)
+    return deliver(only_lane(Sensitivity(c, code, found, slopes)), throw)

@@ -1,0 +1,120 @@
+"""Choosing among the searches, and putting the verdicts on what they find."""
+
+import dataclasses
+
+import numpy as np
+
+from .._errors import InputError
+from .._numerics.arrays import column, constant, under_trace, xp
+from .._status import AttractorKind, Status
+from .._types import Densities, On, Traits
+from ..ecology._attractor_search import DEFAULT_STEPS
+from ..ecology._chart import linearise
+from ..ecology._equilibrium import Root
+from ..ecology._orbit import DEFAULT_BLOCKS, Spread
+from ..ecology._regime import Regime, resting
+from ..ecology._residents import locate, residents, resolve_on
+from ..model._community import Community
+from ._attractor_ess import search_on_attractor
+from ._conditions import differentiable
+from ._ensemble import Sampler, measure_slopes
+from ._search import Attempt, search
+from ._strategy import Strategy, assemble, traits_of
+
+DEFAULT_TOLERANCE = 2e-3
+_NUDGE = 0.01  # off an unstable equilibrium
+
+
+def resting_at(c: Community, n: Densities, x: Traits, code: np.ndarray) -> Regime:
+    return resting(c, Root(n, code == Status.CONVERGED, linearise(c, n, x).jacobian), code)
+
+
+def solve_at_equilibrium(
+    c: Community, attempt: Attempt, judged: bool = True, derivatives: bool = True
+) -> Strategy:
+    z, code = search(constant(c), attempt)
+    regime = resting_at(constant(c), z.n, z.x, code)
+    if under_trace() and derivatives:
+        z = differentiable(c, z)
+        regime = regime.but(n=z.n)
+    return assemble(c, code, z.x, regime, judged=judged)
+
+
+def without_answer(found: Strategy, where: np.ndarray, code: Status) -> Strategy:
+    spread = Spread(*[xp.where(where, np.nan, v) for v in found._spread])
+    return dataclasses.replace(found, _code=xp.where(where, code, found._code), _spread=spread)
+
+
+def _refuse_unstable(found: Strategy) -> Strategy:
+    """Under jit, `on="auto"` cannot reach the attractor, and must not offer the equilibrium."""
+    return without_answer(found, found.converged & ~found.ecologically_stable, Status.UNSTABLE)
+
+
+def _refuse_tracing() -> None:
+    if under_trace():
+        raise InputError(
+            "The search on attractors adapts its effort as it goes, so it cannot run under jit, "
+            "vmap or grad. Call it outside them, or use ed.sweep."
+        )
+
+
+def solve(
+    c: Community, on: On, tolerance: float = DEFAULT_TOLERANCE, attempt: Attempt = Attempt.BOLD
+) -> Strategy:
+    """The singular strategy in the continuous traits, in one lane."""
+    on = resolve_on(c, on)
+    if on == "attractor":
+        _refuse_tracing()
+        return _on_attractor(c, c.n0, c.x0, tolerance)
+    found = solve_at_equilibrium(c, attempt)
+    if on == "equilibrium":
+        return found
+    return _refuse_unstable(found) if under_trace() else _beyond_equilibrium(c, found, tolerance)
+
+
+def _beyond_equilibrium(c: Community, found: Strategy, tolerance: float) -> Strategy:
+    """What `on="auto"` makes of the answer at equilibrium."""
+    if found.converged and found.ecologically_stable:
+        return found
+    if not found.converged:
+        regime = locate(c, c.n0, c.x0, "attractor")
+        fluctuates = regime.usable and regime.kind != AttractorKind.EQUILIBRIUM
+        return _on_attractor(c, regime.n, c.x0, tolerance) if fluctuates else found
+    x, nudge = traits_of(found), _NUDGE * np.cos(column(np.arange(len(c.n0)), c.n0))
+    for n in (c.n0, found._regime.n * (1 + nudge)):
+        regime = locate(c, n, x, "attractor")
+        if regime.usable:
+            return _on_attractor(c, regime.n, x, tolerance)
+    return found
+
+
+def _on_attractor(c: Community, n: Densities, x: Traits, tolerance: float) -> Strategy:
+    sampler = Sampler(c, n)
+    sample, error, status = search_on_attractor(sampler, x, tolerance)
+    code = np.array([status])
+    if status != Status.CONVERGED:
+        return assemble(c, code, sample.x, sample.regime.known_at_rest(True))
+    if sample.regime.kind == AttractorKind.EQUILIBRIUM:
+        exact = solve_at_equilibrium(c.starting_from(sample.regime.n, sample.x), Attempt.NEWTON)
+        if exact.converged and exact.ecologically_stable:
+            return dataclasses.replace(exact, _community=c)
+    return assemble(
+        c, code, sample.x, sample.regime, (error, measure_slopes(sampler, sample, error))
+    )
+
+
+def judge_start(c: Community, on: On) -> Strategy:
+    """The verdicts on the starting traits, whether they are singular or not."""
+    on = resolve_on(c, on)
+    if on == "attractor":
+        _refuse_tracing()
+    if under_trace():
+        regime = residents(c, "equilibrium")
+        found = assemble(c, regime.measurable, c.x0, regime)
+        return _refuse_unstable(found) if on == "auto" else found
+    regime = residents(c, on)
+    if not regime.fluctuates or regime.measurable != Status.CONVERGED:
+        return assemble(c, regime.measurable, c.x0, regime.known_at_rest(True))
+    sampler, error = Sampler(c, regime.n, regime.t), np.zeros_like(c.x0)
+    slopes = measure_slopes(sampler, sampler.at(c.x0, DEFAULT_BLOCKS, DEFAULT_STEPS), error)
+    return assemble(c, regime.measurable, c.x0, regime, (error, slopes))

@@ -1,0 +1,131 @@
+"""The two kinds of step that the search for a singular strategy takes."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import TINY, concatenate, largest, total, xp
+from .._numerics.linear import plus_diagonal, solve
+from .._numerics.rprop import Rprop, stride
+from .._types import Array, Densities, Scalar, Traits
+from ..model._community import Community
+from ..model._equations import TRACE
+from ._conditions import Candidate
+
+_FIRST_STEPS = 1e-4, 0.05  # of the scale: the least and the most
+_SLOWEST_SHARE = 1e-6  # of the full speed, for an empty share that selection would fill
+_RIDGE = 1e-14  # keeps a neutral direction from giving NaN
+_LOOSE = 1e-12  # a constraint is released once its slack exceeds its multiplier by this
+_TO_THE_BOUNDARY = 0.95  # the share of the way to a bound that one step may cover
+_LANDING = 1e-7  # of the scale: from this close, a step towards a bound ends on it
+_LANDING_STEP = 0.3  # of the way that is left
+_BACKWARDS = -0.9  # the cosine between a step and selection
+_NEGLIGIBLE = 1e-9, 1e-15  # a last step: of the distance to a bound, and of the scale
+
+
+def first_steps(c: Community) -> Rprop:
+    return Rprop.begin(xp.clip(xp.sqrt(c.space.variance) / c.space.scale(c.x0), *_FIRST_STEPS))
+
+
+def distance_run(c: Community, x: Traits) -> Array:
+    """How far each trait has gone in a direction in which it has no bound."""
+    space = c.space
+    open_ended = xp.isinf(xp.where(x > c.x0, space.high, space.low)) & ~space.is_kind("simplex")
+    return xp.where(open_ended, xp.abs(x - c.x0) / space.scale(c.x0), 0.0)
+
+
+def gradient_step(
+    c: Community, n: Densities, x: Traits, gradient: Traits, rprop: Rprop
+) -> tuple[Traits, Rprop, Array]:
+    """A step of Rprop. Also gives its state, and whether some trait has overshot.
+
+    Past that point coevolving traits would spiral outwards, so the caller changes method.
+    """
+    space, free = c.space, c.space.free(n)
+    direction = c.layout.above_simplex_means(xp.where(free, gradient, 0.0), x)
+    blocked = ((x <= space.low) & (direction < 0)) | ((x >= space.high) & (direction > 0))
+    direction = xp.where(blocked | ~free, 0.0, direction)
+    overshot = (direction * rprop.step < 0).any(axis=0) | (direction == 0).all(axis=0)
+    rprop = rprop.towards(direction)
+    moved = c.layout.normalised(stride(x, rprop.step, space.low, space.high, space.scale(c.x0)))
+    return xp.where(free, moved, x), rprop, overshot
+
+
+def mobility(c: Community, x: Traits, net: Traits, scale: Traits) -> Traits:
+    """How fast each trait answers selection. It slows near a bound, as in replicator dynamics."""
+    below, above = x - c.space.low, c.space.high - x
+    leaving = xp.where(below < above, net, -net) > 0
+    clearance = xp.minimum(xp.minimum(below, above) / scale, 1.0)
+    floor = np.where(c.space.is_kind("simplex"), _SLOWEST_SHARE, 1.0)
+    return c.space.variance * xp.maximum(clearance, floor * leaving)
+
+
+class Proposal(NamedTuple):
+    z: Candidate  # with the densities as they were
+    length: Scalar  # of the whole step, before it was cut to the trust region
+    backwards: Array  # straight against selection, towards a repeller
+    negligible: Array
+    residual: Scalar
+
+
+def implicit_step(
+    c: Community,
+    z: Candidate,
+    value: Array,
+    jacobian: Array,
+    scale: Traits,
+    inertia: Traits,
+    radius: Scalar,
+) -> Proposal:
+    """A backward Euler step of the trait dynamics, which becomes Newton's as `inertia` vanishes.
+
+    Unlike an explicit step it damps spirals. Each gradient is also weighted by the distance to the
+    bound that it points at (the affine scaling of Coleman and Li 1996). The product is zero at
+    every kind of answer, on a bound or not, and its Jacobian stays regular where fitness is linear.
+    """
+    size, space = len(z.x), c.space
+    net, slack, excess = xp.split(value, [size, size + len(z.forces)])
+    room = xp.where(net > 0, space.high - z.x, z.x - space.low)
+    pinned = ~space.free(z.n) | (room <= 0)
+    # A constraint or a simplex has no say once all of its traits are pinned.
+    idle = ~((jacobian[:size, size:] != 0) & ~pinned[:, None]).any(axis=0)
+    loose = (slack > z.forces + _LOOSE) | idle[: len(slack)]
+    held = concatenate([pinned, loose, idle[len(slack) :]])
+
+    ones, net = xp.ones_like(value[size:]), xp.where(pinned, 0.0, net)
+    unmoved = concatenate([pinned, ones < 0])
+    matrix = xp.where(held[:, None] | unmoved, 0.0, -jacobian)
+    units = concatenate([scale, ones])
+    ridge = _RIDGE * (xp.abs(matrix) * units).max(axis=1) / units + TINY**0.5
+    damping = concatenate([xp.abs(net) / room + inertia, 0 * ones])
+    release = concatenate([0 * z.x, -z.forces, 0 * excess])
+    matrix = plus_diagonal(matrix, xp.where(held, 1.0, damping + ridge))
+    step = solve(matrix, xp.where(held, release, value))
+
+    dx = xp.where(pinned, 0.0, step[:size])
+    length = largest(dx / scale)
+    x = _kept_within_bounds(c, z.x, dx, xp.minimum(1, radius / length), net, room, scale)
+    clearance = xp.minimum(xp.minimum(z.x - space.low, space.high - z.x), scale)
+    cosine = total(dx * net) / xp.sqrt(
+        total(xp.where(dx == 0, 0.0, dx**2 * inertia)) * total(net**2 / inertia)
+    )
+    return Proposal(
+        z=z._replace(x=xp.where(pinned, z.x, x), forces=z.forces + step[size : size + len(slack)]),
+        length=length,
+        backwards=cosine < _BACKWARDS,
+        negligible=(xp.abs(dx) <= _NEGLIGIBLE[0] * clearance + _NEGLIGIBLE[1] * scale).all(axis=0),
+        residual=largest(concatenate([net * scale, xp.where(loose, z.forces, slack), excess])),
+    )
+
+
+def _kept_within_bounds(
+    c: Community, x: Traits, dx: Traits, share: Scalar, net: Traits, room: Traits, scale: Traits
+) -> Traits:
+    """The fraction-to-the-boundary rule: a step lands on a bound only from very close by."""
+    low, high = c.space.low, c.space.high
+    step = xp.minimum(
+        xp.maximum(share * dx, _TO_THE_BOUNDARY * (low - x)), _TO_THE_BOUNDARY * (high - x)
+    )
+    close = np.where(c.space.is_kind("simplex"), TRACE, _LANDING) * scale
+    lands = (room < close) & (xp.sign(net) * dx > _LANDING_STEP * room)
+    return c.layout.normalised(xp.where(lands, xp.where(net > 0, high, low), x + step))

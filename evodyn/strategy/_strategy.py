@@ -1,0 +1,224 @@
+"""The result of `find_ess` and `classify`."""
+
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import constant, xp
+from .._numerics.drivers import when
+from .._result import Variables, state_variables
+from .._status import AttractorKind, Kind, Status, Uninvadable
+from .._types import Array, ByTrait, Traits
+from ..ecology._attractor import Resident
+from ..ecology._orbit import DEFAULT_BLOCKS, Spread, orbit_spread
+from ..ecology._regime import Regime, spectrum
+from ..ecology._residents import UNSTABLE_WARNING
+from ..model._community import Community
+from ..model._layout import alone
+from ..selection._derivatives import selection_at
+from ..selection._invasion import hessian_blocks
+from ._freedom import Slopes
+from ._verdict import Verdict, judge, no_verdict
+
+_SAME = 1e-6, 5  # two answers are one within this share of the scale, plus standard errors
+_NOT_ISOLATED = (
+    "Selection is neutral in some direction, so this may be one of a continuum of singular "
+    "strategies, and convergence to it is not decided at first order."
+)
+_KINK = (
+    " If the model uses minimum, maximum or abs, the optimum may lie at their kink, where there is "
+    "no gradient. Round it off: for jnp.minimum(a, b), write -jnp.logaddexp(-k * a, -k * b) / k "
+    "with a large k."
+)
+_ROUGH = (
+    "The gradient is jagged here, as it is among periodic windows in chaos. There are other "
+    "singular strategies within about {:.1g} of this one, and another seed may find one of them. "
+    "The standard error is that of this one alone."
+)
+
+
+class Strategy(Resident):
+    """Resident traits, with the verdicts on them. Without an answer, every number is NaN."""
+
+    _verdict: Verdict | None
+    _error: Traits
+
+    @property
+    def standard_error(self) -> ByTrait:
+        """Of the traits. Zero at an equilibrium."""
+        return self._layout.traits(self._error)
+
+    @property
+    def roughness(self) -> Array:
+        """Zero, or the distance within which a jagged gradient was seen to change sign again."""
+        return self._judged.slopes.roughness
+
+    @property
+    def attractor(self) -> Any:
+        """The kind of resident state that the answer rests on."""
+        return self._attractor_kind()
+
+    @property
+    def ecologically_stable(self) -> Array:
+        """Whether that state attracts."""
+        return self._regime.stable
+
+    @property
+    def uninvadable(self) -> Any:
+        """`"strict"`, `"weak"` (some are neutral), `"local"` (a distant one invades) or `"no"`."""
+        return Uninvadable.words(self._judged.uninvadable)
+
+    @property
+    def convergence_stable(self) -> Array:
+        """Whether the canonical equation, with these variances and densities, returns to it."""
+        return self._judged.convergence_stable
+
+    @property
+    def strongly_convergence_stable(self) -> Array:
+        """Whether the selection Jacobian is negative definite, so that any variances would do."""
+        return self._judged.strongly_stable
+
+    @property
+    def kind(self) -> Any:
+        """`"css"`, `"branching"`, `"garden-of-eden"`, `"repeller"`, or `"not-singular"`."""
+        return Kind.words(self._judged.kind)
+
+    @property
+    def best_mutant(self) -> ByTrait:
+        """By species, the fittest mutant found. It is a resident if none can invade."""
+        return {k: self._layout[k].named(m.phenotype) for k, m in self._judged.best.items()}
+
+    @property
+    def best_mutant_fitness(self) -> dict[str, Array]:
+        """By species, that mutant's invasion fitness."""
+        return {name: mutant.fitness for name, mutant in self._judged.best.items()}
+
+    @property
+    def gradient(self) -> ByTrait:
+        """The selection gradient. It need not be zero on a bound, or for a fixed trait."""
+        return self._layout.traits(self._judged.slopes.gradient)
+
+    @property
+    def hessian(self) -> dict[str, Array]:
+        """By species and morph, the curvature of fitness in the mutant's traits."""
+        return hessian_blocks(self._community, self._judged.slopes.hessian)
+
+    @property
+    def selection_jacobian(self) -> Array:
+        """The derivative of the gradient by the resident traits, with the ecology re-settled."""
+        return self._judged.slopes.jacobian
+
+    @property
+    def selection_jacobian_error(self) -> Array:
+        """Its standard error, where it comes from differences on an attractor."""
+        return self._judged.slopes.jacobian_error
+
+    @property
+    def trait_labels(self) -> list[str]:
+        """The rows and columns of `selection_jacobian`."""
+        return self._layout.trait_labels()
+
+    @property
+    def _judged(self) -> Verdict:
+        assert self._verdict is not None  # only a sweep leaves it out, and it reads no verdict
+        return self._verdict
+
+    def _reason(self) -> str:
+        return super()._reason() + _KINK * bool(self._code == Status.MAX_STEPS)
+
+    def _warnings(self) -> list[str]:
+        if not self.converged:
+            return []
+        unstable = self.attractor == "equilibrium" and not self.ecologically_stable
+        flat = self.kind != "not-singular" and not self._judged.isolated
+        rough = _ROUGH.format(self.roughness)
+        return (
+            [UNSTABLE_WARNING] * unstable + [_NOT_ISOLATED] * flat + [rough] * bool(self.roughness)
+        )
+
+    def _variables(self) -> Variables:
+        variables = super()._variables()
+        variables |= state_variables(self._layout, (), "_standard_error", x=self._error)
+        if self._verdict is None:
+            return variables
+        for name in (
+            "kind",
+            "uninvadable",
+            "convergence_stable",
+            "strongly_convergence_stable",
+            "roughness",
+        ):
+            variables[name] = ((), getattr(self, name))
+        for name, mutant in self._verdict.best.items():
+            variables |= state_variables(
+                alone(self._layout[name]), (), "_best_mutant", x=mutant.phenotype
+            )
+            variables[f"{name}_best_mutant_fitness"] = ((), mutant.fitness)
+        pairs = ("trait", "by_trait")
+        return (
+            variables
+            | state_variables(self._layout, (), "_gradient", x=self._verdict.slopes.gradient)
+            | {
+                "selection_jacobian": (pairs, self.selection_jacobian),
+                "selection_jacobian_error": (pairs, self.selection_jacobian_error),
+                "hessian": (pairs, self._verdict.slopes.hessian),
+            }
+        )
+
+    def _summary(self) -> dict[str, Any]:
+        names = ["traits", "densities", "observables", "kind", "uninvadable", "convergence_stable"]
+        names += ["strongly_convergence_stable", "attractor", "ecologically_stable", "period"]
+        names += ["standard_error", "roughness", "best_mutant", "best_mutant_fitness"]
+        if not self.converged:
+            return dict.fromkeys(names)
+        return {name: getattr(self, name) for name in names}
+
+
+def traits_of(found: Strategy) -> Traits:
+    """Of an answer that still has its lanes, or of a single one."""
+    size = len(found._regime.n)
+    return found._spread.mean[size : size + len(found._error)]
+
+
+def assemble(
+    c: Community,
+    code: Array,
+    x: Traits,
+    regime: Regime,
+    measured: tuple[Traits, Slopes] | None = None,
+    judged: bool = True,
+) -> Strategy:
+    """The answer, in lanes. On an attractor, the traits' error and the slopes are `measured`."""
+    found = code == Status.CONVERGED
+    error, slopes = measured or (xp.zeros_like(x), None)
+    spread = Spread(
+        *[xp.where(found, v, np.nan) for v in orbit_spread(c, x, regime, DEFAULT_BLOCKS)]
+    )
+    fixed, x, regime, mean = constant((c, x, regime, spread.mean[: len(c.n0)]))
+    given = fixed, x, regime, mean, slopes
+    verdict = when(found, _judge, given, no_verdict(c)) if judged else None
+    resolved = found | (regime.kind >= AttractorKind.UNDECIDED)
+    regime = regime.known_at_rest(False).but(
+        kind=xp.where(resolved, regime.kind, AttractorKind.NONE), stable=regime.stable & found
+    )
+    error = xp.where(found, error, np.nan)
+    return Strategy(c, code, regime, spread, spectrum(fixed, regime), verdict, error)
+
+
+def _judge(given: tuple[Any, ...]) -> Verdict:
+    c, x, regime, mean, slopes = given
+    return judge(c, x, regime, mean, slopes or Slopes.exact(*selection_at(c, regime.n, x)[:3]))
+
+
+def same_strategy(a: Strategy, b: Strategy) -> bool:
+    """Whether two answers are one singular point, whatever the order of their morphs."""
+    if a._layout != b._layout:
+        return False
+    x, other = traits_of(a), traits_of(b)
+    slack = _SAME[0] * a._community.space.scale(x) + _SAME[1] * (a._error + b._error)
+    for block in a._layout.with_traits:
+        gaps = np.abs(block.by_trait(x)[:, :, None] - block.by_trait(other)[:, None])
+        matches = np.all(gaps <= block.by_trait(slack).max(axis=1)[:, None, None], axis=0)
+        if not (matches.any(axis=0).all() and matches.any(axis=1).all()):
+            return False
+    return True

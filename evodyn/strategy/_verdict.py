@@ -1,0 +1,107 @@
+"""Judging a strategy: can it be invaded, and does evolution lead to it?"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import first_true, largest, total, xp
+from .._progress import doing
+from .._status import Kind, Uninvadable
+from .._types import Array, Densities, Scalar, Traits
+from ..ecology._regime import Regime
+from ..model._community import Community
+from ..model._constraints import slacks
+from ..selection._invasion import within_simplexes
+from ._conditions import bending
+from ._convergence import convergence, in_scales, largest_entry, top_eigenpair
+from ._freedom import SIGNIFICANT, Freedom, Slopes, freedom_at
+from ._invaders import Mutant, find_invaders, invading_neighbours
+
+_FLAT = 1e-12, 1e-9  # a curvature that is rounding error: absolute, and of the largest
+
+
+class Verdict(NamedTuple):
+    slopes: Slopes
+    best: dict[str, Mutant]
+    uninvadable: Array
+    convergence_stable: Array
+    strongly_stable: Array
+    isolated: Array
+    kind: Array
+    split: Traits  # the direction of the strongest disruptive selection
+
+
+def no_verdict(c: Community) -> Verdict:
+    vector, no = np.full((len(c.x0), 1), np.nan), np.array([False])
+    matrix, number = vector[:, None] + vector, vector[0]
+    return Verdict(
+        Slopes(vector, matrix, matrix, vector, matrix, matrix, number),
+        {b.name: Mutant(vector[: b.width], number, number) for b in c.layout.with_traits},
+        np.array([Uninvadable.UNKNOWN]),
+        convergence_stable=no,
+        strongly_stable=no,
+        isolated=no,
+        kind=np.array([Kind.UNKNOWN]),
+        split=vector,
+    )
+
+
+@doing("judging the strategy")
+def judge(c: Community, x: Traits, regime: Regime, mean: Densities, slopes: Slopes) -> Verdict:
+    scale, walls = c.space.scale(x), slacks(c, x)
+    freedom = freedom_at(c, mean, x, slopes, walls)
+    curvature = in_scales(slopes.hessian + bending(freedom.forces, walls.curvature), freedom, scale)
+    top, split = top_eigenpair(curvature, freedom.rows * scale, freedom.movable)
+    doubt = _curvature_doubt(curvature, slopes, freedom, scale, regime)
+
+    best, invaded, tied, on_the_way, stepped = {}, *[np.array([False])] * 4
+    for block in c.layout.with_traits:
+        found = find_invaders(c, block, x, regime, freedom.leftover)
+        best[block.name], living = found.best, total(mean[block.density_span]) > 0
+        invaded, tied = invaded | (found.found & living), tied | (found.tied & living)
+        on_the_way = on_the_way | (found.on_the_way & living)
+        if block.is_kind("integer").any():
+            stepped = stepped | invading_neighbours(c, block, x, regime)[3].any(axis=0)
+    singular = freedom.singular & ~stepped
+    nearby = ~singular | (top > doubt) | ((top > -doubt) & on_the_way)
+    grades = [(nearby, Uninvadable.NO), (invaded, Uninvadable.LOCAL), (tied, Uninvadable.WEAK)]
+
+    jacobian = slopes.jacobian + bending(freedom.forces, walls.twist)
+    stable, strongly, isolated = convergence(
+        c, mean, jacobian, slopes.jacobian_error, freedom, scale
+    )
+    return Verdict(
+        slopes._replace(
+            gradient=c.layout.along_simplexes(slopes.gradient),
+            hessian=within_simplexes(c.layout, slopes.hessian),
+            jacobian=within_simplexes(c.layout, slopes.jacobian),
+        ),
+        best,
+        uninvadable=first_true(grades, Uninvadable.STRICT),
+        convergence_stable=singular & stable,
+        strongly_stable=singular & strongly,
+        isolated=isolated,
+        kind=kind_of(singular, stable, ~nearby),
+        split=split * scale,
+    )
+
+
+def _curvature_doubt(
+    curvature: Array, slopes: Slopes, freedom: Freedom, scale: Traits, regime: Regime
+) -> Scalar:
+    """Within this of zero, the curvature does not say whether nearby mutants invade."""
+    rounding = _FLAT[1] * largest_entry(curvature) + 10 * largest(freedom.leftover * scale)
+    sampling = SIGNIFICANT * largest_entry(in_scales(slopes.hessian_error, freedom, scale))
+    return _FLAT[0] + xp.where(regime.closed, rounding, sampling)
+
+
+def kind_of(singular: Any, attracts: Any, resists: Any) -> Array:
+    return first_true(
+        [
+            (xp.logical_not(singular), Kind.NOT_SINGULAR),
+            (attracts & resists, Kind.CSS),
+            (attracts, Kind.BRANCHING),
+            (resists, Kind.GARDEN_OF_EDEN),
+        ],
+        Kind.REPELLER,
+    )

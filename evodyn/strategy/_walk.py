@@ -1,0 +1,187 @@
+"""One walk towards a singular strategy, with the ecology re-settled after every step.
+
+A few steps of Rprop get the traits under way. Pseudo-transient continuation (Kelley and Keyes
+1998) then follows selection within a trust region, and turns into Newton's method as it arrives.
+"""
+
+from typing import NamedTuple
+
+from .._numerics.arrays import TINY, choose, first_true, largest, total, xp
+from .._numerics.drivers import iterate
+from .._numerics.linear import apply, transpose
+from .._numerics.rprop import Rprop
+from .._status import Status
+from .._types import Array, Densities, Scalar, Traits
+from ..ecology._chart import move
+from ..ecology._densities import evolving_lost, reintroduce
+from ..ecology._equilibrium import follow
+from ..model._community import Community
+from ..model._constraints import project, slacks
+from ..selection._derivatives import selection_at
+from ._conditions import Candidate, net_gradient, trait_conditions, trait_jacobian
+from ._steps import Proposal, distance_run, first_steps, gradient_step, implicit_step, mobility
+
+ENDLESS = 1e200  # a pseudo-time at which a step is Newton's, whatever the model's units
+_NEWTONIAN = 1e30  # and one that it must have passed for a short step to show convergence
+_FIRST_RADIUS, _FIRST_STEP = 0.4, 0.1  # of the largest radius
+# The error of the linear forecast, relative to the gradient, decides on a step and on the next.
+_REFUSED, _WIDENED, _HASTENED = 1.0, 0.5, 0.3
+SHORT = 1e-4  # a step below this is taken whatever the forecast, which rounding has spoilt
+_ARRIVING = 1e-6  # after a step below this, the next is Newton's
+_STUCK = 1e-5  # the residents are lost within this distance, so the walk has met an edge
+_SMALL_RESIDUAL, _ROUNDING = 1e-5, 1e-13  # of gradient times scale
+EXACT_STEPS = 60  # with the conditions met to rounding error, a walk that still moves is over
+_RUNAWAY = 1e8  # scales
+
+
+class Plan(NamedTuple):
+    gradient_steps: Array
+    max_steps: Array
+    max_radius: Scalar  # of the trust region, in scales
+    follows_selection: Array  # or else every step is Newton's, and may lead to a repeller
+
+
+class Point(NamedTuple):
+    z: Candidate
+    value: Array  # the conditions on the traits
+    jacobian: Array
+    response: Array  # of the densities to the traits
+    persists: Array
+
+
+class Walk(NamedTuple):
+    here: Point
+    pseudo_time: Scalar
+    radius: Scalar
+    lost_at: Traits  # the last traits at which the residents were lost
+    exact_steps: Array  # running
+    last_step: Scalar  # that moved the traits
+    code: Array
+    steps: Array
+
+
+def settle(c: Community, n: Densities, x: Traits, forces: Array) -> Point:
+    root = follow(c, reintroduce(c, n), c.space.inside(x))
+    selection, walls = selection_at(c, root.n, x), slacks(c, x)
+    # The simplexes' multipliers enter linearly, so their best values are known at once.
+    z = Candidate(root.n, x, forces, x[:0])
+    z = z._replace(
+        levels=apply(c.layout.simplex_rows, x * net_gradient(c, z, selection.gradient, walls))
+    )
+    value = trait_conditions(c, z, selection.gradient, walls)
+    persists = root.solved & ~evolving_lost(c, root.n) & ~xp.isnan(value).any(axis=0)
+    jacobian = trait_jacobian(c, z, selection.jacobian, walls)
+    return Point(z, value, jacobian, selection.response, persists)
+
+
+def _forecast(jacobian: Array, step: Array) -> Array:
+    """A product in which a trait that did not move adds nothing, though its slope be infinite."""
+    return total(xp.where(step[:, None] == 0, 0.0, transpose(jacobian) * step[:, None]))
+
+
+def _moved(c: Community, here: Point, x: Traits, forces: Array) -> Point:
+    x = project(c, x) if c.definition.constraints else x
+    change = xp.nan_to_num(_forecast(here.response, x - here.z.x))
+    return settle(c, move(c.layout, here.z.n, xp.minimum(xp.maximum(change, -0.5), 0.5)), x, forces)
+
+
+def walk(c: Community, start: Point, plan: Plan) -> Walk:
+    here = _ascend(c, start, plan.gradient_steps)
+    net, scale = here.value[: len(c.x0)], c.space.scale(here.z.x)
+    # Pseudo-time starts short enough for the first step to follow selection.
+    speed = largest(mobility(c, here.z.x, net, scale) * net / scale)
+    brief = xp.minimum(_FIRST_STEP * plan.max_radius / speed, ENDLESS)
+    first = Walk(
+        here,
+        pseudo_time=xp.where(plan.follows_selection, brief, ENDLESS),
+        radius=_FIRST_RADIUS * plan.max_radius,
+        lost_at=c.x0,
+        exact_steps=0,
+        last_step=plan.max_radius,
+        code=xp.where(start.persists, Status.PENDING, Status.STALLED),
+        steps=0,
+    )
+    return iterate(_continue, lambda w: w.code == Status.PENDING, (c, plan), first)
+
+
+class _Ascent(NamedTuple):
+    here: Point
+    x: Traits  # the next traits to try
+    rprop: Rprop
+    left: Array
+
+
+def _ascend(c: Community, start: Point, steps: Array) -> Point:
+    def aim(c: Community, here: Point, rprop: Rprop, left: Array) -> _Ascent:
+        x, rprop, overshot = gradient_step(c, here.z.n, here.z.x, here.value[: len(c.x0)], rprop)
+        return _Ascent(here, x, rprop, xp.where(overshot, 0, left))
+
+    def step(c: Community, s: _Ascent) -> _Ascent:
+        new = _moved(c, s.here, s.x, s.here.z.forces)
+        return aim(c, choose(new.persists, new, s.here), s.rprop, (s.left - 1) * new.persists)
+
+    first = aim(c, start, first_steps(c), steps * start.persists)
+    return iterate(step, lambda s: s.left > 0, c, first).here
+
+
+def _continue(given: tuple[Community, Plan], w: Walk) -> Walk:
+    (c, plan), here = given, w.here
+    scale = c.space.scale(here.z.x)
+    speed = mobility(c, here.z.x, here.value[: len(scale)], scale)
+    inertia = 1 / (w.pseudo_time * speed)
+    proposal = implicit_step(c, here.z, here.value, here.jacobian, scale, inertia, w.radius)
+    new = _moved(c, here, proposal.z.x, proposal.z.forces)
+
+    error, taken = (
+        _forecast_error(c, here, new, speed, scale),
+        xp.minimum(proposal.length, w.radius),
+    )
+    against = proposal.backwards & plan.follows_selection & (proposal.length > SHORT)
+    accepted = new.persists & ~against & ~((error > _REFUSED) & (taken > SHORT))
+    exact, newtonian = proposal.residual < _ROUNDING, w.pseudo_time > _NEWTONIAN
+    # Where the slope is rounding error too, Newton's steps only make things worse.
+    stagnant = exact & newtonian & ~proposal.negligible & ~(_pull(new, speed) < _pull(here, speed))
+    accepted &= ~stagnant
+    radius = xp.where(accepted | against, w.radius * xp.where(error < _WIDENED, 2, 1), taken / 4)
+    after = w._replace(
+        here=choose(accepted, new, here),
+        pseudo_time=xp.where(
+            plan.follows_selection, _next_time(w, proposal, accepted, error), ENDLESS
+        ),
+        radius=xp.minimum(radius, plan.max_radius),
+        lost_at=xp.where(new.persists, w.lost_at, proposal.z.x),
+        exact_steps=xp.where(exact, w.exact_steps + 1 + stagnant * EXACT_STEPS, 0),
+        last_step=xp.where(accepted & (taken > 0), taken, w.last_step),
+        steps=w.steps + 1,
+    )
+    arrived = newtonian & proposal.negligible & (proposal.residual < _SMALL_RESIDUAL)
+    endings = [
+        ((arrived | (after.exact_steps > EXACT_STEPS)) & new.persists, Status.CONVERGED),
+        (largest(distance_run(c, new.z.x)) > _RUNAWAY, Status.DIVERGED),
+        (~new.persists & (taken < _STUCK), Status.STALLED),
+        (after.steps >= plan.max_steps, Status.MAX_STEPS),
+    ]
+    return after._replace(code=first_true(endings, Status.PENDING))
+
+
+def _pull(point: Point, speed: Traits) -> Scalar:
+    return total(speed * point.value[: len(speed)] ** 2)
+
+
+def _next_time(w: Walk, proposal: Proposal, accepted: Array, error: Scalar) -> Scalar:
+    factor = xp.where(
+        proposal.length < _ARRIVING, _NEWTONIAN**1.5, xp.where(error < _HASTENED, 8, 2)
+    )
+    factor = xp.where(accepted & (proposal.length <= w.radius), factor, 0.25)
+    return xp.minimum(w.pseudo_time * factor, ENDLESS)
+
+
+def _forecast_error(c: Community, here: Point, new: Point, speed: Traits, scale: Traits) -> Scalar:
+    """The error of the linear forecast of the gradient, relative to the gradient."""
+    size = len(scale)
+    step = xp.concatenate([a - b for a, b in zip(new.z[1:], here.z[1:], strict=True)])
+    before = here.value[:size]
+    error = new.value[:size] - before - _forecast(here.jacobian[:size], step)
+    error = c.layout.above_simplex_means(xp.where(speed > 0, error, 0.0), new.z.x)
+    usual = total(speed * (before**2 + (10 * _ROUNDING / scale) ** 2))
+    return xp.sqrt(total(speed * error**2) / (usual + TINY))
