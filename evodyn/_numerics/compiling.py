@@ -1,9 +1,13 @@
 """Kernels: JAX functions of one point, compiled when first needed and called with lanes."""
 
+import contextlib
 import functools
+import gc
 import math
+import os
 import threading
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -19,6 +23,7 @@ T = TypeVar("T")
 _WIDEST = 512  # lanes in one call; more would only leave the cache
 _CALL_WORK = 2**20  # values computed in one call, at which its fixed cost no longer matters
 _WORTH_OPTIMISING = 40_000  # values; below this, optimising takes longer than all calls together
+_WORTH_A_THREAD = 1e-3  # seconds; waking one takes a tenth of this
 _LOOP_PASSES = 50  # assumed of a loop whose length is not known
 _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
@@ -66,6 +71,27 @@ def compile_lowered(lowered: Any, level: int, **options: Any) -> Any:
                 del options[unknown[0]]
     finally:
         compiler.shutdown(wait=False)
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _cores() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(core_count(), "evodyn")
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Looking for it takes a fifth of the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
 
 
 def work(jaxpr: Any) -> int:
@@ -138,7 +164,7 @@ class _Program:
     def run(self, arrays: list[Array], wide: bool) -> Any:
         wide &= not self.hot
         if wide not in self.executables:
-            with self.compiling, doing("compiling the model"):
+            with self.compiling, doing("compiling the model"), _without_collection():
                 self.executables[wide] = self.executables.get(wide) or self._compile(wide)
         executable, width = self.executables[wide]
         lanes = max(array.shape[-1] for array in arrays)
@@ -147,10 +173,15 @@ class _Program:
             return self._fetched(executable(*packs))
         if spare := -lanes % width:
             packs = [np.concatenate([p, np.repeat(p[:, -1:], spare, axis=1)], 1) for p in packs]
-        parts = [
-            self._fetched(executable(*[pack[:, first : first + width] for pack in packs]))
-            for first in range(0, lanes, width)
-        ]
+
+        def call(first: int) -> Any:
+            return self._fetched(executable(*[pack[:, first : first + width] for pack in packs]))
+
+        begun, parts = time.perf_counter(), [call(0)]
+        # XLA runs a loop on one core. A sweep's threads have shared out the cores already.
+        shared = self.hot and time.perf_counter() - begun > _WORTH_A_THREAD
+        shared &= threading.current_thread() is threading.main_thread()
+        parts += (_cores().map if shared else map)(call, range(width, lanes, width))
         last = jax.tree.map(lambda v: v[..., : width - spare], parts.pop())
         return jax.tree.map(lambda *v: np.concatenate(v, axis=-1), *parts, last)
 

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import os
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -12,7 +11,7 @@ import jax
 import numpy as np
 
 from .._numerics.arrays import lane_count, take_lanes, with_lanes
-from .._numerics.compiling import by_shape, compile_lowered
+from .._numerics.compiling import by_shape, compile_lowered, core_count
 
 
 def on_cpu() -> bool:
@@ -39,10 +38,6 @@ def chunk_kernel(function: Callable[..., Any]) -> Callable[..., Any]:
         return jax.tree.map(np.asarray, found(*arguments))
 
     return call
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 class Workers:

@@ -27,7 +27,7 @@ from ._path import EvolutionaryPath
 from ._tree import Recorder, Tree
 
 _MAX_EVENTS = 200
-_ACCURACY = 1e-6  # of the paths between events; Newton's method polishes where they rest
+_ACCURACY = 1e-5  # of the paths between events; Newton's method polishes where they rest
 _POLISH = 1e-3  # of the scale: a singular point further off than this is not that of the path
 _SPLIT = 0.01  # of a trait's scale, to either side
 _FOUNDERS = 0.01  # an invader's density, as a share of its parent's

@@ -27,6 +27,7 @@ _FINEST_STEP = 1e-9  # rounding hides a peak's place within the root of its own 
 # A climber that has closed in this far, and can gain only this share of its deficit, gives up.
 _CLOSED_IN, _HOPELESS = 5e-3, 0.01
 NEAR = 0.1  # of the scale; nearer mutants share the resident's tilt
+_MET = 0.02  # of the scale
 _HOME = 5e-3  # of the scale; a loser this close to a resident is only finding it again
 
 
@@ -126,11 +127,20 @@ def _step(block: Block, land: Landscape, s: _Climb) -> _Climb:
     rprop = s.rprop.towards(direction)
     climbing = s.climbing & _worth_climbing(land, block, y, value, pull, rprop.sizes)
 
+    if block.stages or not land.residents.orbit.at_rest:  # every step is costly
+        climbing &= ~_outdone(y, best.fitness, land.scale)
+
     moved = layout.normalised(stride(y, rprop.step, space.low, space.high, land.scale))
     centre = block.by_trait(x)[:, :1]
     moved = xp.clip(moved, centre - REACH * land.scale, centre + REACH * land.scale)
     moved = space.project(moved, constraint) if constraint else moved
     return _Climb(xp.where(space.free & climbing, moved, y), rprop, best, climbing, s.count + 1)
+
+
+def _outdone(y: Phenotypes, fitness: Array, scale: Array) -> Array:
+    """Which climbers have met a fitter one, and so are on the same peak."""
+    met = (xp.abs(y[:, :, None] - y[:, None]) < _MET * scale[:, None]).all(axis=0)
+    return (met & (fitness[:, None] > fitness)).any(axis=0)
 
 
 def _worth_climbing(
@@ -140,5 +150,6 @@ def _worth_climbing(
     longest = largest(xp.where(pull != 0, sizes, 0.0))
     hopeless = (longest < _CLOSED_IN) & (total(gains * sizes) < -_HOPELESS * value)
     gap = nearest_resident(block, block.by_trait(land.residents.x), land.scale, y)[1]
+    finest = xp.where(land.residents.orbit.closed, _FINEST_STEP, _CLOSED_IN / 10)
     lost = (value < 0) & (hopeless | (gap < _HOME))
-    return (total(gains) > _FLAT) & (longest > _FINEST_STEP) & ~lost
+    return (total(gains) > _FLAT) & (longest > finest) & ~lost

@@ -1,6 +1,7 @@
 """The model kernel for a mutant on the residents' orbit, which is never differentiated itself."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +17,7 @@ from ..model._equations import Equations
 from ..model._kernels import log_growth
 from ..model._layout import Block
 
+_FEW_STAGES = 8
 _MAX_SQUARINGS = 24  # in a matrix exponential; enough for rates ten million times a leg's
 
 
@@ -64,21 +66,27 @@ def _exponent(
 ) -> Scalar:
     """The Floquet exponent of a cycle, or else the Lyapunov exponent."""
 
-    def project(lineage: Array, now: tuple[Array, ...]) -> tuple[Array, Scalar]:
-        matrix = growth(now[1:])
-        if equations.definition.continuous:
-            matrix = jax.scipy.linalg.expm(matrix * orbit.dt, max_squarings=_MAX_SQUARINGS)
+    def step_matrix(moment: Any) -> Array:
+        if not equations.definition.continuous:
+            return growth(moment)
+        return jax.scipy.linalg.expm(growth(moment) * orbit.dt, max_squarings=_MAX_SQUARINGS)
+
+    # Small matrices are made all at once, in vector arithmetic. Large ones would fill the memory.
+    (stages,), moments = block.stages, (orbit.n, orbit.t, orbit.noise)
+    small = stages <= _FEW_STAGES
+
+    def project(lineage: Array, now: tuple[Array, Any]) -> tuple[Array, Scalar]:
+        matrix = now[1] if small else step_matrix(now[1])
         # XLA fuses a small product only if it is written as a sum.
-        grown = (
-            jnp.sum(matrix[:, :, None] * lineage, axis=1) if len(matrix) <= 8 else matrix @ lineage
-        )
+        grown = jnp.sum(matrix[:, :, None] * lineage, axis=1) if small else matrix @ lineage
         grown = jnp.where((now[0] > 0) | (not closed), grown, lineage)
         size = jnp.sum(jnp.abs(grown)) + TINY
         return grown / size, size
 
-    (stages,) = block.stages
     founders = jnp.eye(stages) if closed else jnp.ones((stages, 1))
-    lineage, sizes = jax.lax.scan(project, founders, (orbit.weight, orbit.n, orbit.t, orbit.noise))
+    lineage, sizes = jax.lax.scan(
+        project, founders, (orbit.weight, jax.vmap(step_matrix)(moments) if small else moments)
+    )
     exponent = _mean(orbit, jnp.log(sizes))
     if closed:  # once round, the product's size is not yet its eigenvalue
         remainder = perron(one_lane(lineage)).value[0]

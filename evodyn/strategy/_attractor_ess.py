@@ -5,6 +5,7 @@ estimate. Residents are added until the root is resolved within the window, and 
 window shrink. On a cycle that takes it down to rounding error.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,7 @@ _MAX_ENSEMBLE = 1000
 _MAX_CLIMBS, _MAX_FITS = 120, 100
 _FIRST_WIDTH = 0.05
 _RESOLVED = 12  # a root is resolved once the window is this many standard errors wide
+_MARGIN = 1.25  # by which the next fit aims to do better than that
 _RUNAWAY = 1e3  # scales
 _FADED = 3, 1e-13  # after so many scales, a gradient this small has only died away
 _AT_THE_EDGE = 1e-4  # scales from residents that are lost
@@ -123,46 +125,70 @@ def _estimate(centre: Sample, pool: Pool, reach: np.ndarray, back: np.ndarray) -
     )
 
 
+class _Effort(NamedTuple):
+    width: float  # of the window, in scales
+    narrowest: float = 0.0  # that roughness has left usable
+    blocks: int = _FEWEST_BLOCKS
+    residents: int = 0  # the fewest to have in the next fit
+
+
 def _close_in(
     sampler: Sampler, here: Sample, tolerance: float, width: float, fits: int
 ) -> tuple[Sample, Traits, bool]:
     c, error, empty = sampler.c, np.zeros_like(here.x), Pool.empty(len(here.x))
-    pool, narrowest, blocks, wanted = empty, 0.0, _FEWEST_BLOCKS, 0
+    pool, effort = empty, _Effort(width)
     for _ in range(fits):
         scale, (movable, axes) = c.space.scale(here.x), _open_directions(c, here)
         if not axes.shape[1]:
             return here, 0 * error, True
-        reach, back = axes * scale * width, (axes / scale).T / width
+        reach, back = axes * scale * effort.width, (axes / scale).T / effort.width
         within = np.abs(back @ (pool.x - here.x)).max(axis=0) <= 1
         pool = pool.only(within & np.all((pool.x == here.x) | movable, axis=0))
-        pool = pool.plus(sampler.around(here, reach, blocks, wanted - pool.size))
+        pool = pool.plus(sampler.around(here, reach, effort.blocks, effort.residents - pool.size))
         found = _estimate(here, pool, reach, back)
         new = found and sampler.at(project(c, here.x + found.shift), _FEWEST_BLOCKS)
         if not (found and new and new.persists):
-            width, pool = width / 4, empty
+            effort, pool = effort._replace(width=effort.width / 4), empty
             continue
-        here, error, wanted = new, found.error, 0
-        sampler.move_to(new)
+        sampler.move_to(here := new)
+        error, relative = found.error, (found.error / scale).max()
         report(f"searching on the attractor, with a standard error of {error.max():.1g}")
-
-        relative, noisy = (error / scale).max(), here.noisy or pool.noisy.any()
-        goal = tolerance / 2 if noisy else _CYCLE_GOAL if here.regime.closed else _TORUS_GOAL
-        unresolved = _RESOLVED * relative > width
         if found.distance < 1 and relative < (_EXACT_ON_FLOWS if c.continuous else _EXACT_ON_MAPS):
             return here, error, True
-        if unresolved and pool.size < _MAX_ENSEMBLE and found.distance < 4:  # sample more
-            longer = found.sampling_share > 0.5 and blocks < _MAX_BLOCKS
-            blocks, pool, wanted = (
-                (4 * blocks, empty, 0) if longer else (blocks, pool, 2 * pool.size)
+
+        noisy = here.noisy or pool.noisy.any()
+        goal = (_CYCLE_GOAL if here.regime.closed else _TORUS_GOAL) * np.minimum(scale, 1)
+        excess = np.max(error / (tolerance * np.minimum(scale, 0.5) if noisy else goal))
+        following = _next_effort(effort._replace(residents=0), found, pool, relative, excess, noisy)
+        if following is None:
+            return (
+                here,
+                error,
+                excess <= 1 or np.all(error <= tolerance * np.maximum(scale / 10, 1)),
             )
-        elif found.distance > 0.5:  # still on the way
-            width = min(1.5 * width, WIDEST) if found.distance > 2 else width
-        elif unresolved:  # too rough: a wider window averages over more
-            width = narrowest = min(2 * width, WIDEST)
-        elif width <= narrowest:
-            return here, error, bool(np.all(error <= tolerance * np.maximum(scale / 10, 1)))
-        elif width < 2.5 * _RESOLVED * relative and np.all(error <= goal * np.minimum(scale, 1)):
-            return here, error, True
-        else:
-            width = max(min(1.25 * _RESOLVED * relative, width / 2), width / (3 if noisy else 100))
+        pool, effort = pool if following.blocks == effort.blocks else empty, following
     return here, error, False
+
+
+def _next_effort(
+    effort: _Effort, found: _Estimate, pool: Pool, error: float, excess: float, noisy: bool
+) -> _Effort | None:
+    """None if no fit could do better, or need to. The `error`, in scales, is `excess` times the goal."""
+    width, resolving = effort.width, _MARGIN * _RESOLVED * error
+    # In noise, a window narrower than the goal calls for would only blur the slope.
+    enough = resolving / excess if noisy and excess > 1 else 0.0
+    blur = _RESOLVED * error / width
+    shortfall = max(blur, excess if width <= _MARGIN * enough else 0.0)
+    if shortfall > 1 and pool.size < _MAX_ENSEMBLE and found.distance < 4:  # sample more
+        if found.sampling_share < 0.5 or effort.blocks == _MAX_BLOCKS:
+            return effort._replace(residents=2 * pool.size)
+        longer = math.ceil(effort.blocks * min((_MARGIN * shortfall) ** 2, 8))
+        return effort._replace(blocks=min(longer, _MAX_BLOCKS))
+    if found.distance > 0.5:  # still on the way
+        return effort._replace(width=min(1.5 * width, WIDEST)) if found.distance > 2 else effort
+    if blur > 1:  # too rough: a wider window averages over more
+        return effort._replace(width=min(2 * width, WIDEST), narrowest=min(2 * width, WIDEST))
+    if width <= effort.narrowest or (width < 2 * resolving and excess <= 1):
+        return None
+    narrower = max(min(resolving, width / 2), width / (3 if noisy else 100))
+    return effort._replace(width=max(narrower, enough) if shortfall <= 1 else narrower)
