@@ -12,6 +12,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._progress import doing
@@ -20,8 +21,8 @@ from .arrays import ARRAYS, lane_count, one_lane, only_lane, under_trace, with_l
 
 T = TypeVar("T")
 
-_WIDEST = 512  # lanes in one call; more would only leave the cache
-_CALL_WORK = 2**20  # values computed in one call, at which its fixed cost no longer matters
+_WIDEST = 2048  # lanes in one call
+_VALUES_PER_CALL = 2**17  # in and out; more would leave the cache
 _WORTH_OPTIMISING = 40_000  # values; below this, optimising takes longer than all calls together
 _WORTH_A_THREAD = 1e-3  # seconds; waking one takes a tenth of this
 _LOOP_PASSES = 50  # assumed of a loop whose length is not known
@@ -133,33 +134,60 @@ class _Program:
         return jax.vmap(self.one_point, -1, -1)(*with_lanes(arrays, lanes))
 
     def _unpacked(self, *packs: Array) -> Any:
+        """At one point."""
         arrays: dict[int, Array] = {}
         for pack, members in zip(packs, self.groups.values(), strict=True):
             sizes = [math.prod(self.shapes[k].shape) for k in members]
-            for k, rows in zip(members, jax.lax.split(pack, sizes), strict=True):
-                arrays[k] = rows.reshape(*self.shapes[k].shape, pack.shape[-1])
-        return self.traced([arrays[k] for k in sorted(arrays)])
+            for k, values in zip(members, jax.lax.split(pack, sizes), strict=True):
+                arrays[k] = values.reshape(self.shapes[k].shape)
+        return self.one_point(*[arrays[k] for k in sorted(arrays)])
 
-    def _packed(self, arrays: list[Array], lanes: int) -> list[np.ndarray]:
+    def _in_turn(self, count: Array, *packs: Array) -> Any:
+        """The first few lanes. XLA makes this loop one function, which beats vmap on tiny arrays."""
+        width = packs[0].shape[-1]
+
+        def lane(k: Array, results: Any) -> Any:
+            found = self._unpacked(*[jax.lax.dynamic_index_in_dim(p, k, 1, False) for p in packs])
+            return jax.tree.map(
+                lambda whole, v: jax.lax.dynamic_update_index_in_dim(whole, v, k, 0), results, found
+            )
+
+        blank = jax.tree.map(
+            lambda v: jnp.zeros((width, *v.shape), v.dtype), self._trace().out_info
+        )
+        return jax.lax.fori_loop(0, count, lane, blank)
+
+    def _packed(self, arrays: list[Array], lanes: int, room: int) -> list[np.ndarray]:
         """One array of each type, since every argument of a call costs microseconds."""
         packs = []
-        for members in self.groups.values():
+        for dtype, members in self.groups.items():
             rows = [arrays[k].reshape(-1, arrays[k].shape[-1]) for k in members]
-            if lanes > 1:
-                rows = [np.broadcast_to(part, (len(part), lanes)) for part in rows]
-            packs.append(np.concatenate(rows))
+            if room == 1:
+                packs.append(np.concatenate(rows))
+                continue
+            packs.append(pack := np.zeros((sum(map(len, rows)), room), dtype))
+            first = 0
+            for part in rows:
+                pack[first : (first := first + len(part)), :lanes] = part
         return packs
 
+    def _trace(self) -> Any:
+        return self.one_point.trace(*[jax.ShapeDtypeStruct(*v) for v in self.shapes])
+
     def _compile(self, wide: bool) -> tuple[Any, int]:
-        each = work(self.one_point.trace(*[jax.ShapeDtypeStruct(*v) for v in self.shapes]).jaxpr)
-        width = min(max(_CALL_WORK // (each + 1), 1), _WIDEST) if wide else 1
-        width = 2 ** int(math.log2(width))
-        packs = [
-            jax.ShapeDtypeStruct((sum(math.prod(self.shapes[k].shape) for k in ks), width), dtype)
+        traced = self._trace()
+        sizes = {
+            dtype: sum(math.prod(self.shapes[k].shape) for k in ks)
             for dtype, ks in self.groups.items()
-        ]
-        optimised = self.hot or wide or each > _WORTH_OPTIMISING
-        return compile_lowered(jax.jit(self._unpacked).lower(*packs), 2 * optimised), width
+        }
+        if not wide:
+            packs = [jax.ShapeDtypeStruct((size,), dtype) for dtype, size in sizes.items()]
+            optimised = self.hot or work(traced.jaxpr) > _WORTH_OPTIMISING
+            return compile_lowered(jax.jit(self._unpacked).lower(*packs), 2 * optimised), 1
+        moved = sum(sizes.values()) + sum(v.size for v in jax.tree.leaves(traced.out_info))
+        width = 2 ** int(math.log2(min(max(_VALUES_PER_CALL // moved, 1), _WIDEST)))
+        packs = [jax.ShapeDtypeStruct((size, width), dtype) for dtype, size in sizes.items()]
+        return compile_lowered(jax.jit(self._in_turn).lower(np.array(0), *packs), 2), width
 
     def run(self, arrays: list[Array], wide: bool) -> Any:
         wide &= not self.hot
@@ -168,34 +196,40 @@ class _Program:
                 self.executables[wide] = self.executables.get(wide) or self._compile(wide)
         executable, width = self.executables[wide]
         lanes = max(array.shape[-1] for array in arrays)
-        packs = self._packed(arrays, lanes)
-        if lanes == width:
-            return self._fetched(executable(*packs))
-        if spare := -lanes % width:
-            packs = [np.concatenate([p, np.repeat(p[:, -1:], spare, axis=1)], 1) for p in packs]
+        packs = self._packed(arrays, lanes, lanes + -lanes % width)
 
         def call(first: int) -> Any:
-            return self._fetched(executable(*[pack[:, first : first + width] for pack in packs]))
+            """With the lanes first."""
+            if not wide:
+                found = executable(*[pack[:, first] for pack in packs])
+                # Only this way of waiting heeds Ctrl-C.
+                found = jax.block_until_ready(found) if self.hot else found
+                return jax.tree.map(lambda v: np.asarray(v)[None], found)
+            count = min(lanes - first, width)
+            found = executable(np.array(count), *[p[:, first : first + width] for p in packs])
+            return jax.tree.map(lambda v: np.asarray(v)[:count], found)
 
         begun, parts = time.perf_counter(), [call(0)]
         # XLA runs a loop on one core. A sweep's threads have shared out the cores already.
         shared = self.hot and time.perf_counter() - begun > _WORTH_A_THREAD
         shared &= threading.current_thread() is threading.main_thread()
         parts += (_cores().map if shared else map)(call, range(width, lanes, width))
-        last = jax.tree.map(lambda v: v[..., : width - spare], parts.pop())
-        return jax.tree.map(lambda *v: np.concatenate(v, axis=-1), *parts, last)
+        return jax.tree.map(_joined, *parts)
 
-    def _fetched(self, results: Any) -> Any:
-        # Only this way of waiting heeds Ctrl-C.
-        wait = (lambda v: v.block_until_ready()) if self.hot else (lambda v: v)
-        return jax.tree.map(lambda v: np.asarray(wait(v)), results)
+
+def _joined(*parts: np.ndarray) -> np.ndarray:
+    moved = [part.transpose(*range(1, part.ndim), 0) for part in parts]
+    if len(moved) == 1:
+        return np.ascontiguousarray(moved[0])
+    whole = np.empty((*moved[0].shape[:-1], sum(map(len, parts))), moved[0].dtype)
+    return np.concatenate(moved, axis=-1, out=whole)
 
 
 def kernel(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:
     """Lift a function of one point to lanes. Whatever is not an array is compiled in.
 
     Outside a trace it returns NumPy arrays. If its first argument is `in_batch`, one call takes
-    many lanes, and always the same number, so that a lane meets the same machine code in any batch.
+    many lanes in turn. A lane then meets the same machine code in any batch.
     """
 
     @functools.lru_cache(maxsize=256)

@@ -24,9 +24,9 @@ from ._chart import linearise, move
 from ._densities import cull, healthy, lost, present
 
 _MAX_ITERATIONS = 80
-_LAST_STEP = 1e-8  # convergence is quadratic, so the step after this one would be rounding error
+EXACT = 1e-8  # a last step; convergence is quadratic, so the next would be rounding error
 _ROUNDING = 1e-15  # a residual that no step could improve
-_RESIDUAL = 1e-6  # of the Jacobian; a short step with a larger residual is no solution
+_RESIDUAL = 100  # times Jacobian and last step; a short step with more residual is no solution
 _RIDGE = 1e-14  # keeps a neutral direction, as between identical morphs, from giving NaN
 _LONGEST_STEP, _LONGEST_WITH_STAGES = 2.0, 0.9
 _BACKTRACK = 0.25
@@ -36,6 +36,8 @@ _LEAST_SHARE = 1e-6
 _NEGLIGIBLE, _PLUNGE = 1e-8, -1e4
 # At the very edge of viability the steps stay at -1, and the density never stops falling.
 _VANISHING, _SLIDE = 1e-12, -0.5
+# A morph with no density dependence left, at this many times its start, has no equilibrium ahead.
+_FAR_ABOVE, _SOAR = 1e4, 1e12
 _FAINT = 1e-50  # the density at which an absent morph's growth is measured
 _NEUTRAL = 1e-12  # a growth rate or eigenvalue this close to neutral is rounding error
 
@@ -44,10 +46,11 @@ class Root(NamedTuple):
     n: Densities
     solved: Array
     jacobian: Array  # of the residual, in the chart
+    gain: Array  # likewise as in `Linearised`
 
     @classmethod
     def unsolved(cls, n: Densities) -> "Root":
-        return cls(n, np.zeros(1, dtype=bool), np.zeros((len(n), len(n), 1)))
+        return cls(n, np.zeros(1, dtype=bool), np.zeros((len(n), len(n), 1)), 0 * n)
 
 
 def restoring(jacobian: Array, push: Array) -> Array:
@@ -64,37 +67,43 @@ class _Newton(NamedTuple):
     count: Array
 
 
-def newton(c: Community, n: Densities, x: Traits, may_drop: Array | bool = True) -> Root:
+def newton(
+    c: Community, n: Densities, x: Traits, may_drop: Array | bool = True, last_step: float = EXACT
+) -> Root:
     """The equilibrium near `n`. A morph that plunges without end is dropped from it."""
 
     def unfinished(s: _Newton) -> Array:
         return ~s.root.solved & (s.count < _MAX_ITERATIONS) & (s.share > _LEAST_SHARE)
 
     first = _Newton(Root.unsolved(n), np.inf, xp.zeros_like(n), 1.0, 0)
-    root = iterate(_newton_step, unfinished, (c, x, c.layout.totals(c.n0) * may_drop), first).root
+    root = iterate(
+        _newton_step, unfinished, (c, x, c.layout.totals(c.n0) * may_drop, last_step), first
+    ).root
     return root._replace(n=cull(c, root.n), solved=root.solved & healthy(root.n))
 
 
-def _newton_step(given: tuple[Community, Traits, Densities], s: _Newton) -> _Newton:
-    c, x, usual = given
+def _newton_step(given: tuple[Community, Traits, Densities, float], s: _Newton) -> _Newton:
+    c, x, usual, last_step = given
     trial = move(c.layout, s.root.n, s.share * s.step)
-    residual, jacobian, _ = linearise(c, trial, x)
+    residual, jacobian, gain = linearise(c, trial, x)
     step = restoring(jacobian, residual)
     norm, length = xp.sqrt(total(residual**2)), largest(step)
-    solved = (length < _LAST_STEP) | (norm < _ROUNDING)
-    solved &= norm < _RESIDUAL * (1 + xp.abs(jacobian).max(axis=(0, 1)))
+    solved = (length < last_step) | (norm < _ROUNDING)
+    solved &= norm < _RESIDUAL * last_step * (1 + xp.abs(jacobian).max(axis=(0, 1)))
 
     dropped = _plunging(c, trial, step, residual, usual)
     afresh = dropped.any(axis=0)
-    trial = xp.where(dropped, 0.0, move(c.layout, trial, xp.where(length < _LAST_STEP, step, 0.0)))
+    soars = ((step > _SOAR) & (trial > _FAR_ABOVE * c.layout.totals(c.n0))).any(axis=0)
+    trial = xp.where(dropped, 0.0, move(c.layout, trial, xp.where(length < last_step, step, 0.0)))
     longest = _LONGEST_WITH_STAGES if c.layout.has_stages else _LONGEST_STEP
     step = xp.where(afresh, 0.0, step * xp.minimum(1, longest / length))
 
     better = (norm <= s.norm) | (s.share < _FORCED_SHARE) | solved | afresh
-    root = Root(trial, solved & ~afresh, jacobian)
+    root = Root(trial, solved & ~afresh, jacobian, gain)
     accepted = _Newton(root, xp.where(afresh, np.inf, norm), step, xp.ones_like(norm), s.count + 1)
     retry = s._replace(share=s.share * _BACKTRACK, count=s.count + 1)
-    return choose(better & (length < np.inf), accepted, retry)
+    after = choose(better & (length < np.inf), accepted, retry)
+    return after._replace(share=xp.where(soars, 0.0, after.share))
 
 
 def _plunging(c: Community, n: Densities, step: Array, residual: Array, usual: Densities) -> Array:
@@ -118,9 +127,11 @@ def _would_grow(given: tuple[Community, Densities, Traits, Array]) -> Array:
     return growth > (0 if c.continuous else 1) + _NEUTRAL
 
 
-def follow(c: Community, n: Densities, x: Traits, may_drop: Array | bool = True) -> Root:
+def follow(
+    c: Community, n: Densities, x: Traits, may_drop: Array | bool = True, last_step: float = EXACT
+) -> Root:
     """Like `newton`, but a morph counts as dropped only if it cannot come back."""
-    root = newton(c, n, x, may_drop)
+    root = newton(c, n, x, may_drop, last_step)
     return root._replace(solved=root.solved & ~can_invade(c, root.n, x, lost(c, root.n)))
 
 

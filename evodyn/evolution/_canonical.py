@@ -175,7 +175,9 @@ def _status(c: Community, plan: Plan, run: Run) -> Array:
 
 def _rests(c: Community, p: Point, scale: Traits, accuracy: Scalar) -> Array:
     """By the distance to where selection vanishes, which does not depend on anyone's speed."""
-    near = xp.where(p.regime.closed, _REST[0] * xp.minimum(accuracy, _ON_CYCLES), _REST[1] * accuracy)
+    near = xp.where(
+        p.regime.closed, _REST[0] * xp.minimum(accuracy, _ON_CYCLES), _REST[1] * accuracy
+    )
     slope = apply(xp.abs(p.jacobian), scale)
     doubt = c.space.variance * (_ROUNDING / scale + 2 * p.noise)
     weak = (xp.abs(p.response) <= near * slope + doubt).all(axis=0)

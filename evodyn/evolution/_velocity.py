@@ -78,7 +78,7 @@ def velocity_near(on: On, given: tuple[Community, Point], change: Traits) -> Tra
     c, last = given
     x = project(c, last.x + change)
     if on == "equilibrium":
-        n, solved, _ = _equilibrium_near(c, last, x)
+        n, solved, *_ = _equilibrium_near(c, last, x)
         gradient = xp.where(solved, gradient_at_rest(c, n, x), np.nan)
     else:
         regime = _attractor_near(c, last.regime, x, on)

@@ -13,8 +13,8 @@ from .._numerics.drivers import in_chunks
 from .._numerics.linear import block_diagonal, product, transpose
 from .._numerics.perron import Perron, eigenvector_slopes, perron
 from .._types import Array, Densities, Phenotypes, Traits
-from ..ecology._chart import Linearised, linearise
-from ..ecology._equilibrium import restoring
+from ..ecology._chart import linearise
+from ..ecology._equilibrium import Root, restoring
 from ..model import _kernels
 from ..model._community import Community
 from ..model._layout import Block
@@ -147,14 +147,14 @@ class Selection(NamedTuple):
     response: Array  # of the densities, in the chart
 
 
-def residual_by_traits(c: Community, n: Densities, x: Traits, ecology: Linearised) -> Array:
-    gain = ecology.gain[:, None]
+def residual_by_traits(c: Community, n: Densities, x: Traits, gain: Array) -> Array:
+    gain = gain[:, None]
     return xp.where(gain != 0, gain * _kernels.rates_by_traits(c, n, c.space.inside(x)), 0.0)
 
 
-def selection_at(c: Community, n: Densities, x: Traits) -> Selection:
-    """The ecology is eliminated by the implicit function theorem."""
-    ecology, d = linearise(c, n, c.space.inside(x)), derivatives(c, n, x)
-    response = restoring(ecology.jacobian, residual_by_traits(c, n, x, ecology))
+def selection_at(c: Community, n: Densities, x: Traits, root: Root | None = None) -> Selection:
+    """The ecology is eliminated by the implicit function theorem. A `root` has it linearised."""
+    ecology, d = root or linearise(c, n, c.space.inside(x)), derivatives(c, n, x)
+    response = restoring(ecology.jacobian, residual_by_traits(c, n, x, ecology.gain))
     jacobian = d.hessian + d.by_residents + product(d.by_densities, response)
     return Selection(d.gradient, d.hessian, jacobian, response)

@@ -95,7 +95,7 @@ def linearised(c: Community, z: Candidate) -> tuple[Array, Array]:
     ecology, walls = linearise(c, z.n, c.space.inside(z.x)), slacks(c, z.x)
     d, extra = derivatives(c, z.n, z.x), len(z.forces) + len(z.levels)
     none = np.zeros((len(z.n), extra, 1))
-    top = concatenate([ecology.jacobian, residual_by_traits(c, z.n, z.x, ecology), none], 1)
+    top = concatenate([ecology.jacobian, residual_by_traits(c, z.n, z.x, ecology.gain), none], 1)
     felt = concatenate([xp.where(c.space.free(z.n)[:, None], d.by_densities, 0.0), transpose(none)])
     bottom = concatenate([felt, trait_jacobian(c, z, d.hessian + d.by_residents, walls)], 1)
     value = concatenate([ecology.residual, trait_conditions(c, z, d.gradient, walls)])

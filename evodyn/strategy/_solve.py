@@ -26,7 +26,7 @@ _NUDGE = 0.01  # off an unstable equilibrium
 
 
 def resting_at(c: Community, n: Densities, x: Traits, code: np.ndarray) -> Regime:
-    return resting(c, Root(n, code == Status.CONVERGED, linearise(c, n, x).jacobian), code)
+    return resting(c, Root(n, code == Status.CONVERGED, *linearise(c, n, x)[1:]), code)
 
 
 def solve_at_equilibrium(

@@ -31,6 +31,8 @@ _ARRIVING = 1e-6  # after a step below this, the next is Newton's
 _STUCK = 1e-5  # the residents are lost within this distance, so the walk has met an edge
 _SMALL_RESIDUAL, _ROUNDING = 1e-5, 1e-13  # of gradient times scale
 EXACT_STEPS = 60  # with the conditions met to rounding error, a walk that still moves is over
+# A last Newton step of the ecology. It leaves an error of its square, which vanishes on arrival.
+_SETTLED = 1e-3
 _RUNAWAY = 1e8  # scales
 
 
@@ -61,8 +63,8 @@ class Walk(NamedTuple):
 
 
 def settle(c: Community, n: Densities, x: Traits, forces: Array) -> Point:
-    root = follow(c, reintroduce(c, n), c.space.inside(x))
-    selection, walls = selection_at(c, root.n, x), slacks(c, x)
+    root = follow(c, reintroduce(c, n), c.space.inside(x), last_step=_SETTLED)
+    selection, walls = selection_at(c, root.n, x, root), slacks(c, x)
     # The simplexes' multipliers enter linearly, so their best values are known at once.
     z = Candidate(root.n, x, forces, x[:0])
     z = z._replace(
