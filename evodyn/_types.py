@@ -17,5 +17,7 @@ Phenotypes: TypeAlias = Array  # of one species: (traits, individuals)
 Params: TypeAlias = Mapping[str, Any]
 BySpecies: TypeAlias = dict[str, Array]
 ByTrait: TypeAlias = dict[str, dict[str, Array]]
-Setting: TypeAlias = Any | Callable[[Params], Any]  # a value, or a function of the parameters
+Setting: TypeAlias = (
+    Any | Callable[[dict[str, Any]], Any]
+)  # a value, or a function of the parameters
 On: TypeAlias = Literal["auto", "equilibrium", "attractor"]

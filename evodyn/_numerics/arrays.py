@@ -17,7 +17,7 @@ from .._types import Array
 
 T = TypeVar("T")
 TINY = 1e-300  # keeps a denominator or a logarithm finite, and changes no other value
-ARRAYS = (np.ndarray, jax.Array, np.generic)
+ARRAYS: Any = (np.ndarray, jax.Array, np.generic)
 
 with jax.core.eval_context():
     _UNTRACED = get_opaque_trace_state()

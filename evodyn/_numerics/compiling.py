@@ -30,7 +30,6 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # One call to that library stops XLA from compiling the loop around it as a whole.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    "xla_cpu_use_fusion_emitters": False,  # the older emitters compile in half the time
 }
 
 
@@ -57,9 +56,11 @@ def by_shape(function: Callable[..., T]) -> Callable[..., T]:
     return call
 
 
-def compile_lowered(lowered: Any, level: int, **options: Any) -> Any:
+def compile_lowered(lowered: Any, level: int, scalars: bool = False) -> Any:
     """Compile with as many of the CPU's options as this version of XLA knows."""
-    options = _CPU_OPTIONS | {"xla_backend_optimization_level": level} | options
+    # The older emitters compile in half the time, but can take minutes over a loop of scalars.
+    options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": scalars}
+    options = _CPU_OPTIONS | options
     options = options if jax.default_backend() == "cpu" else {}
     compiler = ThreadPoolExecutor(1)  # so that Ctrl-C need not wait for XLA
     try:
@@ -143,7 +144,9 @@ class _Program:
         return self.one_point(*[arrays[k] for k in sorted(arrays)])
 
     def _in_turn(self, count: Array, *packs: Array) -> Any:
-        """The first few lanes. XLA makes this loop one function, which beats vmap on tiny arrays."""
+        """The first few lanes. On a CPU, one compiled loop beats vmap over tiny arrays."""
+        if jax.default_backend() != "cpu":
+            return jax.vmap(self._unpacked, -1)(*packs)
         width = packs[0].shape[-1]
 
         def lane(k: Array, results: Any) -> Any:
@@ -182,12 +185,13 @@ class _Program:
         }
         if not wide:
             packs = [jax.ShapeDtypeStruct((size,), dtype) for dtype, size in sizes.items()]
-            optimised = self.hot or work(traced.jaxpr) > _WORTH_OPTIMISING
-            return compile_lowered(jax.jit(self._unpacked).lower(*packs), 2 * optimised), 1
+            level = 2 * (self.hot or work(traced.jaxpr) > _WORTH_OPTIMISING)
+            return compile_lowered(jax.jit(self._unpacked).lower(*packs), level), 1
         moved = sum(sizes.values()) + sum(v.size for v in jax.tree.leaves(traced.out_info))
         width = 2 ** int(math.log2(min(max(_VALUES_PER_CALL // moved, 1), _WIDEST)))
         packs = [jax.ShapeDtypeStruct((size, width), dtype) for dtype, size in sizes.items()]
-        return compile_lowered(jax.jit(self._in_turn).lower(np.array(0), *packs), 2), width
+        lowered = jax.jit(self._in_turn).lower(np.array(0), *packs)
+        return compile_lowered(lowered, 2), width
 
     def run(self, arrays: list[Array], wide: bool) -> Any:
         wide &= not self.hot
@@ -199,15 +203,14 @@ class _Program:
         packs = self._packed(arrays, lanes, lanes + -lanes % width)
 
         def call(first: int) -> Any:
-            """With the lanes first."""
             if not wide:
                 found = executable(*[pack[:, first] for pack in packs])
                 # Only this way of waiting heeds Ctrl-C.
                 found = jax.block_until_ready(found) if self.hot else found
-                return jax.tree.map(lambda v: np.asarray(v)[None], found)
+                return jax.tree.map(lambda v: np.asarray(v)[..., None], found)
             count = min(lanes - first, width)
             found = executable(np.array(count), *[p[:, first : first + width] for p in packs])
-            return jax.tree.map(lambda v: np.asarray(v)[:count], found)
+            return jax.tree.map(lambda v: np.moveaxis(np.asarray(v)[:count], 0, -1), found)
 
         begun, parts = time.perf_counter(), [call(0)]
         # XLA runs a loop on one core. A sweep's threads have shared out the cores already.
@@ -218,11 +221,10 @@ class _Program:
 
 
 def _joined(*parts: np.ndarray) -> np.ndarray:
-    moved = [part.transpose(*range(1, part.ndim), 0) for part in parts]
-    if len(moved) == 1:
-        return np.ascontiguousarray(moved[0])
-    whole = np.empty((*moved[0].shape[:-1], sum(map(len, parts))), moved[0].dtype)
-    return np.concatenate(moved, axis=-1, out=whole)
+    if len(parts) == 1:
+        return np.ascontiguousarray(parts[0])
+    whole = np.empty((*parts[0].shape[:-1], sum(p.shape[-1] for p in parts)), parts[0].dtype)
+    return np.concatenate(parts, axis=-1, out=whole)
 
 
 def kernel(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:

@@ -18,7 +18,7 @@ class _Bracket(NamedTuple):
     low: Array
     high: Array
     error: Array
-    count: Array
+    steps: Array
 
 
 def falling_root(
@@ -57,13 +57,13 @@ def falling_root(
             unbracketed = ~inside & ((low == ends[0]) | (high == ends[1])) & (error <= _ACCURACY)
             z = jnp.where(inside, newton, jnp.where(zero, b.z, (low + high) / 2))
             z = jnp.where((unbracketed & ~zero) | jnp.isnan(value), jnp.nan, z)
-            return _Bracket(z, low, high, jnp.where(zero | jnp.isnan(z), 0.0, error), b.count + 1)
+            return _Bracket(z, low, high, jnp.where(zero | jnp.isnan(z), 0.0, error), b.steps + 1)
 
         bracket = _Bracket(start, *ends, jnp.ones(()), jnp.zeros(()))
         for _ in range(_UNROLLED):
             bracket = improve(bracket)
         return jax.lax.while_loop(
-            lambda b: (b.error > _ACCURACY) & (b.count < _MAX_STEPS), improve, bracket
+            lambda b: (b.error > _ACCURACY) & (b.steps < _MAX_STEPS), improve, bracket
         ).z
 
     start = ends[0] + width / 2 if guess is None else jnp.clip(jax.lax.stop_gradient(guess), *ends)

@@ -13,6 +13,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from .scopes import smooth_scope
+
 _SERIES_BELOW = 0.03
 Family = Callable[[int, Array], Array]
 
@@ -57,7 +59,8 @@ def exprel(u: ArrayLike) -> Array:
 
     `exprel(-a * P)` is the hosts killed per attack under random search, `(1 - exp(-aP)) / aP`.
     """
-    return _exprel(0, jnp.asarray(u, dtype=float))
+    with smooth_scope():
+        return _exprel(0, jnp.asarray(u, dtype=float))
 
 
 def logrel(u: ArrayLike) -> Array:
@@ -66,4 +69,5 @@ def logrel(u: ArrayLike) -> Array:
     With negative binomial attacks the share that escapes is `exp(-a * P * logrel(a * P / k))`, even
     for an infinite `k`.
     """
-    return _logrel(0, jnp.asarray(u, dtype=float))
+    with smooth_scope():
+        return _logrel(0, jnp.asarray(u, dtype=float))

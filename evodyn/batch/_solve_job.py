@@ -5,9 +5,10 @@ import functools
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import take_lanes
+from .._numerics.arrays import one_lane, only_lane, take_lanes
 from .._result import Result, Variables
 from .._status import AttractorKind, Status
 from .._types import On
@@ -18,10 +19,13 @@ from ..model._model import Model
 from ..strategy._ess import singular_strategy
 from ..strategy._search import Attempt
 from ..strategy._solve import solve_at_equilibrium
-from ._chunks import Workers, chunk_kernel, on_cpu
+from ._chunks import Workers, on_cpu
 from ._communities import Values, communities, with_own_seeds
 
 _VALUES_AT_ONCE = 2**18  # of a chunk's Jacobians, which then stay in the cache
+# Compiling the whole search takes as long as it saves on this many points. In a larger community
+# the time goes into arithmetic, and nothing is saved.
+_WORTH_COMPILING, _SMALL_COMMUNITY = 200_000, 8
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +51,13 @@ def solve_lanes(task: Task, c: Community) -> Any:
     return dataclasses.replace(path, times=path.times[:0], _readings=path._readings[:0])
 
 
-_on_device = chunk_kernel(solve_lanes)
+def _solve_whole(task: Task, c: Community) -> Any:
+    if not on_cpu():
+        return solve_lanes(task, c)
+    # In a vector, all points would wait for the slowest and take every branch.
+    rows = jax.tree.map(lambda v: jnp.moveaxis(v, -1, 0), c)
+    found = jax.lax.map(lambda row: only_lane(solve_lanes(task, one_lane(row))), rows)
+    return jax.tree.map(lambda v: jnp.moveaxis(v, 0, -1), found)
 
 
 def _fields(result: Result) -> Variables:
@@ -65,6 +75,16 @@ class SolveJob:
     steps: int | None
     classify: bool
     tolerance: float
+    points: int  # in the whole sweep
+
+    @property
+    def _size(self) -> int:
+        return len(self.community.n0) + len(self.community.x0)
+
+    @property
+    def _traced(self) -> bool:
+        many = self.points >= _WORTH_COMPILING and self._size <= _SMALL_COMMUNITY
+        return not on_cpu() or (many and self.name == "ess")
 
     @property
     def _one_by_one(self) -> bool:
@@ -76,11 +96,10 @@ class SolveJob:
     def lanes(self) -> int:
         if self._one_by_one:
             return 1
-        if not on_cpu():
+        if self._traced:
             return 4096 if self.name == "ess" else 512
-        size = len(self.community.n0) + len(self.community.x0)
-        most = {"ess": 512 if self.classify else 4096, "canonical": 256, "attractor": 16}[self.name]
-        return int(np.clip(4 * _VALUES_AT_ONCE // size**2, 1, most))
+        most = {"ess": 16_384, "canonical": 256, "attractor": 16}[self.name]
+        return int(np.clip(4 * _VALUES_AT_ONCE // self._size**2, 1, most))
 
     @property
     def block(self) -> int:
@@ -98,8 +117,10 @@ class SolveJob:
         variables: Variables = {}
         pending = np.ones_like(valid)
         if not self._one_by_one:
-            solver = functools.partial(solve_lanes if on_cpu() else _on_device, self._task)
-            result = workers.chunked(solver, c, self.lanes, pad=not on_cpu())
+            if self._traced:
+                result = workers.compiled(_solve_whole, self._task, (), c, self.lanes)
+            else:
+                result = workers.chunked(functools.partial(solve_lanes, self._task), c, self.lanes)
             variables = {name: (dims, np.array(v)) for name, (dims, v) in _fields(result).items()}
             pending = valid & self._unfinished(result)
         if len(points := np.flatnonzero(pending)):

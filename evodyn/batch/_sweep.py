@@ -109,7 +109,9 @@ def sweep(
     _check_room(with_values(model, first), where.size, job, path, resumable)
     with np.errstate(all="ignore"), shown("sweep"):
         c = _checked(model, first, dense=job not in ("ecology", "lande"))
-    runner, settings = _make_job(model, c, job, steps, on, dt, settle, classify, tolerance)
+    runner, settings = _make_job(
+        model, c, job, steps, on, dt, settle, classify, tolerance, where.size
+    )
     attributes = _attributes(model, c, where, settings, first)
     store = MemoryStore(where, c.labels, attributes)
     if path is not None and resumable:
@@ -169,6 +171,7 @@ def _make_job(
     settle: float | None,
     classify: bool,
     tolerance: float,
+    points: int,
 ) -> tuple[TimeJob | SolveJob, dict[str, Any]]:
     if job in ("ecology", "lande"):
         steps = whole_number("steps", _run.DEFAULT_STEPS if steps is None else steps)
@@ -200,7 +203,7 @@ def _make_job(
         )
     on, tolerance = resolve_on(c, on), positive("tolerance", tolerance)
     settings = {"job": job, "steps": steps, "on": on, "classify": classify, "tolerance": tolerance}
-    return SolveJob(model, c, job, on, steps, classify, tolerance), settings
+    return SolveJob(model, c, job, on, steps, classify, tolerance, points), settings
 
 
 def _attributes(

@@ -5,12 +5,15 @@ packed into fewer chunks.
 """
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from .._numerics.arrays import choose, only_lane, take_lanes, with_lanes
+from .._numerics.drivers import when
+from .._numerics.scalar_loop import scalar_loop
 from .._result import Variables
 from .._status import Status
 from .._types import Array
@@ -20,9 +23,8 @@ from ..ecology._trajectory import end_variables
 from ..model._community import Community
 from ..model._model import Model
 from ..model._readings import observed_shapes
-from ._chunks import Workers, chunk_kernel, on_cpu
+from ._chunks import Workers, on_cpu
 from ._communities import Values, communities
-from ._scalarise import scalar_loop
 
 _LONGEST_SEGMENT = 16_384
 
@@ -39,7 +41,9 @@ class Progress(NamedTuple):
     now: Array  # the readings
 
 
-def advance_lanes(task: Task, legs: Array, dt: Array, c: Community, start: Progress) -> Progress:
+def advance_lanes(
+    task: Task, legs: Array, dt: Array, points: tuple[Community, Progress]
+) -> Progress:
     """Take the legs from `legs[0]` to `legs[2]`, and count the states from `legs[1]` on."""
 
     def one(c: Community, start: Progress) -> Progress:
@@ -64,15 +68,12 @@ def advance_lanes(task: Task, legs: Array, dt: Array, c: Community, start: Progr
             state, tally = scalar_loop(legs[1], legs[2], counted, (state, start.tally))
         return Progress(state, tally, _run.readings_at(c, state, legs[2] * length))
 
-    if not (c.continuous and on_cpu()):
-        return jax.vmap(one, -1, -1)(c, start)
+    if not (points[0].continuous and on_cpu()):
+        return jax.vmap(one, -1, -1)(*points)
     # Adaptive steps differ from point to point, and in a vector all would wait for the slowest.
-    rows = jax.tree.map(lambda v: v.T, (c, start))
+    rows = jax.tree.map(lambda v: v.T, points)
     end = jax.lax.map(lambda row: one(*jax.tree.map(lambda v: v.T, row)), rows)
     return jax.tree.map(lambda v: v.T, end)
-
-
-_advance = chunk_kernel(advance_lanes)
 
 
 @dataclasses.dataclass
@@ -102,13 +103,13 @@ class TimeJob:
         first, counted_from, last = legs
         span = np.array([first, np.clip(counted_from, first, last), last]), np.array(self.dt)
 
-        def chunk(points: tuple[Community, Progress]) -> Progress:
-            end = _advance(Task(self.process, False), *span, *points)
-            if (stiff := points[1].state.reached & ~end.state.reached).any():
-                end = choose(stiff, _advance(Task(self.process, True), *span, *points), end)
-            return end
+        def advance(stiff: bool, points: tuple[Community, Progress]) -> Progress:
+            task = Task(self.process, stiff)
+            return workers.compiled(advance_lanes, task, span, points, self.lanes)
 
-        return workers.chunked(chunk, (c, start), self.lanes, pad=True)
+        end = advance(False, (c, start))
+        stiff = start.state.reached & ~end.state.reached
+        return when(stiff, functools.partial(advance, True), (c, start), end)
 
     def run(self, values: Values, workers: Workers) -> Variables:
         c, valid = communities(self.model, values)

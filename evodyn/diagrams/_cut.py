@@ -46,7 +46,7 @@ class Cut:
         return slice(first, first + self.block.width)
 
     def line(self, c: Community) -> tuple[Phenotype, Phenotype]:
-        """The phenotype at zero, and its slope. On a simplex, other shares keep their proportions."""
+        """The phenotype at zero, and its slope. Other shares keep their proportions."""
         y = c.x0[self.span]
         chosen = column(np.arange(len(y)) == self.entry, y)
         slot = next(s for s in self.block.slots if self.entry < s.span.stop)

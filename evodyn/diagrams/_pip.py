@@ -16,7 +16,7 @@ from ..ecology._residents import resolve_on
 from ..model._checks import prepare
 from ..model._community import Community
 from ..model._constraints import obeys
-from ..model._kernels import mutant_growth
+from ..model._kernels import pairwise_fitness
 from ..model._model import Model
 from ..selection._fitness import mutant_fitness
 from ..selection._invasion import blocks_for, needs_traits
@@ -132,7 +132,7 @@ def _columns(
     """One lane for each resident."""
     block, (regime, code) = cut.block, residents_at(c, x, on)
     if regime.at_rest and c.equations.in_batch and not block.stages:  # all mutants in one call
-        fitness, error = mutant_growth(c, block, mutants, regime.n, x), np.zeros((1, 1))
+        fitness, error = pairwise_fitness(c, block, mutants, regime.n, x), np.zeros((1, 1))
     else:
         fitness, error = mutant_fitness(c, block, mutants, x, regime, blocks)
     known = code == Status.CONVERGED

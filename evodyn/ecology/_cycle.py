@@ -21,7 +21,8 @@ _FLOW_RETURN, _FLOW_REACH = 0.02, 0.1  # of a flow, as shares of its amplitude
 _LEAST_AMPLITUDE = 1e-6  # a smaller oscillation is an equilibrium and the solver's error
 _MAP_TOLERANCE, _FLOW_TOLERANCE = 1e-10, 1e-8  # a hundred times the error of one round
 _PERIOD_REACH = 0.2  # in its logarithm; beyond that, Newton has left for another orbit
-_RIDGE = 1e-13
+_WILD = 1000  # tolerances: a step this long from a closed orbit is rounding error magnified
+_RIDGE = 1e-13  # keeps a neutral multiplier from giving NaN
 _MAX_ITERATIONS = 15
 
 
@@ -121,7 +122,9 @@ def _shoot(given: tuple[Community, Cycle, Traits, Scalar], s: _Shooting) -> _Sho
         gap = concatenate([gap, np.zeros((1, 1))])
     step = solve(matrix, gap)
     # On a neutral family of cycles the step is rounding error over nearly nothing.
-    step = xp.where((largest(gap) < tolerance / 10) & (largest(step) > 1e3 * tolerance), 0.0, step)
+    step = xp.where(
+        (largest(gap) < tolerance / 10) & (largest(step) > _WILD * tolerance), 0.0, step
+    )
     n = move(c.layout, cycle.n, step[:size])
     dt = cycle.dt * xp.exp(step[-1]) if free_running(c) else cycle.dt
     near = largest(offset(c.layout, n, guess.n)) < guess.reach

@@ -57,7 +57,7 @@ def standing(n: Densities) -> Orbit:
 
 def record(c: Community, x: Traits, regime: Regime) -> tuple[Orbit, Regime]:
     """One window of the orbit, and the regime at its end."""
-    dt, once_round, t = regime.dt, LEGS < regime.legs, regime.t
+    dt, once_round, t = regime.dt, regime.legs > LEGS, regime.t
     if c.continuous:  # spread the samples over one period
         dt, once_round = xp.where(regime.closed, regime.legs * dt / WINDOW, dt), LEGS >= 0
     noise = window_noise(c, t, dt)

@@ -53,6 +53,7 @@ _STALL = 1e-3  # of the accuracy: a step this short makes no progress
 _ROUNDING = 1e-14  # of gradient times scale
 _NEUTRAL = 1e-6  # of the steepest slope; a direction with less is measured against this
 _VANISHED = 1e-7  # of a morph's highest density; it slows as it dwindles, and never gets to zero
+_LOOK_AHEAD = 1e-5  # scales: beyond an edge that the path has stalled at
 _RUNAWAY = 1e8  # scales
 
 
@@ -143,7 +144,7 @@ def _step(given: tuple[Community, Plan], run: Run) -> Run:
     )
     t = xp.where(keep & (run.step >= plan.duration - run.t), plan.duration, t)
     step = run.step * step_factor(xp.where(gone, np.inf, error), plan.order)
-    ahead = project(c, p.x + 1e-5 * velocity / largest(velocity / scale))
+    ahead = project(c, p.x + _LOOK_AHEAD * velocity / largest(velocity / scale))
     run = run._replace(
         here=here,
         t=t,

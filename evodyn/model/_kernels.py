@@ -23,10 +23,11 @@ from ._layout import Block
 from ._room import padded, trim
 
 _FORWARD_INPUTS = 12  # with more, a gradient is worth taking in reverse mode
+_FUSED = 8  # arrays smaller than this are not kept in memory
 _MUTANTS_AT_ONCE = 32
 _MUTANT_VALUES = 2**16  # fewer are taken at once if their matrices would hold more than this
 
-Weights = tuple[Array, Array] | None  # left and right eigenvectors, for a species with stages
+Weights = tuple[Array, ...] | None  # left and right eigenvectors, for a species with stages
 
 _rates = kernel(Equations.rates)
 
@@ -81,6 +82,25 @@ def mutant_growth(
 ) -> Array:
     """Their fitness or, with stages, their projection matrices."""
     return _growth(c.equations, block.name, mutants, *padded(c, n, x))
+
+
+@kernel
+def _pairwise(equations: Equations, species: str, mutants: Phenotypes, n: Array, x: Array) -> Array:
+    def against(residents: tuple[Densities, Traits]) -> Array:
+        growth = each(
+            lambda y: equations.growth(equations.layout[species], y, *residents), mutants.T
+        )
+        return log_growth(equations, growth)
+
+    return over_rows(against, (n.T, x.T), mutants.shape[1] * (equations.size // _FUSED))
+
+
+def pairwise_fitness(
+    c: Community, block: Block, mutants: Phenotypes, n: Densities, x: Traits
+) -> Array:
+    """Of mutants without stages, where the lanes differ only in their residents."""
+    single = c.batched(False).equations
+    return _pairwise(single, block.name, mutants, n[..., None], x[..., None])[..., 0].T
 
 
 @kernel

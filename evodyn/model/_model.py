@@ -193,7 +193,9 @@ def _register(kind: type[Model]) -> None:
         values = [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in _VALUES]
         return values, (model._definition, model._labels)
 
-    jax.tree_util.register_pytree_with_keys(kind, parts, lambda *both: _assembled(*both, kind))
+    jax.tree_util.register_pytree_with_keys(
+        kind, parts, lambda fixed, values: _assembled(fixed, values, kind)
+    )
 
 
 _register(Model)

@@ -9,6 +9,7 @@ from typing import Any
 import jax
 
 from .._errors import InputError, unknown
+from .._numerics.scopes import model_scope
 
 _BRANCH = (
     "Python's if, while, and, or, min and max need a plain number, but the model is traced for "
@@ -65,7 +66,8 @@ jax.tree_util.register_pytree_node(
 
 def call_user(role: str, function: Callable[..., Any], *args: Any) -> Any:
     try:
-        return function(*args)
+        with model_scope():
+            return function(*args)
     except Exception as error:
         raise explain(role, error) from error
 

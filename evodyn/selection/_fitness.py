@@ -95,7 +95,7 @@ def gradient_and_hessian_on(residents: Residents, _: None = None) -> Array:
     """The gradient as a first row, above one diagonal block for each morph."""
     c, x, orbit = residents
     if orbit.at_rest:
-        gradient, hessian, *_ = derivatives(c, orbit.n[0], x)
+        gradient, hessian = derivatives(c, orbit.n[0], x)[:2]
     else:
         inside = residents._replace(x=c.space.inside(x))
         found = [_on_orbit(inside, b, b.by_trait(inside.x), 2) for b in c.layout.with_traits]

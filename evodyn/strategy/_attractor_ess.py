@@ -161,11 +161,8 @@ def _close_in(
         excess = np.max(error / (tolerance * np.minimum(scale, 0.5) if noisy else goal))
         following = _next_effort(effort._replace(residents=0), found, pool, relative, excess, noisy)
         if following is None:
-            return (
-                here,
-                error,
-                excess <= 1 or np.all(error <= tolerance * np.maximum(scale / 10, 1)),
-            )
+            promised = np.all(error <= tolerance * np.maximum(scale / 10, 1))
+            return here, error, bool(excess <= 1 or promised)
         pool, effort = pool if following.blocks == effort.blocks else empty, following
     return here, error, False
 
@@ -173,7 +170,7 @@ def _close_in(
 def _next_effort(
     effort: _Effort, found: _Estimate, pool: Pool, error: float, excess: float, noisy: bool
 ) -> _Effort | None:
-    """None if no fit could do better, or need to. The `error`, in scales, is `excess` times the goal."""
+    """None if no fit could do better, or need to. The `error` is `excess` times the goal."""
     width, resolving = effort.width, _MARGIN * _RESOLVED * error
     # In noise, a window narrower than the goal calls for would only blur the slope.
     enough = resolving / excess if noisy and excess > 1 else 0.0

@@ -77,7 +77,7 @@ def find_invaders(
 def invading_neighbours(
     c: Community, block: Block, x: Traits, regime: Regime
 ) -> tuple[Array, Array, Array, Array]:
-    """Steps of one in an integer trait: the mutants, if each is allowed, its fitness, and if it wins."""
+    """Steps of one in an integer trait, and for each: allowed, fitness, and whether it wins."""
     mutants, allowed = neighbours(c, block, x)
     fitness, error = mutant_fitness(c, block, mutants, x, regime, DEFAULT_BLOCKS)
     return (

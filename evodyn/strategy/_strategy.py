@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from .._numerics.arrays import constant, xp
-from .._numerics.drivers import when
+from .._numerics.drivers import in_groups, when
 from .._result import Variables, state_variables
 from .._status import AttractorKind, Kind, Status, Uninvadable
 from .._types import Array, ByTrait, Traits
@@ -20,6 +20,7 @@ from ..selection._invasion import hessian_blocks
 from ._freedom import Slopes
 from ._verdict import Verdict, judge, no_verdict
 
+_TRAITS_AT_ONCE = 2048  # over all lanes; hundreds of trial mutants of each stay in the cache
 _SAME = 1e-6, 5  # two answers are one within this share of the scale, plus standard errors
 _NOT_ISOLATED = (
     "Selection is neutral in some direction, so this may be one of a continuum of singular "
@@ -196,13 +197,17 @@ def assemble(
     )
     fixed, x, regime, mean = constant((c, x, regime, spread.mean[: len(c.n0)]))
     given = fixed, x, regime, mean, slopes
-    verdict = when(found, _judge, given, no_verdict(c)) if judged else None
+    verdict = when(found, _judge_in_groups, given, no_verdict(c)) if judged else None
     resolved = found | (regime.kind >= AttractorKind.UNDECIDED)
     regime = regime.known_at_rest(False).but(
         kind=xp.where(resolved, regime.kind, AttractorKind.NONE), stable=regime.stable & found
     )
     error = xp.where(found, error, np.nan)
     return Strategy(c, code, regime, spread, spectrum(fixed, regime), verdict, error)
+
+
+def _judge_in_groups(given: tuple[Any, ...]) -> Verdict:
+    return in_groups(_judge, given, max(_TRAITS_AT_ONCE // len(given[1]), 1))
 
 
 def _judge(given: tuple[Any, ...]) -> Verdict:

@@ -217,23 +217,38 @@ def invasibility() -> None:
         race(f"Invasibility plot, {points} x {points}", entrants, within(1e-12), 1.0, repeats=50)
 
 
-def start_up() -> None:
-    with tempfile.TemporaryDirectory() as cache:
+def _process(*arguments: object) -> tuple[float, bytes]:
+    begun = time.perf_counter()
+    done = subprocess.run([sys.executable, *map(str, arguments)], capture_output=True, check=True)
+    return time.perf_counter() - begun, done.stdout
 
-        def process(*arguments: str) -> Work:
-            environment = os.environ | {"EVODYN_CACHE": cache}
-            return lambda: (
-                subprocess.run(
-                    [sys.executable, *arguments], env=environment, capture_output=True
-                ).returncode
-            )
 
-        entrants = {
-            "import jax": process("-c", "import jax"),
-            "evodyn ess patch-choice": process("-m", "evodyn", "ess", "patch-choice"),
-            "evodyn --help": process("-m", "evodyn", "--help"),
-        }
-        race("Whole process", entrants, within(0), 1.0)
+def _whole_processes(title: str, cases: list[tuple[object, ...]], repeats: int) -> None:
+    """Each is timed beside `import jax`, and checks its own answer."""
+    script = Path(__file__).with_name("first_answers.py")
+    print(f"\n{title}\n{'':28}{'s':>8}{'x import jax':>14}{'peak MiB':>10}")
+    for case in cases:
+        own = case[0] != "-m"
+        units, runs = [], []
+        for _ in range(repeats):
+            units.append(_process("-c", "import jax")[0])
+            runs.append(_process(*[script] * own, *case))
+        seconds, printed = min(runs)
+        peak = f"{float(printed.split()[1]):10.0f}" if own else ""
+        name = " ".join(map(str, case)).removeprefix("-m ")
+        print(f"{name:28}{seconds:8.1f}{seconds / min(units):14.1f}{peak}", flush=True)
+
+
+def first_answers() -> None:
+    names = ("virulence", "cycle", "noise", "ages", "mesh", "sites", "traits")
+    cases = [("-m", "evodyn", "ess", "patch-choice"), *[(name,) for name in names]]
+    _whole_processes("First answer, with verdicts", cases, 3)
+
+
+def large_models() -> None:
+    sizes = {"mesh": (100, 300, 1000), "sites": (100, 300, 1000), "traits": (20, 60, 200)}
+    cases = [(name, size) for name in sizes for size in sizes[name]]
+    _whole_processes("Growth with stages and traits", [*cases, ("ages", 100)], 1)
 
 
 _MEASURE = """
@@ -270,11 +285,9 @@ def scaling() -> None:
 
 
 if __name__ == "__main__":
-    # Scaling goes first: a child's peak memory starts from its parent's.
-    cases = {
-        case.__name__: case
-        for case in (scaling, start_up, evolving, ideal_free, refuge, co_ess, invasibility)
-    }
+    # Whole processes go first: a child's peak memory starts from its parent's.
+    alone = (first_answers, large_models, scaling)
+    cases = {f.__name__: f for f in (*alone, evolving, ideal_free, refuge, co_ess, invasibility)}
     if unknown := set(sys.argv[1:]) - set(cases):
         raise SystemExit(f"Unknown case {unknown.pop()!r}. Known: {', '.join(cases)}.")
     warnings.simplefilter("ignore", ed.EvodynWarning)

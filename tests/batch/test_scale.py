@@ -185,7 +185,7 @@ def test_kernels_lower_for_cuda_with_no_host_call_in_a_loop(job, monkeypatch):
 
         def kernel(c):
             return _time_job.advance_lanes(
-                _time_job.Task(process, True), np.arange(3), 1.0, c, start
+                _time_job.Task(process, True), np.arange(3), 1.0, (c, start)
             )
     else:
 
@@ -197,6 +197,14 @@ def test_kernels_lower_for_cuda_with_no_host_call_in_a_loop(job, monkeypatch):
     assert not re.search("callback|infeed|outfeed|lapack", text)
     # The eigenvalues of a general matrix go through the host, so they must come after the loops.
     assert not [name for name in calls_in_loops(text) if "hybrid" in name]
+
+
+def test_a_large_sweep_is_compiled_whole_and_gives_the_same(monkeypatch):
+    monkeypatch.setattr(_solve_job, "_WORTH_COMPILING", 3)
+    monkeypatch.setattr(_solve_job.SolveJob, "lanes", 2)
+    data = ed.sweep(FISH, {"r": [-1.0, 0.7, 1.5]}, job="ess", classify=False)
+    assert list(data.status) == ["extinct", "converged", "converged"]
+    np.testing.assert_allclose(data.fish_mean, [np.nan, 0.7, 1.5])
 
 
 @pytest.mark.parametrize("job", ["ess", "canonical", "attractor"])

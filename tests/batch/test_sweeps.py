@@ -6,8 +6,8 @@ import xarray as xr
 from zoo import FISH, fish_dynamics, fish_like
 
 import evodyn as ed
-from evodyn.batch import _vector_math
-from evodyn.batch._scalarise import scalar_loop
+from evodyn._numerics import vector_math
+from evodyn._numerics.scalar_loop import scalar_loop
 
 
 def plain_loop(r, steps):
@@ -158,9 +158,9 @@ def test_vector_math_matches_numpy():
         ]
     )
     with np.errstate(all="ignore"):
-        np.testing.assert_allclose(jax.jit(_vector_math.log)(x), np.log(x), rtol=1e-15)
-        np.testing.assert_allclose(jax.jit(_vector_math.log1p)(x), np.log1p(x), rtol=1e-15)
+        np.testing.assert_allclose(jax.jit(vector_math.log)(x), np.log(x), rtol=1e-15)
+        np.testing.assert_allclose(jax.jit(vector_math.log1p)(x), np.log1p(x), rtol=1e-15)
         for y in (0, 0.5, -0.9, 1, -1):
             np.testing.assert_allclose(
-                jax.jit(_vector_math.power)(x, y + 0 * np.ones_like(x)), x**y, rtol=2e-13
+                jax.jit(vector_math.power)(x, y + 0 * np.ones_like(x)), x**y, rtol=2e-13
             )

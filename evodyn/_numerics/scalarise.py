@@ -1,26 +1,23 @@
-"""Rewriting a loop over tiny arrays as a loop over scalars.
+"""Rewriting operations on tiny arrays as operations on scalars.
 
 Under vmap, arrays of one or two morphs put a short axis innermost, which XLA cannot vectorise.
-As scalars, every operation becomes one pass over the batch. On the way, the terms of a mutant at
-density zero vanish, the model's repeated evaluations merge, and whatever depends only on the
-parameters leaves the loop. An operation that is not known here is kept as it is.
+As scalars, every operation becomes one pass over the batch. An operation that is not known here is
+kept as it is. A result may differ by rounding error, and in nothing else.
 """
 
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from . import _vector_math
-from ._graph import Graph, Node
+from .graph import Graph, Node
+from .scopes import in_model
 
-T = TypeVar("T")
 _MAX_SIZE = 64  # of an array that is spelt out
-_MAX_NODES = 4000  # beyond this, compiling costs more than it saves
 
 _ELEMENTWISE = frozenset(
     """abs add and atan atan2 ceil clamp convert_element_type cos cosh digamma div eq erf erfc exp
@@ -28,8 +25,11 @@ _ELEMENTWISE = frozenset(
     neg not or pow rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh
     xor""".split()  # noqa: SIM905
 )
-_REDUCTIONS = {"sum": "add", "prod": "mul", "max": "max", "min": "min", "and": "and", "or": "or"}
-_FAST = {"log": _vector_math.log, "log1p": _vector_math.log1p, "pow": _vector_math.power}
+_REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"} | {
+    f"reduce_{name}": name for name in ("max", "min", "and", "or")
+}
+_JUMPS = ("ceil", "eq", "floor", "ge", "gt", "le", "lt", "ne", "rem", "round", "sign")
+_LINEAR = ("add_any", "cumsum", "dot_general", "dynamic_slice", "gather", "pad", "scatter-add")
 _CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
 
@@ -63,13 +63,13 @@ _REARRANGEMENTS: dict[str, Callable[..., Any]] = {
 }
 
 
-def _small(aval: Any) -> bool:
+def is_small(aval: Any) -> bool:
     return math.prod(aval.shape) <= _MAX_SIZE and not jax.dtypes.issubdtype(
         aval.dtype, jax.dtypes.extended
     )
 
 
-def _filled(shape: tuple[int, ...], entry: Callable[[tuple[int, ...]], Node]) -> np.ndarray:
+def filled(shape: tuple[int, ...], entry: Callable[[tuple[int, ...]], Node]) -> np.ndarray:
     array = np.empty(shape, dtype=object)
     for index in np.ndindex(shape):
         array[index] = entry(index)
@@ -82,16 +82,19 @@ class Translator:
     def __init__(self) -> None:
         self.graph = Graph()
         self.outside: dict[int, Any] = {}  # the values of inputs that do not vary
+        self.users: set[Node] = set()  # the operations that the user wrote
+        self.has_jumps = False  # whether any of those could turn a rounding error into a step
 
     def known(self, value: Any, aval: Any) -> Any:
-        if _small(aval) and not isinstance(value, jax.core.Tracer):
+        if is_small(aval) and not isinstance(value, jax.core.Tracer):
             value = np.asarray(value)
-            return _filled(aval.shape, lambda index: self.graph.constant(value[index], aval.dtype))
+            return filled(aval.shape, lambda index: self.graph.constant(value[index], aval.dtype))
         node = self.graph.input(aval.dtype, varies=False)
         self.outside[node.number] = value
         return self._spelt_out(node, aval)
 
-    def run(self, closed: Any, args: list[Any]) -> list[Any]:
+    def run(self, closed: Any, args: list[Any], within: bool = False) -> list[Any]:
+        """`within` says that all of it is the user's code."""
         jaxpr = getattr(closed, "jaxpr", closed)
         constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
         values = {v: self.known(c, v.aval) for v, c in constants} | dict(
@@ -102,65 +105,55 @@ class Translator:
             return self.known(v.val, v.aval) if hasattr(v, "val") else values[v]
 
         for equation in jaxpr.eqns:
-            out = self._equation(equation, [read(v) for v in equation.invars])
-            values.update(
-                zip(equation.outvars, out if isinstance(out, list) else [out], strict=True)
-            )
+            name, params = equation.primitive.name, equation.params
+            args, users = [read(v) for v in equation.invars], in_model(equation, within)
+            if name in _CALLS:
+                out = self.run(params.get("jaxpr") or params["call_jaxpr"], args, users)
+            else:
+                out = self._equation(equation, args)
+                out = out if isinstance(out, list) else [out]
+                made = [node for value in out for node in np.ravel(value) if users and node.varies]
+                self.users.update(made if name not in _REARRANGEMENTS else ())
+                self.has_jumps |= bool(made) and _may_jump(equation)
+            values.update(zip(equation.outvars, out, strict=True))
         return [read(v) for v in jaxpr.outvars]
 
     def _equation(self, equation: Any, args: list[Any]) -> Any:
         name, params = equation.primitive.name, equation.params
-        if name in _CALLS:
-            return self.run(params.get("jaxpr") or params["call_jaxpr"], args)
-        if not all(_small(v.aval) for v in [*equation.invars, *equation.outvars]):
+        avals = [v.aval for v in [*equation.invars, *equation.outvars]]
+        if not all(is_small(aval) and aval.size for aval in avals):
+            if name in _REARRANGEMENTS and all(map(is_small, avals)):
+                return _REARRANGEMENTS[name](*args, **params)
             return self._kept_whole(equation, args)
-        aval = equation.outvars[0].aval
+        aval, reduction = equation.outvars[0].aval, _REDUCTIONS.get(name)
         if name in _REARRANGEMENTS:
             return _REARRANGEMENTS[name](*args, **params)
         if name == "add_any":
-            return _filled(aval.shape, lambda i: self._binary("add", args[0][i], args[1][i]))
+            return filled(aval.shape, lambda i: self._binary("add", args[0][i], args[1][i]))
         if name in _ELEMENTWISE:
-            emit: Any = functools.partial(equation.primitive.bind, **params)
-            if name in _FAST and all(v.aval.dtype == np.float64 for v in equation.invars):
-                emit = _FAST[name] if jax.default_backend() == "cpu" else emit
+            emit = functools.partial(equation.primitive.bind, **params)
             detail = str(params.get("y", params.get("rounding_method")))
             args = [np.broadcast_to(a, aval.shape) for a in args]
-            return _filled(
+            return filled(
                 aval.shape,
                 lambda i: self.graph.apply(name, detail, aval.dtype, emit, [a[i] for a in args]),
             )
         if name == "iota":
-            return _filled(
-                aval.shape, lambda i: self.graph.constant(i[params["dimension"]], aval.dtype)
-            )
-        if (operation := _REDUCTIONS.get(name.removeprefix("reduce_"))) and name.startswith(
-            "reduce_"
-        ):
-            if not args[0].size and operation == "and":
-                return _filled(aval.shape, lambda _: self.graph.constant(True, aval.dtype))
-            if args[0].size:
-                moved = np.moveaxis(args[0], params["axes"], range(-len(params["axes"]), 0))
-                return _filled(
-                    aval.shape, lambda i: self._fold(operation, moved[(*i, ...)].ravel())
-                )
-        if name == "dot_general" and all(
-            a.size and v.aval.dtype == aval.dtype
-            for a, v in zip(args, equation.invars, strict=True)
-        ):
+            axis = params["dimension"]
+            return filled(aval.shape, lambda i: self.graph.constant(i[axis], aval.dtype))
+        if reduction:
+            moved = np.moveaxis(args[0], params["axes"], range(-len(params["axes"]), 0))
+            return filled(aval.shape, lambda i: self._fold(reduction, moved[(*i, ...)].ravel()))
+        if name == "dot_general" and all(a.dtype == np.float64 for a in avals):
             return self._dot(args, params["dimension_numbers"], aval)
-        if name == "pad" and not any(
-            low < 0 or high < 0 or gap for low, high, gap in params["padding_config"]
-        ):
-            padded = _filled(aval.shape, lambda _: args[1][()])
-            padded[
-                tuple(
-                    slice(low, low + size)
-                    for (low, _, _), size in zip(
-                        params["padding_config"], args[0].shape, strict=True
-                    )
-                )
-            ] = args[0]
-            return padded
+        if name == "pad":
+            widths = params["padding_config"]
+            if not any(low < 0 or high < 0 or gap for low, high, gap in widths):
+                padded = filled(aval.shape, lambda _: args[1][()])
+                spans = zip(widths, args[0].shape, strict=True)
+                inner: Any = (*[slice(w[0], w[0] + size) for w, size in spans], ...)
+                padded[inner] = args[0]
+                return padded
         return self._kept_whole(equation, args)
 
     def _binary(self, name: str, a: Node, b: Node) -> Node:
@@ -184,7 +177,7 @@ class Translator:
             pairs = zip(left[index[:2]], right[index[0], index[2]], strict=True)
             return self._fold("add", [self._binary("mul", a, b) for a, b in pairs])
 
-        return _filled((*left.shape[:2], right.shape[1]), entry).reshape(aval.shape)
+        return filled((*left.shape[:2], right.shape[1]), entry).reshape(aval.shape)
 
     def _kept_whole(self, equation: Any, args: list[Any]) -> list[Any]:
         inputs = [self.packed(a, v.aval) for a, v in zip(args, equation.invars, strict=True)]
@@ -192,9 +185,7 @@ class Translator:
         def emit(*values: Any) -> Any:
             return _bind(equation, values)
 
-        call = self.graph.apply(
-            "whole", (equation.primitive.name, _identity(equation.params)), None, emit, inputs
-        )
+        call = self.graph.apply("whole", _identity(equation), None, emit, inputs)
         results = [
             self.graph.apply("result", k, v.aval.dtype, lambda out, k=k: out[k], [call])
             for k, v in enumerate(equation.outvars)
@@ -204,7 +195,7 @@ class Translator:
         ]
 
     def _spelt_out(self, node: Node, aval: Any) -> Any:
-        if not _small(aval):
+        if not is_small(aval):
             return node
 
         def entry(index: tuple[int, ...]) -> Node:
@@ -214,7 +205,7 @@ class Translator:
                 else node
             )
 
-        return _filled(aval.shape, entry)
+        return filled(aval.shape, entry)
 
     def packed(self, value: Any, aval: Any) -> Node:
         if isinstance(value, Node) or not aval.shape:
@@ -226,11 +217,22 @@ class Translator:
         return self.graph.apply("pack", aval.shape, aval.dtype, stack, list(value.ravel()))
 
 
-def _identity(params: dict[str, Any]) -> tuple[Any, ...]:
+def _may_jump(equation: Any) -> bool:
+    name, floats = equation.primitive.name, [v.aval.dtype == np.float64 for v in equation.invars]
+    if name == "convert_element_type":
+        return floats[0] and equation.outvars[0].aval.dtype != np.float64
+    continuous = (*_ELEMENTWISE, *_REDUCTIONS, *_REARRANGEMENTS, *_LINEAR)
+    return any(floats) and (name in _JUMPS or name not in continuous)
+
+
+def _identity(equation: Any) -> tuple[Any, ...]:
     """Equal for two calls of the same loop or function, which JAX traces once."""
-    return tuple(
-        id(v) if hasattr(v, "eqns") or isinstance(v, tuple) else str(v) for v in params.values()
-    )
+
+    def of(value: Any) -> Any:
+        plain = value is None or isinstance(value, bool | int | float | str | np.dtype)
+        return value if plain else tuple(map(of, value)) if type(value) is tuple else id(value)
+
+    return equation.primitive.name, of(tuple(equation.params.values()))
 
 
 def _bind(equation: Any, values: tuple[Any, ...]) -> list[Any]:
@@ -238,36 +240,3 @@ def _bind(equation: Any, values: tuple[Any, ...]) -> list[Any]:
     functions, params = params if isinstance(params, tuple) else ((), params)
     out = equation.primitive.bind(*functions, *values, **params)
     return list(out) if equation.primitive.multiple_results else [out]
-
-
-def scalar_loop(first: Any, last: Any, body: Callable[[Any, T], T], start: T) -> T:
-    """`jax.lax.fori_loop`, for use under vmap."""
-    leaves, tree = jax.tree.flatten(start)
-    program = jax.make_jaxpr(body)(first, start)
-    if program.effects or not all(_small(aval) for aval in program.in_avals):
-        return jax.lax.fori_loop(first, last, body, start)
-    translator = Translator()
-    graph = translator.graph
-
-    def varying(aval: Any) -> np.ndarray:
-        return _filled(aval.shape, lambda _: graph.input(aval.dtype, varies=True))
-
-    inputs = [varying(aval) for aval in program.in_avals]
-    outputs = [node for array in translator.run(program, inputs) for node in array.ravel()]
-    if len(graph.nodes) > _MAX_NODES:
-        return jax.lax.fori_loop(first, last, body, start)
-    graph.evaluate(outputs, translator.outside, only_fixed=True)
-    numbers = [node.number for array in inputs for node in array.ravel()]
-
-    def scalar_body(k: Any, scalars: list[Any]) -> list[Any]:
-        values = translator.outside | dict(zip(numbers, [k, *scalars], strict=True))
-        graph.evaluate(outputs, values)
-        return [values[node.number] for node in outputs]
-
-    scalars = [leaf[index] for leaf in leaves for index in np.ndindex(leaf.shape)]
-    end = iter(jax.lax.fori_loop(first, last, scalar_body, scalars))
-    arrays = [
-        jnp.array([next(end) for _ in range(v.size)], dtype=v.dtype).reshape(v.shape)
-        for v in leaves
-    ]
-    return jax.tree.unflatten(tree, arrays)

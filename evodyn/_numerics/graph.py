@@ -1,4 +1,7 @@
-"""A graph of scalar operations, which merges repeats and drops terms that are known to be zero."""
+"""A graph of scalar operations, which merges repeats and folds constants.
+
+A product with zero stays, since NaN or infinity times zero is NaN.
+"""
 
 import dataclasses
 import operator
@@ -76,33 +79,29 @@ class Graph:
         if name == "neg" and args[0].name == "neg":
             return args[0].args[0]
         if name in ("add", "mul") or (name in ("and", "or") and dtype == np.bool_):
-            neutral, absorbing = {"add": (0, None), "mul": (1, 0), "and": (1, 0), "or": (0, 1)}[
-                name
-            ]
+            neutral = name in ("mul", "and")
             for one, other in (args, args[::-1]):
                 if one.equals(neutral):
                     return other
-                if absorbing is not None and one.equals(absorbing):
+                if dtype == np.bool_ and one.equals(not neutral):
                     return one
-        if (name == "sub" and args[1].equals(0)) or (
-            name == "div" and (args[1].equals(1) or args[0].equals(0))
-        ):
+        if name in ("sub", "div") and args[1].equals(name == "div"):
             return args[0]
         return None
+
+    def needed(self, wanted: Sequence[Node]) -> list[Node]:
+        """What these depend on, in order."""
+        numbers = {node.number for node in wanted}
+        for node in reversed(self.nodes):
+            if node.number in numbers:
+                numbers.update(arg.number for arg in node.args)
+        return [node for node in self.nodes if node.number in numbers]
 
     def evaluate(
         self, wanted: Sequence[Node], values: dict[int, Any], only_fixed: bool = False
     ) -> None:
         """Emit what `wanted` depends on into `values`, which holds the inputs."""
-        needed = {node.number for node in wanted}
-        for node in reversed(self.nodes):
-            if node.number in needed:
-                needed.update(arg.number for arg in node.args)
-        for node in self.nodes:
-            if (
-                node.number in needed
-                and node.number not in values
-                and not (only_fixed and node.varies)
-            ):
+        for node in self.needed(wanted):
+            if node.number not in values and not (only_fixed and node.varies):
                 assert node.emit is not None
                 values[node.number] = node.emit(*[values[arg.number] for arg in node.args])

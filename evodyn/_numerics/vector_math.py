@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.special import polynomial
+from .special import polynomial
 
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)
 
@@ -34,5 +34,6 @@ def log1p(x: Array) -> Array:
 
 def power(x: Array, y: Array) -> Array:
     size = jnp.where((y == 0) | (jnp.abs(x) == 1), 1.0, jnp.exp(y * log(jnp.abs(x))))
-    sign = jnp.where(jnp.floor(y) != y, jnp.nan, jnp.where(jnp.floor(y / 2) * 2 != y, -1.0, 1.0))
-    return jnp.where(x < 0, sign * size, size)
+    whole, odd = jnp.floor(y) == y, jnp.abs(y - 2 * jnp.floor(y / 2)) == 1
+    undefined = (x < 0) & (x > -jnp.inf) & ~whole
+    return jnp.where(undefined, jnp.nan, jnp.where(jnp.signbit(x) & odd, -size, size))
