@@ -12,6 +12,7 @@ import numpy as np
 from ._errors import EvodynWarning, NoAnswer
 from ._io.files import FORMAT_VERSION, save
 from ._io.json import plain, strict_json
+from ._io.names import Given, spellings
 from ._numerics.arrays import is_traced
 from ._numerics.records import Record
 from ._progress import shown
@@ -177,15 +178,21 @@ def state_variables(
 
     variables: Variables = {}
     for name, species, morphs, own, value in entries():
+        key = Given(name + suffix, ("state", suffix))
         if morphs == 1:
-            variables[name + suffix] = (dims + own, value.squeeze(-1 - len(own)))
+            variables[key] = (dims + own, value.squeeze(-1 - len(own)))
         else:
-            variables[name + suffix] = ((*dims, f"{species}_morph", *own), value)
+            variables[key] = ((*dims, f"{species}_morph", *own), value)
     for name, value in (observed or {}).items():
         rank = np.ndim(value) - len(dims) - batch_rank
-        own = tuple(f"{name}_entry{k or ''}" for k in range(rank))
-        variables[name + suffix] = (dims + own, value)
+        own = tuple(Given(f"{name}_entry{k or ''}", "observable") for k in range(rank))
+        variables[Given(name + suffix, ("observable", suffix))] = (dims + own, value)
     return variables
+
+
+def names_in(variables: Variables) -> dict[str, str]:
+    """How each variable and dimension is spelt in a Dataset."""
+    return spellings([*variables, *(dim for dims, _ in variables.values() for dim in dims)])
 
 
 def dataset(
@@ -193,9 +200,13 @@ def dataset(
 ) -> "xarray.Dataset":
     import xarray
 
-    data = xarray.Dataset({name: (dims, np.asarray(v)) for name, (dims, v) in variables.items()})
+    spelt = names_in(variables)
+    rows = tuple(spelt.get(row, row) for row in rows)
+    data = xarray.Dataset(
+        {spelt[k]: ([spelt[d] for d in dims], np.asarray(v)) for k, (dims, v) in variables.items()}
+    )
     for dim, size in data.sizes.items():
         if dim not in data.coords and dim not in rows:
-            named = size == len(labels) and str(dim).endswith(("_entry", "_stage"))
+            named = size == len(labels) and str(dim).rstrip("_").endswith(("_entry", "_stage"))
             data.coords[dim] = np.array(labels, dtype=object) if named else np.arange(1, size + 1)
     return data.assign_attrs(attributes, rows=json.dumps(rows))

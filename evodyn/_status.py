@@ -36,6 +36,8 @@ class Status(Vocabulary):
     STALLED = 14
     COMPLETED = 15
     PENDING = 16
+    NONSMOOTH = 17
+    INCONSISTENT = 18
 
 
 REMEDY = {
@@ -62,6 +64,12 @@ REMEDY = {
     Status.EVOLUTIONARY_CYCLE: "Evolution returns to where it has been, and never comes to rest.",
     Status.EVOLUTIONARY_SUICIDE: "Selection drives a species to traits at which it dies out.",
     Status.STALLED: "The curve could not be followed any further.",
+    Status.NONSMOOTH: "Fitness has a jump or an upward corner where the mutant equals the "
+    "resident, so nearby mutants invade whatever the gradient says, and there is no ESS. Let the "
+    "advantage grow smoothly with the difference in traits, or use ed.substitutions.",
+    Status.INCONSISTENT: "Values of fitness contradict its derivatives, or the resident is not "
+    "neutral, so there is no verdict. Look for stop_gradient, a custom derivative rule, rounding "
+    "or a step in a trait, or a stage that the residents never reach. ed.pip shows the values.",
 }
 
 

@@ -59,3 +59,12 @@ def _ricker(n, x, p):
 RICKER = ed.Model(
     {"bug": ed.Species(0.5, {"x": ed.Real(0.3)})}, {"R": 1, "tradeoff": 1, "tracking": 0}, _ricker
 )
+
+
+def one_species(growth, trait, params=None, density=1.0, **more):
+    """A species "a" with a trait "y", from growth(y, n, x, p) of plain arrays."""
+
+    def fitness(focal, n, x, p):
+        return {"a": growth(focal["a"]["y"], n["a"], x["a"]["y"], p)}
+
+    return ed.Model({"a": ed.Species(density, {"y": trait})}, params, fitness=fitness, **more)

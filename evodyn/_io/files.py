@@ -11,11 +11,13 @@ from typing import TYPE_CHECKING, Any, Protocol
 from .._errors import InputError
 from .atomic import replacing
 from .json import strict_json
+from .names import escaped, escapes, unescaped
 
 if TYPE_CHECKING:
     import xarray
 
 FORMAT_VERSION = 1
+READ_AT_ONCE = 2**24  # bytes; a larger store is read as it is used
 _ROWS_AT_ONCE = 50_000
 
 
@@ -80,10 +82,10 @@ def save(
             data = data.assign({name: variable.copy(data=variable.values.astype(text))})
     with replacing(path) as temporary:
         if path.suffix.lower() == ".nc":
-            data.to_netcdf(temporary, engine="h5netcdf")
+            escaped(data, escapes(data, False)).to_netcdf(temporary, engine="h5netcdf")
         elif path.suffix.lower() == ".zarr":
             with quiet_zarr():
-                data.to_zarr(temporary, zarr_format=3)
+                escaped(data, escapes(data, True)).to_zarr(temporary, zarr_format=3)
         else:
             record = {k: _unpacked(v) for k, v in data.attrs.items()}
             rows = [dim for dim in record.get("rows", data.dims) if dim in data.dims]
@@ -97,7 +99,10 @@ def save(
 
 
 def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
-    """Read a `.nc` file into memory, or open a `.zarr` store, as the Dataset that was saved."""
+    """Open a `.nc` file or a `.zarr` store as the Dataset that was saved.
+
+    A store of more than 16 MiB is read as it is used, and refuses if it has been replaced.
+    """
     import xarray
 
     path = Path(path)
@@ -107,8 +112,12 @@ def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
         if path.suffix.lower() == ".nc":
             data = xarray.load_dataset(path, engine="h5netcdf")
         else:
+            from .pinned import PinnedStore
+
+            store: Any = PinnedStore(path)
             with quiet_zarr():
-                data = xarray.open_dataset(path, engine="zarr", chunks=None)
+                data = xarray.open_dataset(store, engine="zarr", chunks=None)
+            data = data.load() if data.nbytes <= READ_AT_ONCE else data
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read: {error}") from error
     if data.attrs.get("evodyn_format", FORMAT_VERSION) > FORMAT_VERSION:
@@ -116,7 +125,7 @@ def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
             f"{path} has format {data.attrs['evodyn_format']}, from a newer evodyn. Upgrade "
             "to read it."
         )
-    return data
+    return unescaped(data)
 
 
 def _unpacked(value: Any) -> Any:

@@ -113,6 +113,14 @@ def least_squares(left: Array, right: Array, values: Array) -> Array:
     return solve(plus_diagonal(gram, xp.where(own == 0, 1.0, _REPEATED_ROW * own)), rhs)
 
 
+def regression(rows: Array, targets: Array) -> Array:
+    """The multiples of the rows that come nearest to each target, by QR."""
+    if not len(rows):
+        return np.zeros((len(targets), 0, 1))
+    q, r = map(_lanes_last, xp.linalg.qr(_lanes_first(transpose(rows))))
+    return transpose(solve(r, transpose(product(targets, q))))
+
+
 def determinant(matrix: Array) -> Array:
     if len(matrix) == 1:
         return matrix[0, 0]

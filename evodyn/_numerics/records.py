@@ -19,3 +19,9 @@ class Record:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         jax.tree_util.register_dataclass(cls)
+
+
+class Static(Record):
+    """Any hashable value, as an argument that is compiled in."""
+
+    value: Any = static()

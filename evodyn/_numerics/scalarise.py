@@ -183,7 +183,7 @@ class Translator:
         inputs = [self.packed(a, v.aval) for a, v in zip(args, equation.invars, strict=True)]
 
         def emit(*values: Any) -> Any:
-            return _bind(equation, values)
+            return bind(equation, values)
 
         call = self.graph.apply("whole", _identity(equation), None, emit, inputs)
         results = [
@@ -235,7 +235,7 @@ def _identity(equation: Any) -> tuple[Any, ...]:
     return equation.primitive.name, of(tuple(equation.params.values()))
 
 
-def _bind(equation: Any, values: tuple[Any, ...]) -> list[Any]:
+def bind(equation: Any, values: Any) -> list[Any]:
     params = equation.primitive.get_bind_params(equation.params)
     functions, params = params if isinstance(params, tuple) else ((), params)
     out = equation.primitive.bind(*functions, *values, **params)

@@ -1,5 +1,6 @@
 """Running blocks on this machine's threads, or on a dask cluster."""
 
+import contextlib
 import functools
 import itertools
 import pickle
@@ -21,6 +22,11 @@ Blocks = Generator[tuple[Region, Variables], None, None]
 def _run(job: Any, values: dict[str, Any], workers: Workers) -> Variables:
     with np.errstate(all="ignore"):
         return job.run(values, workers)
+
+
+def run_once(job: Any, values: dict[str, Any]) -> Variables:
+    with contextlib.closing(Workers()) as workers:
+        return _run(job, values, workers)
 
 
 def run_here(job: Any, points: Points, regions: Iterable[Region]) -> Blocks:

@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from .._errors import EvodynWarning, InputError, whole_number
+from .._io.names import VARIED, Given
 from ..model._model import Model
 from ..model._varying import check_varied
 
 MAX_POINTS = 10**9
 MAX_AXIS = 10**7
+LABELS = "points/labels"  # no parameter can have this name
 Region = tuple[slice, ...]
 
 
@@ -37,7 +39,10 @@ class Points:
         if not isinstance(vary, Mapping | None):
             raise InputError("vary must be a dict of names and values, such as {'r': [1, 2, 3]}.")
         self.axes = [] if table is None else [_table_axis(model, table)]
-        self.axes += [Axis(name, {name: _column(name, v, 1)}) for name, v in (vary or {}).items()]
+        self.axes += [
+            Axis(Given(name, VARIED), {name: _column(name, v, 1)})
+            for name, v in (vary or {}).items()
+        ]
         if not self.axes:
             raise InputError("A sweep needs something to vary, or a table of points.")
         names = [name for axis in self.axes for name in axis.columns]
@@ -81,16 +86,18 @@ class Points:
         }
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
-        coordinates = {}
+        coordinates: dict[str, Any] = {}
         for axis in self.axes:
             for name, column in axis.columns.items():
-                coordinates[name] = ((axis.name, f"{name}_entry")[: column.ndim], column)
+                dims = axis.name, Given(f"{name}_entry", (VARIED, "entries"))
+                coordinates[Given(name, VARIED)] = (dims[: column.ndim], column)
             if axis.labels:
                 coordinates["label"] = ((axis.name,), np.array(axis.labels, dtype=object))
         return coordinates
 
     def identity(self) -> dict[str, str]:
-        return {
+        labels = hashlib.sha256(repr(self.axes[0].labels).encode()).hexdigest()[:12]
+        return ({LABELS: labels} if self.axes[0].labels else {}) | {
             name: f"{len(v)} values from {v.min():g} to {v.max():g} "
             f"({hashlib.sha256(v.tobytes()).hexdigest()[:12]})"
             for axis in self.axes

@@ -9,13 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._numerics.arrays import one_lane, only_lane, take_lanes
+from .._numerics.drivers import when
 from .._result import Result, Variables
 from .._status import AttractorKind, Status
 from .._types import On
 from ..ecology._attractor import attractor_from_start
 from ..evolution import _canonical
 from ..model._community import Community
+from ..model._conservation import laws_of, with_totals
+from ..model._laws import find_laws, may_conserve
 from ..model._model import Model
+from ..model._switches import switches
 from ..strategy._ess import singular_strategy
 from ..strategy._search import Attempt
 from ..strategy._solve import solve_at_equilibrium
@@ -45,7 +49,12 @@ def solve_lanes(task: Task, c: Community) -> Any:
         return solve_at_equilibrium(c, Attempt.BOLD, task.judged, derivatives=False)
     assert task.steps is not None
     plan = _canonical.Plan(
-        np.array([np.inf]), "equilibrium", task.steps, _canonical.ACCURACY, task.needs_stability
+        np.array([np.inf]),
+        "equilibrium",
+        task.steps,
+        _canonical.ACCURACY,
+        task.needs_stability,
+        task.judged,
     )
     path = _canonical.integrate_canonical(c, plan)
     return dataclasses.replace(path, times=path.times[:0], _readings=path._readings[:0])
@@ -114,6 +123,7 @@ class SolveJob:
 
     def run(self, values: Values, workers: Workers) -> Variables:
         c, valid = communities(self.model, values)
+        c = with_totals(c, laws_of(self.community))
         variables: Variables = {}
         pending = np.ones_like(valid)
         if not self._one_by_one:
@@ -122,7 +132,7 @@ class SolveJob:
             else:
                 result = workers.chunked(functools.partial(solve_lanes, self._task), c, self.lanes)
             variables = {name: (dims, np.array(v)) for name, (dims, v) in _fields(result).items()}
-            pending = valid & self._unfinished(result)
+            pending = valid & (self._unfinished(result) | self._has_other_laws(c, result))
         if len(points := np.flatnonzero(pending)):
             c = with_own_seeds(c, self.model, values).batched(False)
             alone = [take_lanes(c, np.array([k])) if valid[k] else self.community for k in points]
@@ -145,9 +155,21 @@ class SolveJob:
             return np.array([False])
         unsettled = ~result.ecologically_stable | (result._code == Status.NO_EQUILIBRIUM)
         cut_short = (result._code == Status.MAX_STEPS) & (self._task.steps != self.steps)
-        return (unsettled & (self.on == "auto")) | cut_short
+        # A compiled search does not close in on kinks.
+        kinked = self._traced and bool(switches(self.community).anywhere)
+        missed = kinked & ((result._code != Status.CONVERGED) | (self.name == "canonical"))
+        return (unsettled & (self.on == "auto")) | cut_short | missed
+
+    def _has_other_laws(self, c: Community, result: Any) -> np.ndarray:
+        """A total that was missed shows as a neutral direction, and a false one as a failure."""
+        doubtful = (result._code != Status.CONVERGED) | ~result._regime.stable
+        return doubtful if c.conserved else when(doubtful, may_conserve, c, False)
 
     def _one(self, c: Community) -> Variables:
+        c = dataclasses.replace(c, conserved=None)
+        c = with_totals(c, find_laws(c))
+        if self.name == "attractor":
+            return _fields(attractor_from_start(c, self.steps))
         if self.name == "canonical":
             return _fields(_canonical.follow_canonical(c, self.on, self.steps, None))
         return _fields(singular_strategy(c, self.on, self.tolerance))

@@ -1,6 +1,8 @@
 """Where a sweep's blocks go: into memory, or into a Zarr store that can be resumed."""
 
 import json
+import math
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -9,9 +11,12 @@ import numpy as np
 from .._errors import InputError
 from .._io.atomic import replacing
 from .._io.files import load, quiet_zarr
-from .._result import Variables, dataset
+from .._io.names import escaped, escapes
+from .._result import Variables, dataset, names_in
 from .._status import Status
-from ._points import Points, Region, region_shape
+from ..model._fingerprint import SCHEME
+from ._communities import Values
+from ._points import LABELS, Points, Region, region_shape
 
 if TYPE_CHECKING:
     import xarray
@@ -25,7 +30,13 @@ _NAMES = {
     "seed": "seed",
     "settings": "setting",
     "varied": "values of",
+    "labels": "labels",
 }
+_ROUNDING = 1e-13  # of a result that should be zero, as a gradient at rest
+_ADVICE = "Choose another path, or replace it with --force (force=True)."
+# How many finished points are computed again, and how closely they must agree: where the hashes
+# of the model match, and where the store's hash was made another way.
+_RECHECKED = {True: (4, 1e-9), False: (16, 1e-6)}
 
 
 class MemoryStore:
@@ -37,6 +48,9 @@ class MemoryStore:
     def has(self, region: Region) -> bool:
         return False
 
+    def recheck(self, finished: list[Region], run: Callable[[Values], Variables]) -> None:
+        """Compute a few finished points again. No hash can see all that a model depends on."""
+
     def write(self, region: Region, block: Variables) -> None:
         for name, (dims, rows) in block.items():
             if name not in self.variables:
@@ -47,7 +61,8 @@ class MemoryStore:
     def _dataset(self, variables: Variables) -> "xarray.Dataset":
         coordinates = self.points.coordinates()
         data = dataset(variables | coordinates, self.labels, self.points.dims, self.attributes)
-        return data.set_coords(list(coordinates))
+        spelt = names_in(variables | coordinates)
+        return data.set_coords([spelt[name] for name in coordinates])
 
     def result(self) -> "xarray.Dataset":
         return self._dataset(self.variables)
@@ -72,6 +87,8 @@ class ZarrStore(MemoryStore):
         super().__init__(points, labels, attributes)
         self.path = path
         self.arrays: dict[str, Any] = {}
+        self.hashed = True
+        self.names: dict[str, str] = {}
         self.lock = filelock.FileLock(path.with_name(f".{path.name}.lock"))
         try:
             self.lock.acquire(blocking=False)
@@ -93,15 +110,20 @@ class ZarrStore(MemoryStore):
         return dict(group.attrs)
 
     def _resume(self) -> None:
-        advice = "Choose another path, or replace it with --force (force=True)."
         try:
             stored = self._open()
             self.tile = self.arrays["status"].chunks
         except (OSError, ValueError, KeyError):
-            raise InputError(f"{self.path} exists and is not a sweep. {advice}") from None
-        if differences := _differences(stored, self.attributes):
+            raise InputError(f"{self.path} exists and is not a sweep. {_ADVICE}") from None
+        self.hashed = str(stored.get("functions")).startswith(SCHEME)
+        wanted = dict(self.attributes)
+        if not self.hashed:
+            varied = {k: v for k, v in json.loads(wanted["varied"]).items() if k != LABELS}
+            wanted |= {k: stored.get(k) for k in ("functions", "labels")}
+            wanted["varied"] = json.dumps(varied)
+        if differences := _differences(stored, wanted):
             raise InputError(
-                f"{self.path} holds a different sweep: {'; '.join(differences)}. {advice}"
+                f"{self.path} holds a different sweep: {'; '.join(differences)}. {_ADVICE}"
             )
 
     def has(self, region: Region) -> bool:
@@ -109,29 +131,59 @@ class ZarrStore(MemoryStore):
             self.arrays["status"][region] == Status.PENDING.word
         )
 
+    def recheck(self, finished: list[Region], run: Callable[[Values], Variables]) -> None:
+        count, tolerance = _RECHECKED[self.hashed]
+        points = list(dict.fromkeys(_spread_over(finished, count)))
+        if not points:
+            return
+        each = [self.points.values(tuple(slice(k, k + 1) for k in point)) for point in points]
+        block = run({name: np.concatenate([values[name] for values in each]) for name in each[0]})
+        for name, stored in self._stored_names(block).items():
+            for point, values, now in zip(points, each, block[name][1], strict=True):
+                if stored in self.arrays and not _agree(self.arrays[stored][point], now, tolerance):
+                    where = ", ".join(f"{k} = {v[0]}" for k, v in values.items())
+                    raise InputError(
+                        f"{self.path} holds a different sweep: at {where}, its {name} is "
+                        f"{self.arrays[stored][point]}, and is now {now}. Something that the model "
+                        f"reads has changed. Restore that to go on. Or else: {_ADVICE}"
+                    )
+
+    def _outline(self, block: Variables) -> Variables:
+        return {
+            name: (self.points.dims + dims, np.broadcast_to(0, self.points.shape + rows.shape[1:]))
+            for name, (dims, rows) in block.items()
+        }
+
+    def _stored_names(self, block: Variables) -> dict[str, str]:
+        if not self.names:
+            outline = self._outline(block)
+            spelt, stand_ins = (
+                names_in(outline | self.points.coordinates()),
+                escapes(self._dataset(outline), True),
+            )
+            self.names = {name: stand_ins.get(spelt[name], spelt[name]) for name in block}
+        return self.names
+
     def _create(self, block: Variables) -> None:
         import zarr
 
         assert self.tile is not None
-        shapes = {name: self.points.shape + rows.shape[1:] for name, (_, rows) in block.items()}
-        outline = {
-            name: (self.points.dims + dims, np.broadcast_to(0, shapes[name]))
-            for name, (dims, _) in block.items()
-        }
+        data, names = self._dataset(self._outline(block)), self._stored_names(block)
+        data = escaped(data, escapes(data, True))
         with replacing(self.path) as temporary, quiet_zarr():
-            self._dataset(outline).drop_vars(list(block)).to_zarr(
+            data.drop_vars(list(names.values())).to_zarr(
                 temporary, zarr_format=3, consolidated=False
             )
             group = zarr.open_group(temporary, mode="r+")
-            for name, (dims, rows) in block.items():
+            for name, (_, rows) in block.items():
                 fill = {"f": np.nan, "b": False, "O": Status.PENDING.word}[rows.dtype.kind]
                 group.create_array(
-                    name,
-                    shape=shapes[name],
+                    names[name],
+                    shape=data[names[name]].shape,
                     chunks=self.tile + rows.shape[1:],
                     dtype=str if rows.dtype == object else rows.dtype,
                     fill_value=fill,
-                    dimension_names=self.points.dims + dims,
+                    dimension_names=list(map(str, data[names[name]].dims)),
                 )
             zarr.consolidate_metadata(temporary)
         self._open()
@@ -139,9 +191,13 @@ class ZarrStore(MemoryStore):
     def write(self, region: Region, block: Variables) -> None:
         if not self.arrays:
             self._create(block)
-        for name in sorted(block, key=lambda name: name == "status"):
+        names = self._stored_names(block)
+        # A store that an earlier version began goes on with the variables that it has.
+        for name in sorted(
+            (k for k in block if names[k] in self.arrays), key=lambda k: k == "status"
+        ):
             rows = block[name][1]
-            self.arrays[name][region] = rows.reshape(region_shape(region) + rows.shape[1:])
+            self.arrays[names[name]][region] = rows.reshape(region_shape(region) + rows.shape[1:])
 
     def result(self) -> "xarray.Dataset":
         return load(self.path)
@@ -151,15 +207,32 @@ class ZarrStore(MemoryStore):
         self.lock.release()
 
 
+def _spread_over(regions: list[Region], count: int) -> Iterator[tuple[int, ...]]:
+    """The first and the last point, and others at no regular place between."""
+    for share in [0.0, 1.0, *(np.arange(1, count - 1) * 0.618 % 1)] if regions else ():
+        region = regions[round(share * (len(regions) - 1))]
+        shape = region_shape(region)
+        index = np.unravel_index(round(share * (math.prod(shape) - 1)), shape)
+        yield tuple(int(cut.start + k) for cut, k in zip(region, index, strict=True))
+
+
+def _agree(stored: Any, now: Any, tolerance: float) -> bool:
+    if np.asarray(now).dtype.kind != "f":
+        return np.asarray(stored).tolist() == np.asarray(now).tolist()
+    return np.allclose(stored, now, tolerance, _ROUNDING, equal_nan=True)
+
+
 def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
     found = []
     for key, noun in _NAMES.items():
         old, new = stored.get(key), wanted[key]
         if old == new:
             continue
-        if key in ("model", "seed", "functions") or old is None:
+        if key in ("model", "seed", "functions", "labels") or old is None:
             found.append(
-                f"its {noun} differ" if key == "functions" else f"its {noun} is {old}, not {new}"
+                f"its {noun} differ"
+                if key in ("functions", "labels")
+                else f"its {noun} is {old}, not {new}"
             )
             continue
         old, new = json.loads(old), json.loads(new)

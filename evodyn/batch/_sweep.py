@@ -1,6 +1,7 @@
 """`sweep`: one job at many points."""
 
 import contextlib
+import functools
 import json
 import math
 import os
@@ -37,7 +38,7 @@ from ..model._model import Model
 from ..model._varying import split_entry, with_values
 from ..selection._invasion import needs_traits
 from ..strategy._solve import DEFAULT_TOLERANCE
-from ._cluster import run_here, run_on_cluster
+from ._cluster import run_here, run_on_cluster, run_once
 from ._points import Points, region_shape
 from ._solve_job import SolveJob
 from ._stores import MemoryStore, ZarrStore
@@ -89,7 +90,7 @@ def sweep(
         classify: For `"ess"`, whether to add the verdicts. They take most of the time.
         tolerance: For `"ess"`, the standard error to reach in chaos or noise.
         out: A `.nc`, `.csv` or `.zarr` path. A Zarr store is written as the sweep goes, is resumed
-            by the same call, and comes back without being read into memory.
+            by the same call, and comes back as `load` gives it.
         force: Whether to replace `out` if it exists.
         client: A `dask.distributed.Client` to run on.
         progress: Whether to show a progress bar. By default, only in a terminal or a notebook.
@@ -121,7 +122,11 @@ def sweep(
             where.size // (4 * max(sum(client.nthreads().values()), 1)) if client else where.size
         )
         store.tile = store.tile or where.tile(min(runner.block, max(share, runner.lanes)))
-        todo = [region for region in where.regions(store.tile) if not store.has(region)]
+        regions = [(region, store.has(region)) for region in where.regions(store.tile)]
+        todo = [region for region, finished in regions if not finished]
+        store.recheck(
+            [r for r, finished in regions if finished], functools.partial(run_once, runner)
+        )
         blocks = (
             run_on_cluster(runner, where, todo, client) if client else run_here(runner, where, todo)
         )
@@ -218,6 +223,7 @@ def _attributes(
     return attributes | {
         "settings": json.dumps(settings),
         "varied": json.dumps(where.identity()),
+        "labels": json.dumps(c.labels),
         "functions": fingerprint(with_values(model, first)),
     }
 

@@ -11,7 +11,8 @@ from .._types import Array
 from ..ecology._chart import offset
 from ..ecology._densities import present
 from ..model._build import build
-from ..model._community import Community
+from ..model._community import Community, Laws
+from ..model._conservation import with_totals
 from ..model._model import Model
 from ..model._varying import with_values
 from ..strategy._conditions import Candidate, conditions, linearised
@@ -40,6 +41,7 @@ class Arclength:
     model: Model
     name: str
     bounds: tuple[float, float]
+    laws: Laws | None
 
     def first(self, z: Candidate) -> Point | None:
         along = np.append(np.zeros(sum(map(len, z))), self.bounds[1] - self.bounds[0])
@@ -72,11 +74,12 @@ class Arclength:
             if np.sqrt(metric @ step**2) < _CORRECTED:
                 c = self._at(value := value + step[-1] if exactly is None else exactly)
                 z = z.moved(c, step[:-1, None])
-                return Point(value, _judged(c, z), z, tangent / np.sqrt(metric @ tangent**2))
+                found, tangent = _judged(c, z), tangent / np.sqrt(metric @ tangent**2)
+                return Point(value, found, z, tangent) if found.converged else None
         return None
 
     def _at(self, value: float) -> Community:
-        return build(with_values(self.model, {self.name: value}))
+        return with_totals(build(with_values(self.model, {self.name: value})), self.laws)
 
     def _linearised(self, c: Community, value: float, z: Candidate) -> tuple[Array, Array, Array]:
         """The residual, its Jacobian with a last column for the parameter, and the metric."""

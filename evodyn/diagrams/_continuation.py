@@ -1,6 +1,7 @@
 """Following a singular strategy along a parameter, and locating where its verdicts change."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -14,17 +15,19 @@ from .._status import Status
 from .._types import On, Params
 from ..ecology._residents import resolve_on
 from ..model._checks import prepare
+from ..model._conservation import laws_of
 from ..model._constraints import project
 from ..model._model import Model
 from ..model._varying import check_varied, with_values
 from ..strategy._conditions import balanced
 from ..strategy._ess import singular_strategy
+from ..strategy._kinks import may_have_kinks
 from ..strategy._strategy import traits_of
 from ._arclength import Arclength, Point
 from ._curve import Curve
 
 _MAX_POINTS = 5000
-_HALVINGS = {True: 32, False: 6}  # of a step, to locate a change: on a smooth curve or not
+_HALVINGS = {True: 32, False: 6}  # of a step, to locate a change: where it is sharp, and where not
 _SHORTEST_STEP = 1e-9
 _FAINT, _VANISHED = 1e-4, 1e-6  # of a morph's highest density: where the curve stalls, or not
 _RUNAWAY = 1e6  # scales
@@ -120,7 +123,7 @@ def _step_by_step(
         x = np.where(c.space.variance > 0, project(c, traits_of(origin.strategy)), c.x0)
         return Point(value, singular_strategy(c.starting_from(origin.strategy._regime.n, x), on))
 
-    points = [here]
+    points, smooth = [here], not here.strategy._layout.is_kind("integer").any()
     changes: list[Any] = []
     for value in np.linspace(here.value, stop, count + 1)[1:]:
         report(f"at {name} = {value:.4g}")
@@ -132,9 +135,27 @@ def _step_by_step(
             point = search(a, a.value + share * (b.value - a.value))
             return point if point.strategy.converged else None
 
-        changes += _locate_changes(here, new, between, _HALVINGS[False])
+        changes += _locate_changes(here, new, between, _HALVINGS[on == "equilibrium" and smooth])
         points.append(here := new)
     return points, changes, Status.CONVERGED
+
+
+def _at_equilibrium(
+    model: Model, name: str, here: Point, stop: float, count: int
+) -> tuple[list[Point], list[Any], Status]:
+    """Along a kink, or where the values object to the curve, the search takes over."""
+    c, (blur, n, x) = here.strategy._community, here.strategy._kink
+    arc = Arclength(model, name, (here.value, stop), laws_of(c))
+    begun = arc.first(balanced(c, n, x)) if blur == 0 else None
+    found, changes, code = (
+        _round_folds(arc, begun, stop, count) if begun else ([here], [], Status.STALLED)
+    )
+    if code != Status.STALLED or not may_have_kinks(c):
+        return found, changes, code
+    left = math.ceil(count * (stop - found[-1].value) / (stop - here.value))
+    last = Point(*found[-1][:2])
+    more, later, code = _step_by_step(model, name, last, stop, left, "equilibrium")
+    return found + more[1:], changes + later, code
 
 
 @verb
@@ -179,10 +200,5 @@ def continuation(
     if code == Status.CONVERGED and (on != "equilibrium" or c.layout.is_kind("integer").any()):
         found, changes, code = _step_by_step(model, parameter, here, stop, count, on)
     elif code == Status.CONVERGED:
-        n, x = here.strategy._regime.n, traits_of(here.strategy)
-        arc = Arclength(model, parameter, (first, stop))
-        begun = arc.first(balanced(c, n, x))
-        found, changes, code = (
-            _round_folds(arc, begun, stop, count) if begun else (found, [], Status.STALLED)
-        )
+        found, changes, code = _at_equilibrium(model, parameter, here, stop, count)
     return deliver(Curve.of(c, code, parameter, [point[:2] for point in found], changes), throw)

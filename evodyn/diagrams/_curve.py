@@ -5,6 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._io.names import VARIED, Given
 from .._numerics.arrays import only_lane
 from .._result import Result, Variables
 from .._status import Status
@@ -66,7 +67,7 @@ class Curve(Result):
         return ("point",)
 
     def _variables(self) -> Variables:
-        variables: Variables = {self.parameter: (("point",), self.values)}
+        variables: Variables = {Given(self.parameter, VARIED): (("point",), self.values)}
         variables |= {
             k: (("point", *dims), v) for k, (dims, v) in self.strategies._variables().items()
         }

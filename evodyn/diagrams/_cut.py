@@ -17,13 +17,16 @@ from ..ecology._residents import locate
 from ..model._community import Community
 from ..model._constraints import obeys
 from ..model._layout import Block
-from ..selection._fitness import gradient_and_hessian_on, gradient_on
+from ..model._switches import switches
+from ..selection._evidence import pace
+from ..selection._fitness import gradient_and_hessian_on, gradient_on, mutant_fitness
 from ..strategy._freedom import SIGNIFICANT
 from ..strategy._verdict import kind_of
 
 _COLUMN_STEPS = 32 * WINDOW
 _BLOCKS = 16
 _ROUNDING = 1e-12  # of a gradient, and of a root, in units of the range
+_BESIDE = 1e-4  # of the range
 _NEUTRAL = 1e-9  # a fitness, or a curvature in those units
 
 
@@ -93,6 +96,15 @@ def _derivative(c: Community, cut: Cut, values: Array, on: On, order: int) -> tu
     return np.where(code == Status.CONVERGED, mean, np.nan), error + 0 * values
 
 
+def _resists_on_both_sides(c: Community, cut: Cut, root: float, ends: Array, on: On) -> bool:
+    """By values, since at a switch each side has a slope and a curvature of its own."""
+    beside = np.clip(root + _BESIDE * np.ptp(ends) * np.array([-1, 0, 1]), *ends)
+    x, mutants = cut.residents(c, beside[1:2]), cut.phenotypes(c, beside)[..., None]
+    regime = residents_at(c, x, on)[0]
+    fitness = mutant_fitness(c, cut.block, mutants, x, regime, _BLOCKS)[0]
+    return bool(np.all(fitness - fitness[1] < _ROUNDING * pace(c, regime)))
+
+
 def singular_points(
     c: Community, cut: Cut, values: np.ndarray, viable: np.ndarray, on: On
 ) -> list[dict[str, Any]]:
@@ -114,6 +126,8 @@ def singular_points(
             root = brentq(slope, values[left], values[right], xtol=_ROUNDING * span + blur)
             curvature, doubt = (v.item() for v in _derivative(c, cut, np.array([root]), on, 2))
             resists = curvature < _NEUTRAL / span**2 + SIGNIFICANT * doubt
+            if cut.block.name in switches(c).anywhere and not doubt:
+                resists = _resists_on_both_sides(c, cut, root, values[[0, -1]], on)
             if np.isfinite(curvature):
                 kind = Kind.words(kind_of(True, gradient[left] > 0, resists))
                 points.append({"value": root, "kind": kind})

@@ -12,13 +12,14 @@ from .._types import Array, Densities, Scalar, Traits
 from ..model._community import Community
 from ..model._equations import GHOST
 from ._averages import Averages, name_orbit, observe
-from ._chart import linearise, move, offset
+from ._chart import linearise, move, offset, restored
 from ._cycle import LEGS_PER_SEASON, Cycle, free_running, polish, spot_return
 from ._densities import fault, lost, present, stranded
 from ._equilibrium import follow
 from ._kernels import WINDOW, lanes_at_once
 from ._regime import Regime, resting, unknown_regime
 from ._settling import fastest_rate
+from ._totals import restraint
 
 DEFAULT_STEPS = 128 * WINDOW
 _NOISY_LEG = 0.125  # of a flow, whose noise changes at whole times
@@ -68,6 +69,7 @@ def find_attractor(
     def unfinished(s: _Search) -> Array:
         return ~s.decided & ((s.spent == 0) | (s.spent + s.windows * WINDOW <= s.budget))
 
+    n = restored(c, n, x)
     regime, needed = unknown_regime(n).but(t=t, dt=_leg_length(c, n, x)), column(needed, n)
     unseen = Averages(n * np.nan, n * np.nan, regime.exponents, 0.0)
     start = _Search(regime, False, unseen, 1, 0, steps, 0, 0.0, _JOLT)
@@ -89,6 +91,7 @@ def find_attractor(
 def _round(given: tuple[Community, Traits, Array], s: _Search) -> _Search:
     c, x, needed = given
     kick = xp.sin(column(np.arange(1.0, len(c.n0) + 1) ** 2, c.n0) * (1 + s.spent))
+    kick = kick - restraint(c, s.regime.n, x).across(kick) if c.conserved else kick
     start = s.regime.but(n=move(c.layout, s.regime.n, s.jolt * kick))
     regime, now, (_, reached, samples, *_) = observe(c, start, x, s.windows)
     if not c.continuous:

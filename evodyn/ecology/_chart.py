@@ -6,14 +6,16 @@ its morph's total.
 
 from typing import NamedTuple
 
-from .._numerics.arrays import TINY, column, xp
+from .._numerics.arrays import TINY, column, largest, xp
 from .._numerics.linear import identity
 from .._types import Array, Densities, Traits
 from ..model import _kernels
 from ..model._community import Community
 from ..model._equations import GHOST
 from ..model._layout import Layout
+from ._totals import restraint
 
+_RESTORING_STEPS = 8  # of Newton, from a start that may be some times too large
 _KEPT_OF_A_STAGE = 0.01  # by a step that would more than empty it
 
 
@@ -62,6 +64,20 @@ def growth_residual(c: Community, n: Densities, x: Traits) -> Array:
     return _residual(c, n, _kernels.rates(c, n, x))[0]
 
 
+def held_residual(c: Community, n: Densities, x: Traits) -> Array:
+    """The same, but zero only where the conserved totals are those of the start."""
+    growth = growth_residual(c, n, x)
+    return restraint(c, n, x).residual(growth, c.conserved.pace) if c.conserved else growth
+
+
+def restored(c: Community, n: Densities, x: Traits) -> Densities:
+    """Nearby densities with the totals of the start."""
+    for _ in range(_RESTORING_STEPS if c.conserved else 0):
+        step = restraint(c, n, x).residual(0 * n, 1.0)
+        n = move(c.layout, n, step / xp.maximum(largest(step), 1.0))
+    return n
+
+
 class Linearised(NamedTuple):
     residual: Array
     jacobian: Array  # an absent morph has minus one on the diagonal, which holds it where it is
@@ -82,4 +98,10 @@ def linearise(c: Community, n: Densities, x: Traits) -> Linearised:
     if not c.continuous:
         jacobian = jacobian - units * (gain != 0)
     here = totals > 0
+    if c.conserved:
+        held, jacobian = restraint(c, n, x), xp.where(here[:, None] & here, jacobian, 0.0)
+        residual, jacobian = (
+            held.residual(residual, held.pace),
+            held.derivative(jacobian, held.slopes),
+        )
     return Linearised(residual, xp.where(here[:, None] & here, jacobian, -units * ~here), gain)

@@ -13,6 +13,7 @@ from ..model._room import unpadded
 from ._chart import growth_residual, move, offset
 from ._kernels import once_round
 from ._step import stiff_if_needed
+from ._totals import restraint
 
 LEGS_PER_SEASON = 30
 _NEUTRAL = 1e-6  # a multiplier this close to the unit circle decides nothing
@@ -114,7 +115,12 @@ def _shoot(given: tuple[Community, Cycle, Traits, Scalar], s: _Shooting) -> _Sho
         once_round, unpadded(c), cycle.n, x, t, cycle.dt, cycle.legs, _stride(c), closeness
     )
     size, gap = len(cycle.n), offset(c.layout, back.n, cycle.n)
-    matrix = (1 + _RIDGE) * identity(size) - back.monodromy
+    closes, monodromy = np.True_, back.monodromy
+    if c.conserved:
+        held = restraint(c, cycle.n, x)
+        closes = largest(held.across(gap)) < 10 * tolerance
+        gap, monodromy = held.residual(gap, 1.0), monodromy - held.across(monodromy)
+    matrix = (1 + _RIDGE) * identity(size) - monodromy
     if free_running(c):  # the period is one more unknown, and the phase is held
         drift = growth_residual(c, back.n, x) * cycle.legs * cycle.dt
         phase = concatenate([growth_residual(c, cycle.n, x), np.zeros((1, 1))])
@@ -129,5 +135,5 @@ def _shoot(given: tuple[Community, Cycle, Traits, Scalar], s: _Shooting) -> _Sho
     dt = cycle.dt * xp.exp(step[-1]) if free_running(c) else cycle.dt
     near = largest(offset(c.layout, n, guess.n)) < guess.reach
     near &= xp.abs(xp.log(dt / guess.dt)) < _PERIOD_REACH
-    done = (largest(step) < tolerance) & (back.least == cycle.legs)
-    return _Shooting(Cycle(near, n, back.least, dt, guess.reach), back.monodromy, done, s.count + 1)
+    done = (largest(step) < tolerance) & (back.least == cycle.legs) & closes
+    return _Shooting(Cycle(near, n, back.least, dt, guess.reach), monodromy, done, s.count + 1)

@@ -71,3 +71,19 @@ def extinct_species(c: Community, n: Densities) -> list[str]:
     """The species of a single result that have lost a morph."""
     gone = lost(c, np.asarray(n))
     return [block.name for block in c.layout if gone[block.density_span].any()]
+
+
+def driven_extinct(c: Community, gone: list[str], x: Traits) -> str:
+    """What to say where the start was viable, and evolution has lost these species at `x`."""
+    evolving = [name for name, space in c.space.species.items() if np.any(space.free)]
+    own = [name for name in gone if name in evolving and c.layout[name].morphs == 1]
+    what = f"selection drives {' and '.join(gone) or 'a resident'} to extinction"
+    what = f"{what} at about {c.layout.describe(x)}"
+    if own and len(evolving) == 1:
+        return f"This is evolutionary suicide: the start is viable, but {what}."
+    if own:
+        return f"The start is viable, but {what}: evolutionary suicide, or another species' doing."
+    return (
+        f"The start is viable, but {what}. Start without the lost morph, or at density zero, to "
+        "study the community that is left."
+    )

@@ -20,8 +20,9 @@ from .._numerics.perron import perron
 from .._types import Array, Densities, Scalar, Traits
 from ..model import _kernels
 from ..model._community import Community
-from ._chart import linearise, move
+from ._chart import growth_residual, linearise, move
 from ._densities import cull, healthy, lost, present
+from ._totals import restraint
 
 _MAX_ITERATIONS = 80
 EXACT = 1e-8  # a last step; convergence is quadratic, so the next would be rounding error
@@ -38,6 +39,7 @@ _NEGLIGIBLE, _PLUNGE = 1e-8, -1e4
 _VANISHING, _SLIDE = 1e-12, -0.5
 # A morph with no density dependence left, at this many times its start, has no equilibrium ahead.
 _FAR_ABOVE, _SOAR = 1e4, 1e12
+_LEAK = 1e-10  # a total that changes by a smaller share is conserved
 _FAINT = 1e-50  # the density at which an absent morph's growth is measured
 _NEUTRAL = 1e-12  # a growth rate or eigenvalue this close to neutral is rounding error
 
@@ -79,7 +81,11 @@ def newton(
     root = iterate(
         _newton_step, unfinished, (c, x, c.layout.totals(c.n0) * may_drop, last_step), first
     ).root
-    return root._replace(n=cull(c, root.n), solved=root.solved & healthy(root.n))
+    solved = root.solved & healthy(root.n)
+    if c.conserved:  # a total may leak in states that the search for laws did not visit
+        leak = largest(restraint(c, root.n, x).across(growth_residual(c, root.n, x)))
+        solved &= leak < (_LEAK + _RESIDUAL * last_step**2) * c.conserved.pace
+    return root._replace(n=cull(c, root.n), solved=solved)
 
 
 def _newton_step(given: tuple[Community, Traits, Densities, float], s: _Newton) -> _Newton:

@@ -14,6 +14,7 @@ from ..model._community import Community
 from ._densities import present
 from ._equilibrium import Root, stability
 from ._kernels import MAX_EXPONENTS
+from ._totals import neutral_count
 
 
 class Regime(Record):
@@ -85,10 +86,18 @@ def resting(c: Community, root: Root, code: Any) -> Regime:
 
 
 def spectrum(c: Community, regime: Regime) -> Array:
-    """Eigenvalues or Floquet multipliers, dominant first. Those of absent morphs are NaN."""
+    """Eigenvalues or Floquet multipliers, dominant first. Absent morphs and totals have NaN."""
     values = eigenvalues(regime.matrix)
     rates = c.continuous & (regime.kind == AttractorKind.EQUILIBRIUM)
-    order = xp.argsort(-xp.where(rates, values.real, xp.abs(values)), axis=0, stable=True)
-    known = column(np.arange(len(values)), values) < total(present(c, regime.n))
+    rank, places = (
+        -xp.where(rates, values.real, xp.abs(values)),
+        column(np.arange(len(values)), values),
+    )
+    neutral = neutral_count(c, regime.n)
+    if c.conserved:  # the pull towards each total stands in for its neutral direction
+        nearness = xp.argsort(xp.argsort(xp.abs(values + c.conserved.pace), axis=0), axis=0)
+        rank = xp.where(rates & (nearness < neutral), np.inf, rank)
+    order = xp.argsort(rank, axis=0, stable=True)
+    known = places < total(present(c, regime.n)) - neutral
     values = xp.take_along_axis(values, order, axis=0)
     return xp.where(known & regime.closed, values, complex(np.nan, np.nan))

@@ -87,6 +87,8 @@ def branch(
             code = Status.EVOLUTIONARY_CYCLE
         elif code == Status.CONVERGED and (merged := _merge_twins(c, record)):
             c, code = merged, Status.PENDING
+        elif code == Status.CONVERGED and path._held_back:
+            coalition = judge_start(c, on)
         elif code == Status.CONVERGED:
             coalition = _settled(c, path)
             c, code = _diversify(c, coalition, record, rests, distant, cap, on)

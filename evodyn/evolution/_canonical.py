@@ -38,8 +38,10 @@ from ..model._checks import prepare
 from ..model._community import Community
 from ..model._constraints import project
 from ..model._model import Model
+from ..model._switches import switches
 from ..selection._invasion import needs_traits
 from ._path import EvolutionaryPath
+from ._rest import BLUR, examine_rest
 from ._velocity import BLOCKS, Point, point_at, point_near, velocity_near
 
 DEFAULT_STEPS = {True: 20_000, False: 1000}  # by whether the ecology is at equilibrium
@@ -63,6 +65,7 @@ class Plan(Record):
     steps: int = static()
     accuracy: float = static()
     needs_stability: bool = static()  # whether to give up at an unstable equilibrium
+    checked: bool = static(default=True)  # whether to test the end by values of fitness
 
     @property
     def order(self) -> int:
@@ -194,7 +197,11 @@ def _unfinished(run: Run) -> Array:
 @doing("following the canonical equation")
 def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
     patience = UNCOMPILED_STEPS if plan.on == "equilibrium" else np.inf
-    run = iterate(_step, _unfinished, (c, plan), _begin(c, plan), compile_after=patience)
+    blurred = c.with_blur(BLUR if switches(c).anywhere else 0.0)
+    run = iterate(_step, _unfinished, (blurred, plan), _begin(blurred, plan), patience)
+    rest = examine_rest(blurred, run.here, run.code, plan.checked)
+    rows = put(run.rows, run.kept, _row(run.t, rest.point))
+    run = run._replace(here=rest.point, code=rest.code, rows=rows)
     p, size, times = run.here, len(c.n0), run.rows[:, 0]
 
     # Where the solver stalls, what lies just beyond says why.
@@ -222,6 +229,8 @@ def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
         p.regime.known_at_rest(False),
         run.stable,
         dying,
+        rest.evidence,
+        rest.held_back,
     )
 
 

@@ -1,5 +1,6 @@
 """Quantitative-genetic dynamics: densities and mean traits change on the same time scale."""
 
+import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -18,9 +19,10 @@ from ..model._checks import prepare
 from ..model._clock import at_time
 from ..model._community import Community
 from ..model._constraints import allowed, project
-from ..model._equations import GHOST, Equations, each, join
+from ..model._equations import GHOST, each, join
 from ..model._layout import Block
 from ..model._model import Model
+from ..model._switches import either_side, switches
 
 _TRAIT_ATOL, _LAG_ATOL = 1e-12, 1e-10  # of a trait's scale, and of a share of the stages
 
@@ -29,20 +31,29 @@ def _lag_shape(block: Block) -> tuple[int, ...]:
     return (block.morphs, block.stages[0] if block.stages else 0, block.width)
 
 
-def _selection(equations: Equations, n: Densities, x: Traits, lag: Array) -> tuple[Traits, Array]:
+def _growth_and_slope(c: Community, block: Block, n: Densities, x: Traits) -> tuple[Array, Array]:
+    """Half of a narrow distribution lies on each side of a switch at its mean."""
+
+    def grow(y: Array) -> tuple[Array, Array]:
+        return value_and_jacobian(lambda y: c.equations.growth(block, y, n, x), y)
+
+    if block.name not in switches(c).against_residents:
+        return each(grow, block.phenotypes(x))
+    both = each(grow, jnp.concatenate([y.T for y in either_side(c, block, x)]))
+    growth, slope = ((v[: block.morphs] + v[block.morphs :]) / 2 for v in both)
+    return growth, slope
+
+
+def _selection(c: Community, n: Densities, x: Traits, lag: Array) -> tuple[Traits, Array]:
     """This moment's gradient, and the next value (or rate of change) of the lag.
 
     With stages, a mutant lineage also differs in its stage distribution, and that decides its
     later growth. The lag is the derivative of the distribution by the traits. Carrying it makes
     the time mean of the gradient that of invasion fitness, however the populations fluctuate.
     """
-    gradients, lags, used, continuous = [], [], 0, equations.definition.continuous
-    for block in equations.layout.with_traits:
-
-        def grow(y: Array, block: Block = block) -> tuple[Array, Array]:
-            return value_and_jacobian(lambda y: equations.growth(block, y, n, x), y)
-
-        growth, slope = each(grow, block.phenotypes(x))
+    gradients, lags, used, continuous = [], [], 0, c.continuous
+    for block in c.layout.with_traits:
+        growth, slope = _growth_and_slope(c, block, n, x)
         if not block.stages:
             gradients.append(slope if continuous else slope / growth[:, None])
             continue
@@ -71,7 +82,7 @@ def _step(c: Community, state: State, t: Scalar, dt: Scalar, stiff: bool) -> Sta
         return _flow(c, state, t, dt, stiff)
     x = c.space.inside(state.x)
     n = cull(c, c.equations.rates(state.n, x))
-    gradient, lag = _selection(c.equations, state.n, x, state.lag)
+    gradient, lag = _selection(c, state.n, x, state.lag)
     return state._replace(n=n, x=project(c, state.x + _response(c, n, gradient), state.x), lag=lag)
 
 
@@ -81,7 +92,7 @@ def _flow(c: Community, state: State, t: Scalar, dt: Scalar, stiff: bool) -> Sta
     def field(t: Scalar, y: Array) -> Array:
         n, x, lag = jnp.split(y, sections)
         now, x = at_time(c.equations, t), project(c, x)
-        gradient, lag = _selection(now, n, c.space.inside(x), lag)
+        gradient, lag = _selection(dataclasses.replace(c, equations=now), n, c.space.inside(x), lag)
         response = allowed(c, _response(c, n, gradient), x)
         return join([velocity(now, n, c.space.inside(x)), response, lag])
 

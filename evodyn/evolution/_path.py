@@ -2,11 +2,20 @@
 
 from typing import Any
 
-from .._status import AttractorKind
+import numpy as np
+
+from .._status import AttractorKind, Status
 from .._types import Array
+from ..ecology._densities import driven_extinct, extinct_species
 from ..ecology._regime import Regime
 from ..ecology._residents import UNSTABLE_WARNING
 from ..ecology._trajectory import Trajectory
+from ..selection._evidence import Evidence, evidence_variables, shown_evidence
+
+HELD_BACK = (
+    "The traits rest only because the covariance leaves no genetic variance in the direction of "
+    "selection. This is no singular strategy: mutants off that line would invade. See ed.find_ess."
+)
 
 
 class EvolutionaryPath(Trajectory):
@@ -15,6 +24,8 @@ class EvolutionaryPath(Trajectory):
     _regime: Regime
     _always_stable: Array
     _dying: Array
+    _evidence: Evidence
+    _held_back: Array
 
     @property
     def attractor(self) -> Any:
@@ -26,16 +37,35 @@ class EvolutionaryPath(Trajectory):
         """Whether the resident state attracted all along the path."""
         return self._always_stable
 
+    @property
+    def evidence(self) -> dict[str, dict[str, Any]]:
+        """As for a `Strategy`, if the traits came to rest. Otherwise it holds NaN."""
+        return shown_evidence(self._layout, self._evidence)
+
     def _warnings(self) -> list[str]:
         passed = "On part of the path the ecological equilibrium is unstable, but was assumed."
         unstable = passed if self._regime.stable else UNSTABLE_WARNING
-        return super()._warnings() + [unstable] * (not self._always_stable)
+        found = super()._warnings() + [unstable] * (not self._always_stable)
+        found += [HELD_BACK] * bool(self._held_back)
+        c, last = self._community, self._parts(self._final)
+        gone = [
+            name
+            for name in extinct_species(c, last["n"])
+            if not c.layout[name].densities(last["n"]).any()
+        ]
+        evolved = self._code == Status.EXTINCT and np.isfinite(self.times[1:]).any()
+        return found + [driven_extinct(c, gone, last["x"])] * bool(evolved and gone)
 
     def _outcome(self) -> dict[str, Any]:
-        return super()._outcome() | {
-            "attractor": ((), self.attractor),
-            "ecologically_stable": ((), self._always_stable),
-        }
+        return (
+            super()._outcome()
+            | evidence_variables(self._evidence)
+            | {
+                "held_by_covariance": ((), self._held_back),
+                "attractor": ((), self.attractor),
+                "ecologically_stable": ((), self._always_stable),
+            }
+        )
 
     def _summary(self) -> dict[str, Any]:
         summary = super()._summary()

@@ -4,12 +4,14 @@ from typing import Any
 
 import numpy as np
 
+from .._io.names import Given
 from .._result import Result, Variables, state_variables
 from .._status import Status
 from .._types import BySpecies, ByTrait
 from ..ecology._trajectory import Trajectory
 from ..model._community import Community
 from ..strategy._strategy import Strategy
+from ._path import HELD_BACK
 
 
 class Tree(Result):
@@ -53,8 +55,17 @@ class Tree(Result):
         outcomes = (Status.EXTINCT, Status.EVOLUTIONARY_CYCLE, Status.EVOLUTIONARY_SUICIDE)
         return bool(self.converged) or self._code in outcomes
 
+    def _reason(self) -> str:
+        ended = self._code == Status.EVOLUTIONARY_SUICIDE
+        return super()._reason() + f" It ends at {self._end.layout.describe(self._end.x0)}." * bool(
+            ended
+        )
+
     def _warnings(self) -> list[str]:
-        return self.coalition._warnings() if self.coalition else []
+        if self.coalition is None:
+            return []
+        held_back = self.converged and self.coalition.kind == "not-singular"
+        return self.coalition._warnings() + [HELD_BACK] * bool(held_back)
 
     def _rows(self) -> tuple[str, ...]:
         return ("step",)
@@ -63,7 +74,7 @@ class Tree(Result):
         variables: Variables = {"time": (("step",), self.times)}
         for species, traits in self.lineages.items():
             dims = ("step", f"{species}_lineage")
-            variables[species] = (dims, self._abundances[species])
+            variables[Given(species, "lineage")] = (dims, self._abundances[species])
             for trait, values in traits.items():
                 name = f"{species}.{trait}"
                 variables[name] = (dims + (f"{name}_entry",) * (values.ndim - 2), values)

@@ -1,5 +1,6 @@
 """From a model to a community: evaluate its starts, bounds and variances."""
 
+import contextlib
 import dataclasses
 import math
 from typing import Any
@@ -13,9 +14,10 @@ from .._numerics.compiling import kernel
 from .._types import Array, Setting
 from ._clock import at_time, draws
 from ._community import Community
+from ._edits import tracing
 from ._equations import Equations
 from ._layout import Block, Layout, Slot
-from ._model import Definition, Model
+from ._model import Model
 from ._space import Space
 from ._species import Integer, Interval, Simplex
 from ._traits import TraitSpace
@@ -27,13 +29,18 @@ _TYPED_SHARES = 1e-3  # shares that sum to one within this were typed to a few d
 
 def build(model: Model) -> Community:
     """The community, in one lane. Only settings that are functions need compiling."""
-    if _has_functions(model._definition):
+    if model._definition.settings:
         return at_time_zero(_compiled(one_lane(model)))
     return at_time_zero(one_lane(evaluate(model)))
 
 
 def evaluate(model: Model) -> Community:
     """The community at one point, without lanes and before it has an environment."""
+    with tracing(model._definition) if model._definition.settings else contextlib.nullcontext():
+        return _community(model)
+
+
+def _community(model: Model) -> Community:
     definition = model._definition
     params = {name: xp.asarray(value, dtype=float) for name, value in model.params.items()}
     built = [_species(model, name, params) for name in definition.species]
@@ -46,6 +53,7 @@ def evaluate(model: Model) -> Community:
         n0=_join(densities),
         period=_fit("The period", _evaluate("The period", period, params), ()),
         seed=xp.asarray(model._seed),
+        blur=xp.zeros(()),
         labels=model._labels,
     )
 
@@ -57,16 +65,6 @@ def at_time_zero(c: Community) -> Community:
     zero = np.zeros((1, 1))
     noise = jax.tree.map(lambda values: values[0], draws(c.equations, c.seed, zero))
     return dataclasses.replace(c, equations=at_time(c.equations, zero[0], noise))
-
-
-def _has_functions(definition: Definition) -> bool:
-    settings = [definition.period]
-    for species in definition.species.values():
-        settings += [species.density, species.covariance]
-        settings += [
-            v for t in species.traits.values() for v in (t.start, t.low, t.high, t.variance)
-        ]
-    return any(map(callable, settings))
 
 
 def _join(parts: Any) -> Array:
@@ -128,6 +126,10 @@ def _species(model: Model, name: str, p: dict[str, Array]) -> tuple[Block, Array
         raise InputError(f"{name} has no traits, so it has one morph and one starting density.")
     if len(density) < morphs:
         density = xp.repeat(density / morphs, morphs, axis=0)
+    if model._definition.is_game:
+        if density.ndim > 1:
+            raise InputError(f"A game has no stages, so the density of {name} must be one number.")
+        density = density / (density.sum() + TINY)
     starts = [xp.broadcast_to(s, (morphs, s.shape[1])) for s in [xp.zeros((1, 0)), *starts]]
     block = Block(name, morphs, density.shape[1:], tuple(slots))
     low, high, variance = (_join(values) for values in fields.values())

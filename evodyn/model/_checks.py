@@ -14,7 +14,9 @@ from .._progress import doing
 from .._types import Array, Params
 from ._build import build
 from ._community import Community
+from ._conservation import with_totals
 from ._constraints import obeys
+from ._laws import find_laws
 from ._layout import Block
 from ._model import Model, as_stated
 from ._readings import observed_shapes
@@ -32,7 +34,7 @@ def prepare(
 ) -> Community:
     """The checked community that a public function works on, in one lane.
 
-    Without `dense`, the limits on its size do not apply.
+    Without `dense`, it is only to be run: no limit on its size applies, and no total is held.
     """
     if not isinstance(model, Model):
         raise InputError(f"The first argument must be an ed.Model, not {model!r}.")
@@ -47,7 +49,7 @@ def prepare(
                 raise InputError(f"{error}\nNote that {reshaped}.") from error
             raise
     # Under the user's jit only the default parameters have values to check.
-    defaults = model._definition.defaults
+    defaults, laws = model._definition.defaults, None
     if not is_traced(defaults):
         known = {k: v for k, v in model.params.items() if not is_traced(v)}
         same_shapes = all(np.shape(v) == np.shape(defaults[k]) for k, v in model.params.items())
@@ -55,7 +57,8 @@ def prepare(
             c = build(as_stated(model).replace(params=known if same_shapes else None))
             _check_size(c, dense)
             _raise_first(c, structure_findings(c))
-    return build(model)
+            laws = find_laws(c) if dense else None
+    return with_totals(build(model), laws)
 
 
 class _ByValue:
@@ -82,7 +85,7 @@ def _checked_once(known: _ByValue, dense: bool) -> Community:
         observed_shapes(only_lane(c))  # a faulty observable fails now, and not after the work
         _raise_first(c, finite_findings(c))
         _raise_first(c, structure_findings(c))
-    return c
+        return with_totals(c, find_laws(c)) if dense else c
 
 
 def _check_size(c: Community, dense: bool) -> None:

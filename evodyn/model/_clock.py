@@ -13,6 +13,7 @@ from .._numerics.arrays import xp
 from .._numerics.compiling import kernel
 from .._types import Array, Scalar
 from ._community import Community
+from ._edits import tracing
 from ._equations import Equations
 from ._model import Definition
 from ._user_code import Names, call_user
@@ -52,7 +53,8 @@ def equations_at(c: Community, t: Scalar) -> Equations:
 @functools.partial(jax.jit, static_argnums=0, inline=True)
 def _noise(definition: Definition, key: Array, p: dict[str, Any]) -> Noise:
     assert definition.noise is not None
-    drawn = call_user("noise", definition.noise, key, Names("parameter", p))
+    with tracing(definition):
+        drawn = call_user("noise", definition.noise, key, Names("parameter", p))
     if not isinstance(drawn, Mapping):
         raise InputError("noise(key, p) must return a dict, such as {'rain': ...}.")
     return dict(drawn)

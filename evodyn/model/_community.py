@@ -1,6 +1,7 @@
 """A model with its values filled in: what every analysis is given."""
 
 import dataclasses
+from typing import NamedTuple
 
 from .._numerics.records import Record, static
 from .._types import Array, Densities, Phenotypes, Scalar, Traits
@@ -10,13 +11,31 @@ from ._model import Definition
 from ._traits import TraitSpace
 
 
+class Laws(NamedTuple):
+    """Which totals a model conserves."""
+
+    constant: tuple[str, ...]  # species whose own total never changes
+    leading: tuple[int, ...]  # for each other total, the class that has weight one in it alone
+    by_traits: bool  # whether the weights depend on the traits
+
+
+class Conserved(Record):
+    weights: Array  # (totals, classes); a row is zero where these parameters break its law
+    values: Array
+    typical: Array  # a density of each class
+    pace: Scalar  # the rate at which the algorithms restore a total
+    laws: Laws = static()
+
+
 class Community(Record):
     equations: Equations
     space: TraitSpace
     n0: Densities
     period: Scalar
     seed: Array
+    blur: Scalar  # in scales: how far to either side of a kink the selection gradient feels it
     labels: tuple[str, ...] = static()
+    conserved: Conserved | None = None
 
     @property
     def definition(self) -> Definition:
@@ -36,6 +55,16 @@ class Community(Record):
 
     def starting_from(self, n: Densities, x: Traits) -> "Community":
         return dataclasses.replace(self, n0=n, space=dataclasses.replace(self.space, start=x))
+
+    def with_blur(self, blur: Scalar) -> "Community":
+        return dataclasses.replace(self, blur=blur + 0 * self.blur)
+
+    def uncorrelated(self) -> "Community":
+        """For questions that fitness alone decides, on which a covariance must have no say."""
+        species = {
+            k: dataclasses.replace(s, covariance=None) for k, s in self.space.species.items()
+        }
+        return dataclasses.replace(self, space=dataclasses.replace(self.space, species=species))
 
     def batched(self, wide: bool = True) -> "Community":
         """For work on many lanes, which repays wide and optimised kernels."""

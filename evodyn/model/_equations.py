@@ -13,7 +13,9 @@ import numpy as np
 from .._errors import InputError, unknown
 from .._numerics.autodiff import value_and_jacobian
 from .._numerics.records import Record, static
+from .._numerics.switches import blurred
 from .._types import Array, Densities, Phenotype, Traits
+from ._edits import tracing
 from ._layout import Block, Layout
 from ._model import Definition
 from ._user_code import Names, call_user
@@ -30,6 +32,7 @@ class Equations(Record):
     environment: dict[str, Array]  # this moment's noise and time
     definition: Definition = static()
     layout: Layout = static()
+    blur: Phenotype | None = None  # the shift of a species' traits over which switches are blurred
     in_batch: bool = static(default=False)  # whether kernels take many lanes in one call
 
     @property
@@ -50,13 +53,39 @@ class Equations(Record):
 
     def growth(self, block: Block, y: Phenotype, n: Densities, x: Traits) -> Array:
         """The growth factor, per-capita rate or projection matrix of a rare type `y`."""
+        if self.blur is None:
+            return self._growth(block, y, n, x)
+        # The residents shift too, so a switch at mutant = resident stays sharp.
+        shift = join(
+            [
+                jnp.tile(self.blur, b.morphs) if b == block else 0 * b.phenotypes(x)
+                for b in self.layout
+            ]
+        )
+        return blurred(
+            lambda y, x: self._growth(block, y, n, x), (y, x), (y + self.blur, x + shift)
+        )
+
+    def stated(self, focal: list[Phenotype], x: list[Array]) -> Any:
+        """The user's own function of each species' traits, for a look at its program."""
+        n = [jnp.ones((block.morphs, *block.stages)) for block in self.layout]
+        if self.definition.fitness is None:
+            return self._dynamics(n, x)
+        return _fitness(self.definition, self._traits, focal, n, x, self._p)
+
+    def _growth(self, block: Block, y: Phenotype, n: Densities, x: Traits) -> Array:
         densities, phenotypes = self._state(n, x)
         y, place = _occupied(block, y), self.layout.blocks.index(block)
+        if self.definition.is_game:
+            own, mean = self.stated_fitness(block, y, n, x), self.mean_payoff(block, n, x)
+            # Over a negative mean, the worst payoff would have the largest growth factor.
+            return (
+                own - mean
+                if self.definition.continuous
+                else own / jnp.where(mean > 0, mean, jnp.nan)
+            )
         if self.definition.fitness is not None:
-            focal = self._focal(block, y, x)
-            return _fitness(self.definition, self._traits, focal, densities, phenotypes, self._p)[
-                place
-            ]
+            return self.stated_fitness(block, y, n, x)
         # Add `y` as a morph at density zero, and differentiate its next density by its own.
         phenotypes[place] = jnp.concatenate([phenotypes[place], y[None]])
 
@@ -68,6 +97,16 @@ class Equations(Record):
         if block.stages:
             return value_and_jacobian(next_mutant, jnp.zeros(block.stages))[1]
         return jax.jvp(next_mutant, (jnp.zeros(()),), (jnp.ones(()),))[1]
+
+    def stated_fitness(self, block: Block, y: Phenotype, n: Densities, x: Traits) -> Array:
+        """What the user's `fitness` or `payoff` gives."""
+        arguments = self._focal(block, y, x), *self._state(n, x), self._p
+        return _fitness(self.definition, self._traits, *arguments)[self.layout.blocks.index(block)]
+
+    def mean_payoff(self, block: Block, n: Densities, x: Traits) -> Array:
+        place, (shares, phenotypes) = self.layout.blocks.index(block), self._state(n, x)
+        payoffs = each(lambda y: self.stated_fitness(block, y, n, x), phenotypes[place])
+        return jnp.sum(shares[place] * payoffs)
 
     def observe(self, n: Densities, x: Traits) -> list[Array]:
         if not self.definition.observables:
@@ -96,7 +135,10 @@ class Equations(Record):
     def _state(self, n: Densities, x: Traits) -> tuple[list[Array], list[Array]]:
         n = jnp.where(n < GHOST, GHOST, n)
         phenotypes = [_occupied(block, block.phenotypes(x)) for block in self.layout]
-        return [block.densities(n) for block in self.layout], phenotypes
+        densities = [block.densities(n) for block in self.layout]
+        return [
+            v / v.sum() for v in densities
+        ] if self.definition.is_game else densities, phenotypes
 
     def _focal(self, block: Block, y: Phenotype, x: Traits) -> list[Phenotype]:
         return [y if other == block else other.phenotypes(x)[0] for other in self.layout]
@@ -139,7 +181,15 @@ def _one_form(definition: Definition, form: str) -> Definition:
 
 
 def _traced_once(*static: int) -> Callable[..., Any]:
-    return functools.partial(jax.jit, static_argnums=(0, 1, *static), inline=True)
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def watched(definition: Definition, *args: Any) -> Any:
+            with tracing(definition):
+                return function(definition, *args)
+
+        return jax.jit(watched, static_argnums=(0, 1, *static), inline=True)
+
+    return decorate
 
 
 def _named(blocks: tuple[Block, ...], phenotypes: list[Array]) -> Names:
@@ -176,19 +226,19 @@ def _dynamics(d: Definition, blocks: Any, n: list[Array], x: list[Array], p: Any
 @_traced_once()
 def _fitness(d: Definition, blocks: Any, focal: Any, n: Any, x: Any, p: Any) -> list[Array | None]:
     assert d.fitness is not None
-    out = call_user("fitness", d.fitness, _named(blocks, focal), *_arguments(blocks, n, x, p))
+    out = call_user(d.role, d.fitness, _named(blocks, focal), *_arguments(blocks, n, x, p))
     # Beside dynamics, a species without traits is asked for only if the two are compared.
     wanted = [bool(block.slots) or d.dynamics is None for block in blocks]
     return [_growth_entry(d, out, b) if w else None for b, w in zip(blocks, wanted, strict=True)]
 
 
 def _growth_entry(d: Definition, out: Any, block: Block) -> Array:
-    value = _entry(d, "fitness", out, block)
+    value = _entry(d, d.role, out, block)
     if value.shape == block.stages * 2 or (not block.stages and value.size == 1):
         return value.reshape(block.stages * 2)
     wanted = f"a matrix of shape {block.stages * 2}" if block.stages else "one number"
     raise InputError(
-        f"fitness must give {wanted} for {block.name!r}, but gave shape {value.shape}. It "
+        f"{d.role} must give {wanted} for {block.name!r}, but gave shape {value.shape}. It "
         "describes one individual: take its own traits from focal, and sum over the morphs "
         "in n and x, as in jnp.sum(n[species])."
     )

@@ -11,11 +11,14 @@ from .._numerics.compiling import by_shape
 from ._build import evaluate
 from ._clock import equations_at
 from ._model import Model
+from ._surroundings import surroundings
+
+SCHEME = "2-"  # a hash without it was made another way, and cannot be compared
 
 
 @by_shape
 def fingerprint(model: Model) -> str:
-    """A hash of what the model's functions do, with the constants that they close over.
+    """A hash of what the model's functions do, with their derivatives and constants.
 
     Comments, file names and the values of parameters do not enter it.
     """
@@ -24,7 +27,9 @@ def fingerprint(model: Model) -> str:
         c = evaluate(model)
         e, n, x = equations_at(c, 0.0), c.n0, c.x0
         first = {b: b.phenotypes(x)[0] for b in c.layout.with_traits}
-        growth = [e.growth(b, y, n, x) for b, y in first.items()]
+        growth = [
+            jax.jvp(lambda y, b=b: e.growth(b, y, n, x), (y,), (y,)) for b, y in first.items()
+        ]
         slacks = [e.slack(b, y, x) for b, y in first.items() if b.name in c.definition.constraints]
         return c, e.rates(n, x), growth, e.observe(n, x), slacks
 
@@ -33,7 +38,7 @@ def fingerprint(model: Model) -> str:
     text = f"{program} {jax.tree.structure(shapes)} {d.continuous} {d.extinction}"
     digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
     _add_constants(digest, program)
-    return digest.hexdigest()[:32]
+    return SCHEME + digest.hexdigest()[:32]
 
 
 def _add_constants(digest: Any, program: Any) -> None:
@@ -41,6 +46,8 @@ def _add_constants(digest: Any, program: Any) -> None:
         is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     for equation in getattr(program, "jaxpr", program).eqns:
+        if "callback" in equation.params:  # the program shows nothing of what it does
+            digest.update(str(surroundings({"": equation.params["callback"]})).encode())
         for operand in equation.invars:  # the printed program abbreviates literal arrays
             if hasattr(operand, "val"):
                 digest.update(np.asarray(operand.val).tobytes())

@@ -48,6 +48,15 @@ def rates_and_jacobian(c: Community, n: Densities, x: Traits) -> tuple[Densities
     return trim(c, value, "n"), trim(c, jacobian, "nn")
 
 
+@kernel
+def _mean_payoff(equations: Equations, species: str, n: Densities, x: Traits) -> Scalar:
+    return equations.mean_payoff(equations.layout[species], n, x)
+
+
+def mean_payoff(c: Community, block: Block, n: Densities, x: Traits) -> Scalar:
+    return _mean_payoff(c.equations, block.name, *padded(c, n, x))
+
+
 # Mutants
 
 
@@ -162,6 +171,7 @@ class Curvature(NamedTuple):
 def _curvature(
     equations: Equations,
     species: str,
+    mutants: Phenotypes,
     weights: Weights,
     turning: Weights,
     state: tuple[Densities, Traits],
@@ -191,18 +201,24 @@ def _curvature(
         return value[0], gradient[0], *jnp.split(rows, cuts, axis=1)
 
     vectors = [part.T for part in (*(weights or ()), *(turning or ()))]
-    parts = [part.T for part in each(of_morph, block.phenotypes(state[1]), *vectors)]
+    parts = [part.T for part in each(of_morph, mutants.T, *vectors)]
     return Curvature(parts[0], parts[1], parts[2], parts[3], parts[4], tuple(parts[5:]) or None)
 
 
 def curvature(
-    c: Community, block: Block, weights: Weights, turning: Weights, n: Densities, x: Traits
+    c: Community,
+    block: Block,
+    mutants: Phenotypes,
+    weights: Weights,
+    turning: Weights,
+    n: Densities,
+    x: Traits,
 ) -> Curvature:
-    """`turning` holds the derivatives of the eigenvectors, with shape (stages, traits, morphs)."""
+    """At one mutant for each morph. `turning` holds the derivatives of the eigenvectors."""
     places = np.arange(c.equations.layout[block.name].morphs)
     places *= places < block.morphs
-    weights, turning = jax.tree.map(lambda v: v[..., places, :], (weights, turning))
-    arguments = (c.equations, block.name, weights, turning, state := padded(c, n, x))
+    by_place = jax.tree.map(lambda v: v[..., places, :], (mutants, weights, turning))
+    arguments = (c.equations, block.name, *by_place, state := padded(c, n, x))
     found = _reverse_if_sound(_curvature, arguments, block.width + sum(map(len, state)))
     if len(places) > block.morphs:
         found = jax.tree.map(lambda v: v[..., : block.morphs, :], found)

@@ -15,6 +15,7 @@ from .._numerics.arrays import concatenate, merge_axes, total, xp
 from .._types import Array, Densities, Phenotypes, Traits
 
 TraitKind = Literal["real", "interval", "simplex", "integer"]
+_DESCRIBED = 8
 
 
 class Slot(NamedTuple):
@@ -197,6 +198,13 @@ class Layout:
         return np.repeat(np.arange(len(sizes)), sizes)
 
     @functools.cached_property
+    def class_of_density(self) -> np.ndarray:
+        """A class is a stage of a species, whatever the morph."""
+        sizes = [math.prod(b.stages) for b in self]
+        firsts = zip(self, np.cumsum([0, *sizes[:-1]]), sizes, strict=True)
+        return np.concatenate([np.tile(first + np.arange(k), b.morphs) for b, first, k in firsts])
+
+    @functools.cached_property
     def morph_of_trait(self) -> np.ndarray:
         sizes = [b.width for b in self for _ in range(b.morphs)]
         return np.repeat(np.arange(len(sizes)), sizes)
@@ -237,3 +245,8 @@ class Layout:
             for slot in block.slots
             for k in range(math.prod(slot.shape))
         ]
+
+    def describe(self, x: Traits) -> str:
+        """The traits of one point, for a message."""
+        pairs = [f"{k} = {v:.6g}" for k, v in zip(self.trait_labels(), np.ravel(x), strict=True)]
+        return ", ".join(pairs[:_DESCRIBED] + ["..."] * (len(pairs) > _DESCRIBED))

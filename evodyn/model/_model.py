@@ -12,6 +12,7 @@ import numpy as np
 from .._errors import InputError, one_of, unknown, whole_number
 from .._numerics.arrays import is_traced
 from .._types import Params, Setting
+from ._edits import up_to_date
 from ._ranges import Range
 from ._species import Species
 
@@ -27,6 +28,7 @@ class Definition:
     species: dict[str, Species]
     dynamics: Function | None
     fitness: Function | None
+    is_game: bool  # and then `fitness` gives payoffs
     continuous: bool
     constraints: dict[str, Function]
     observables: dict[str, Function]
@@ -56,6 +58,30 @@ class Definition:
         return [*self.species, *self.trait_names]
 
     @property
+    def functions(self) -> dict[str, Function]:
+        """All of the user's code, by what it gives."""
+        stated = {"dynamics": self.dynamics, self.role: self.fitness, "noise": self.noise}
+        stated |= {f"constraint {k}": f for k, f in self.constraints.items()}
+        stated |= {f"observable {k}": f for k, f in self.observables.items()}
+        return {name: f for name, f in stated.items() if f is not None} | self.settings
+
+    @property
+    def settings(self) -> dict[str, Function]:
+        """The starts, bounds and so on that are functions of the parameters."""
+        stated = {"period": self.period}
+        for name, species in self.species.items():
+            stated |= {f"{name} density": species.density, f"{name} covariance": species.covariance}
+            for trait, space in species.traits.items():
+                fields = ("start", "low", "high", "variance")
+                stated |= {f"{name}.{trait} {field}": getattr(space, field) for field in fields}
+        return {name: setting for name, setting in stated.items() if callable(setting)}
+
+    @property
+    def role(self) -> str:
+        """What the user calls `fitness`."""
+        return "payoff" if self.is_game else "fitness"
+
+    @property
     def autonomous(self) -> bool:
         return self.noise is None and self.period is None
 
@@ -64,8 +90,8 @@ class Definition:
 class Model:
     """An ecological model, from which everything evolutionary is derived.
 
-    Give `dynamics`, `fitness` or both. In each, `n[species]` has shape (morphs,) or
-    (morphs, stages), `x[species][trait]` has shape (morphs, ...), and `p` holds the parameters.
+    Give `dynamics`, `fitness` or both, or else `payoff`. In each, `n[species]` has shape (morphs,)
+    or (morphs, stages), `x[species][trait]` has shape (morphs, ...), and `p` the parameters.
 
     Args:
         species: Species by name.
@@ -74,6 +100,8 @@ class Model:
         fitness: `fitness(focal, n, x, p)` gives, for each species, the growth factor (or
             per-capita rate) of one individual with traits `focal[species][trait]`, or its
             projection matrix where there are stages.
+        payoff: `payoff(focal, n, x, p)` states a game. Each species' `n` holds frequencies that sum
+            to one. The growth factor is the payoff over its mean, and the rate the payoff less it.
         time: `"discrete"` or `"continuous"`.
         constraints: By species, `constraint(focal, x, p)`: a number or a vector that must not be
             negative. The species named is the one that gives way.
@@ -101,6 +129,7 @@ class Model:
         dynamics: Function | None = None,
         fitness: Function | None = None,
         *,
+        payoff: Function | None = None,
         time: Literal["discrete", "continuous"] = "discrete",
         constraints: Mapping[str, Function] | None = None,
         observables: Mapping[str, Function] | None = None,
@@ -116,13 +145,16 @@ class Model:
             isinstance(s, Species) for s in species.values()
         ):
             raise InputError("species must be a dict such as {'fish': ed.Species(...)}.")
+        if payoff is not None and (dynamics is not None or fitness is not None):
+            raise InputError("payoff takes the place of dynamics and fitness. Give it alone.")
         values = {k: _numeric(f"The parameter {k}", v) for k, v in (params or {}).items()}
         definition = Definition(
             name=name,
             description=description,
             species=dict(species),
             dynamics=dynamics,
-            fitness=fitness,
+            fitness=fitness if payoff is None else payoff,
+            is_game=payoff is not None,
             continuous=time == "continuous",
             constraints=dict(constraints or {}),
             observables=dict(observables or {}),
@@ -155,7 +187,7 @@ class Model:
             seed: Of the noise, and of every random choice in an analysis.
             labels: Names for the entries of vectors of that length, such as patches.
         """
-        definition = self._definition
+        definition = up_to_date(self._definition)
         new_params = _known("parameter", params, list(definition.defaults))
         check_ranges(definition, new_params)
         if seed is not None and not is_traced(seed):
@@ -253,8 +285,10 @@ def _numeric(what: str, value: Any) -> Any:
 
 def _check_definition(d: Definition) -> None:
     if d.dynamics is None and d.fitness is None:
-        raise InputError("A model needs dynamics(n, x, p) or fitness(focal, n, x, p).")
-    functions = {"dynamics": d.dynamics, "fitness": d.fitness, "noise": d.noise}
+        raise InputError(
+            "A model needs dynamics(n, x, p), fitness(focal, n, x, p) or payoff(focal, n, x, p)."
+        )
+    functions = {"dynamics": d.dynamics, d.role: d.fitness, "noise": d.noise}
     for role, function in [*functions.items(), *d.constraints.items(), *d.observables.items()]:
         if function is not None and not callable(function):
             raise InputError(f"{role} must be given a function, not {function!r}.")

@@ -40,6 +40,10 @@ _NAN = (
     "The model returned NaN or infinity for {name!r} at the start. Look for 0/0, or the log or "
     "root of a negative number; ed.exprel(-u) is a safe (1 - exp(-u)) / u."
 )
+_NO_PAY = (
+    "The mean payoff of {name!r} is not positive. In discrete time a payoff is a number of "
+    "offspring: add a baseline to it, or use time='continuous'."
+)
 _NAN_MUTANT = (
     "The model returned NaN for a mutant {name!r} at density zero. Divide by the sum over morphs, "
     "never by one morph's density."
@@ -54,6 +58,9 @@ _NAN_GRADIENT = (
 def finite_findings(c: Community) -> Iterator[Finding]:
     n, x = c.n0, c.space.inside(c.x0)
     rates = _kernels.rates(c, n, c.x0)
+    for block in c.layout if c.definition.is_game and not c.continuous else ():
+        if not np.isfinite(rates[block.density_span]).all():
+            yield _NO_PAY.format(name=block.name), _kernels.mean_payoff(c, block, n, c.x0) <= 0
     for block in c.layout:
         yield _NAN.format(name=block.name), ~np.isfinite(rates[block.density_span])
     for block in c.layout.with_traits:
@@ -124,10 +131,10 @@ def _rates_if_split(c: Community, block: Block) -> Densities:
 
 def _rates_with_strangers(c: Community, block: Block) -> Densities:
     """Absent morphs with other traits stand on both sides of the residents."""
-    own, y, stranger = block.by_stage(c.n0), block.by_trait(c.x0), _stranger(c, block)
+    own, y, other = block.by_stage(c.n0), block.by_trait(c.x0), stranger(c, block)
     densities = np.concatenate([0 * own[:, :1], own, 0 * own[:, :1]], axis=1)
     parent = np.array([-1, *range(block.morphs), -1])
-    return _rates_with(c, block, densities, np.concatenate([stranger, y, stranger], 1), parent)
+    return _rates_with(c, block, densities, np.concatenate([other, y, other], 1), parent)
 
 
 def _rates_with(
@@ -142,7 +149,7 @@ def _rates_with(
     return c.layout.join(list(parts.values()))
 
 
-def _stranger(c: Community, block: Block) -> Phenotypes:
+def stranger(c: Community, block: Block) -> Phenotypes:
     """An allowed phenotype that differs from the first morph's in every trait."""
     space, y = c.space.species[block.name], block.by_trait(c.x0)[:, :1]
     step = block.by_trait(c.space.scale(c.x0))[:, :1]

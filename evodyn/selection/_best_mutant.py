@@ -16,7 +16,7 @@ from .._types import Array, Phenotypes, Scalar
 from ..ecology._orbit import Residents
 from ..model._constraints import constraint_on, obeys
 from ..model._layout import Block, alone
-from ._candidates import PER_STRATUM, REACH, STRATA, integer_phenotypes, scatter
+from ._candidates import PER_STRATUM, REACH, integer_phenotypes, scatter
 from ._fitness import growth_rates, resident_rate
 
 _MAX_STEPS = 100
@@ -86,8 +86,9 @@ def find_peaks(residents: Residents, block: Block, tilt: Phenotypes) -> Peaks:
     found = []
     if not block.is_kind("integer").all():
         candidates = scatter(c, block, x, scale)
-        fitness = _fitness(land, block, candidates, False)[0].reshape(STRATA, PER_STRATUM, -1)
-        best = xp.argmax(fitness, axis=1) + PER_STRATUM * np.arange(STRATA)[:, None]
+        strata = candidates.shape[1] // PER_STRATUM
+        fitness = _fitness(land, block, candidates, False)[0].reshape(strata, PER_STRATUM, -1)
+        best = xp.argmax(fitness, axis=1) + PER_STRATUM * np.arange(strata)[:, None]
         found.append(_climb(land, block, xp.take_along_axis(candidates, best[None], axis=1)))
     if (listed := integer_phenotypes(c, block, x)) is not None:
         found.append(Peaks(listed, _fitness(land, block, listed, False)[0]))
@@ -103,7 +104,10 @@ class _Climb(NamedTuple):
 
 
 def _climb(land: Landscape, block: Block, starts: Phenotypes) -> Peaks:
-    everyone, rprop = np.ones((STRATA, 1), dtype=bool), Rprop.begin(_FIRST_STEP + 0 * starts)
+    everyone, rprop = (
+        np.ones((starts.shape[1], 1), dtype=bool),
+        Rprop.begin(_FIRST_STEP + 0 * starts),
+    )
     first = _Climb(starts, rprop, Peaks(starts, -np.inf * everyone), everyone, 0)
 
     def unfinished(s: _Climb) -> Array:

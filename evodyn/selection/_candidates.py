@@ -14,15 +14,17 @@ from ..model._layout import Block, alone
 
 MAX_INTEGER_PHENOTYPES = 100_000
 REACH = 1000  # how many times its own scale an unbounded trait is searched
-STRATA, PER_STRATUM = 24, 16
+PER_STRATUM = 16
+_STRATA, _FEWER_STRATA = 24, 8
+_MANY_STAGES = 256  # beyond this every candidate is a costly eigenproblem, and there are fewer
 _NEIGHBOURHOOD = 10  # scales, which stand in for the box of an unbounded trait
 _NEAREST = 0.025, 1e-6  # of the scale: the most and the least for the closest candidates
 
 
 @functools.cache
-def _pattern(width: int) -> tuple[np.ndarray, ...]:
+def _pattern(width: int, strata: int) -> tuple[np.ndarray, ...]:
     """The same for every search, so that no verdict depends on a seed."""
-    rng, half = np.random.default_rng(0), STRATA * PER_STRATUM // 2
+    rng, half = np.random.default_rng(0), strata * PER_STRATUM // 2
     direction = rng.normal(size=(half, width))
     direction[:, 0] = np.abs(direction[:, 0]) * np.repeat([-1, 1], half // 2)
     direction /= np.abs(direction).max(axis=1, keepdims=True)
@@ -36,8 +38,9 @@ def _pattern(width: int) -> tuple[np.ndarray, ...]:
 
 def scatter(c: Community, block: Block, x: Traits, scale: Array) -> Phenotypes:
     """In order, so that each stratum holds candidates from one region."""
-    space, (direction, distance, place, shares) = c.space.species[block.name], _pattern(block.width)
-    half = direction.shape[1]
+    strata = _STRATA if math.prod(block.stages) <= _MANY_STAGES else _FEWER_STRATA
+    direction, distance, place, shares = _pattern(block.width, strata)
+    space, half = c.space.species[block.name], direction.shape[1]
     parents = block.by_trait(x)
     parents = parents[:, np.arange(half) % block.morphs] if block.morphs > 1 else parents
     # Half lie at every distance from a resident, ordered by side and distance.

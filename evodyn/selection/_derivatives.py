@@ -4,21 +4,28 @@ With stages, fitness is a dominant eigenvalue. No eigenvalue solver is different
 eigenvectors u and v, the gradient is that of u'Av, and the Hessian needs one bordered solve.
 """
 
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
+import jax
 import numpy as np
 
-from .._numerics.arrays import TINY, concatenate, merge_axes, under_trace, xp
+from .._numerics.arrays import TINY, concatenate, largest, merge_axes, under_trace, xp
 from .._numerics.drivers import in_chunks
 from .._numerics.linear import block_diagonal, product, transpose
 from .._numerics.perron import Perron, eigenvector_slopes, perron
 from .._types import Array, Densities, Phenotypes, Traits
 from ..ecology._chart import linearise
 from ..ecology._equilibrium import Root, restoring
+from ..ecology._totals import restraint
 from ..model import _kernels
 from ..model._community import Community
+from ..model._conservation import totals_by_traits
 from ..model._layout import Block
+from ..model._switches import either_side, for_gradients
 
+T = TypeVar("T")
+_CORNER = 1e-6  # the relative difference of two one-sided slopes that is no rounding error...
+_SMOOTH_SPAN = 1e-9  # ...if a smooth gradient would not change as much over this many scales
 _EVERY_STAGE = 1e-3  # a mutant may thrive in a stage that the residents leave empty
 
 
@@ -90,7 +97,27 @@ def _with_stages(
 def gradient_at_rest(c: Community, n: Densities, x: Traits) -> Traits:
     """The selection gradient of every morph."""
     x = c.space.inside(x)
-    return c.space.by_species(lambda b, _, y: fitness_at_rest(c, b, y, n, x, True)[1], x)
+
+    def of(block: Block) -> Phenotypes:
+        here = for_gradients(c, block, x)
+        sides = [fitness_at_rest(here, block, y, n, x, True)[1] for y in either_side(c, block, x)]
+        return _across_the_resident(sides, sides, 0.0)
+
+    return c.layout.join([of(block) for block in c.layout.with_traits])
+
+
+def _across_the_resident(sides: list[T], gradients: list[Phenotypes], rounding: Array) -> T:
+    """The mean of both sides. At a corner of one trait, the sum of those whose mutants invade.
+
+    That is the canonical equation's own average over mutations, and is zero on a peak.
+    """
+    if len(sides) == 1:
+        return sides[0]
+    (above, below), weights = gradients, (0.5, 0.5)
+    if len(above) == 1:
+        corner = xp.abs(above - below) > _CORNER * (xp.abs(above) + xp.abs(below)) + rounding
+        weights = xp.where(corner, above > 0, 0.5)[0], xp.where(corner, below < 0, 0.5)[0]
+    return jax.tree.map(lambda a, b: weights[0] * a + weights[1] * b, *sides)
 
 
 class Derivatives(NamedTuple):
@@ -120,9 +147,20 @@ def derivatives(c: Community, n: Densities, x: Traits) -> Derivatives:
 
 
 def _curvature(c: Community, block: Block, n: Densities, x: Traits) -> _kernels.Curvature:
+    here = for_gradients(c, block, x)
+    sides = [_curvature_at(here, block, y, n, x) for y in either_side(c, block, x)]
+    if len(sides) == 1:
+        return sides[0]
+    steepest = sum(largest(side.by_mutant) + largest(side.by_residents) for side in sides)
+    rounding = _SMOOTH_SPAN * steepest * block.by_trait(c.space.scale(x))
+    return _across_the_resident(sides, [side.gradient for side in sides], rounding)
+
+
+def _curvature_at(
+    c: Community, block: Block, y: Phenotypes, n: Densities, x: Traits
+) -> _kernels.Curvature:
     if not block.stages:
-        return _kernels.curvature(c, block, None, None, n, x)
-    y = block.by_trait(x)
+        return _kernels.curvature(c, block, y, None, None, n, x)
     matrices = in_chunks(
         lambda y: _kernels.mutant_growth(c, block, y, n, x), y, _chunk(c, block, y)
     )
@@ -130,12 +168,12 @@ def _curvature(c: Community, block: Block, n: Densities, x: Traits) -> _kernels.
     weights = _as_individuals(root.left, block.morphs), _as_individuals(root.right, block.morphs)
     # A first pass, with the eigenvectors held still, gives the pushes that turn them.
     still = np.zeros((*block.stages, block.width, block.morphs, 1))
-    pushes = _kernels.curvature(c, block, weights, (still, still), n, x).by_weights
+    pushes = _kernels.curvature(c, block, y, weights, (still, still), n, x).by_weights
     assert pushes is not None
     on_right, on_left = (_as_lanes(push) * (1.0 if c.continuous else root.value) for push in pushes)
     left, right = eigenvector_slopes(_as_lanes(matrices), root, on_left, on_right)
     turning = _as_individuals(left, block.morphs), _as_individuals(right, block.morphs)
-    return _kernels.curvature(c, block, weights, turning, n, x)
+    return _kernels.curvature(c, block, y, weights, turning, n, x)
 
 
 class Selection(NamedTuple):
@@ -148,8 +186,11 @@ class Selection(NamedTuple):
 
 
 def residual_by_traits(c: Community, n: Densities, x: Traits, gain: Array) -> Array:
-    gain = gain[:, None]
-    return xp.where(gain != 0, gain * _kernels.rates_by_traits(c, n, c.space.inside(x)), 0.0)
+    gain, x = gain[:, None], c.space.inside(x)
+    slopes = xp.where(gain != 0, gain * _kernels.rates_by_traits(c, n, x), 0.0)
+    return (
+        restraint(c, n, x).derivative(slopes, totals_by_traits(c, n, x)) if c.conserved else slopes
+    )
 
 
 def selection_at(c: Community, n: Densities, x: Traits, root: Root | None = None) -> Selection:

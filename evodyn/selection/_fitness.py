@@ -13,6 +13,7 @@ from ..ecology._regime import Regime
 from ..model._community import Community
 from ..model._layout import Block
 from ..model._room import unpadded
+from ..model._switches import either_side, for_gradients
 from ._derivatives import derivatives, fitness_at_rest, gradient_at_rest
 from ._kernels import growth_on_orbit
 
@@ -82,13 +83,19 @@ def mutant_fitness(
     return averaged(c, x, regime, fitness, mutants.shape[1:2], blocks, mutants)[:2]
 
 
+def _at_the_residents(residents: Residents, block: Block, order: int) -> tuple[Array, ...]:
+    c, x = residents.c, residents.c.space.inside(residents.x)
+    here = Residents(for_gradients(c, block, x), x, residents.orbit)
+    sides = [_on_orbit(here, block, y, order) for y in either_side(c, block, x)]
+    return tuple(sum(parts) / len(sides) for parts in zip(*sides, strict=True))
+
+
 def gradient_on(residents: Residents, _: None = None) -> Traits:
     """The selection gradient of every morph."""
     c, x, orbit = residents
     if orbit.at_rest:
         return gradient_at_rest(c, orbit.n[0], x)
-    inside = residents._replace(x=c.space.inside(x))
-    return c.space.by_species(lambda b, _, y: _on_orbit(inside, b, y, 1)[1], inside.x)
+    return c.layout.join([_at_the_residents(residents, b, 1)[1] for b in c.layout.with_traits])
 
 
 def gradient_and_hessian_on(residents: Residents, _: None = None) -> Array:
@@ -97,8 +104,7 @@ def gradient_and_hessian_on(residents: Residents, _: None = None) -> Array:
     if orbit.at_rest:
         gradient, hessian = derivatives(c, orbit.n[0], x)[:2]
     else:
-        inside = residents._replace(x=c.space.inside(x))
-        found = [_on_orbit(inside, b, b.by_trait(inside.x), 2) for b in c.layout.with_traits]
+        found = [_at_the_residents(residents, b, 2) for b in c.layout.with_traits]
         gradient = c.layout.join([part[1] for part in found])
         hessian = block_diagonal([h[:, :, k] for *_, h in found for k in range(h.shape[2])])
     return xp.concatenate([gradient[None], hessian])

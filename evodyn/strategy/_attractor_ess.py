@@ -51,15 +51,20 @@ def search_on_attractor(
     here, code = _climb(sampler, here)
     if code != Status.CONVERGED:
         return here, error, code
-    here, error, found = _close_in(sampler, here, tolerance, _FIRST_WIDTH, _MAX_FITS)
+    here, error, found = close_in(sampler, here, tolerance, _FIRST_WIDTH, _MAX_FITS)
     if not found:
         return here, error, Status.MAX_STEPS
     if here.regime.closed and error.max() > _CYCLE_GOAL:
         # A periodic window within chaos may hold an exact root.
         width = np.max(error / sampler.c.space.scale(here.x))
-        inner, fine, found = _close_in(sampler, here, tolerance, width, _MAX_FITS // 10)
+        inner, fine, found = close_in(sampler, here, tolerance, width, _MAX_FITS // 10)
         here, error = (inner, fine) if found and fine.max() < _CYCLE_GOAL else (here, error)
         sampler.move_to(here)
+    return confirmed(sampler, here, error)
+
+
+def confirmed(sampler: Sampler, here: Sample, error: Traits) -> tuple[Sample, Traits, Status]:
+    """Measured once more, for long enough to name the attractor."""
     here = sampler.at(here.x, DEFAULT_BLOCKS, DEFAULT_STEPS)
     if here.persists and here.regime.usable and here.regime.code != Status.EXTINCT:
         return here, error, Status.CONVERGED
@@ -132,7 +137,7 @@ class _Effort(NamedTuple):
     residents: int = 0  # the fewest to have in the next fit
 
 
-def _close_in(
+def close_in(
     sampler: Sampler, here: Sample, tolerance: float, width: float, fits: int
 ) -> tuple[Sample, Traits, bool]:
     c, error, empty = sampler.c, np.zeros_like(here.x), Pool.empty(len(here.x))

@@ -13,7 +13,7 @@ import numpy as np
 from .._numerics.arrays import concatenate, constant, total, xp
 from .._numerics.linear import apply, identity, least_squares, transpose
 from .._types import Array, Densities, Traits
-from ..ecology._chart import growth_residual, linearise, move
+from ..ecology._chart import held_residual, linearise, move
 from ..ecology._densities import present
 from ..model._community import Community
 from ..model._constraints import Slacks, slacks
@@ -87,7 +87,7 @@ def trait_jacobian(c: Community, z: Candidate, by_traits: Array, walls: Slacks) 
 def conditions(c: Community, z: Candidate) -> Array:
     """The whole system, with the growth rates first."""
     on_traits = trait_conditions(c, z, gradient_at_rest(c, z.n, z.x), slacks(c, z.x))
-    return concatenate([growth_residual(c, z.n, c.space.inside(z.x)), on_traits])
+    return concatenate([held_residual(c, z.n, c.space.inside(z.x)), on_traits])
 
 
 def linearised(c: Community, z: Candidate) -> tuple[Array, Array]:

@@ -13,7 +13,7 @@ from ..model._constraints import Slacks, allowed
 from ._conditions import candidate, net_gradient
 
 SIGNIFICANT = 4  # standard errors
-_PRINTED = 1e-6  # of the scale: this near counts as singular, so that printed digits can be judged
+PRINTED = 1e-6  # of the scale: this near counts as singular, so that printed digits can be judged
 _ROUNDING = 1e-12  # of gradient times scale
 _SHARED_ROUNDING = 1e-9  # the most that one trait's steep gradient may excuse in another's
 _PRESSED = 1e-7  # gradient times scale that holds a trait on its bound, however steep its slope
@@ -52,7 +52,7 @@ def freedom_at(c: Community, n: Densities, x: Traits, slopes: Slopes, walls: Sla
     z = candidate(c, n, x, gradient, walls)
     net = net_gradient(c, z, gradient, walls)
     slope = apply(xp.where(free & ~on_bound, xp.abs(slopes.jacobian), 0.0), scale)
-    tolerance = _PRINTED * slope + _ROUNDING / scale + SIGNIFICANT * slopes.gradient_error
+    tolerance = PRINTED * slope + _ROUNDING / scale + SIGNIFICANT * slopes.gradient_error
     tolerance = xp.where(free & xp.isfinite(tolerance), tolerance, 0.0)
     singular = _is_singular(c, x, free, gradient, tolerance)
     movable = free & ~(on_bound & (xp.abs(net) > xp.minimum(tolerance, _PRESSED / scale)))
@@ -85,7 +85,7 @@ def _is_singular(
     """Strong selection on one trait must not excuse weak selection on an independent one."""
     space, scale = c.space, c.space.scale(x)
     response = allowed(c, space.respond(gradient), x) / xp.where(free, space.variance, 1.0)
-    rounding = xp.minimum(_PRINTED * largest(tolerance * scale), _SHARED_ROUNDING)
+    rounding = xp.minimum(PRINTED * largest(tolerance * scale), _SHARED_ROUNDING)
     excused = (_coupled(c) * (tolerance * scale)).max(axis=1) + rounding
     still = (xp.abs(response) * scale <= excused).all(axis=0)
     # Nor may a tiny share, whose gradient is steep, excuse the rest of its simplex.

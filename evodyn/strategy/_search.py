@@ -43,9 +43,16 @@ class _Outcome(NamedTuple):
     attempt: Array  # the next one
 
 
+class Found(NamedTuple):
+    z: Candidate
+    code: Array
+    evolved: Array  # the start was viable, so an extinction is evolution's doing
+
+
 @doing("searching")
-def search(c: Community, first_attempt: Attempt) -> tuple[Candidate, Array]:
-    """A singular strategy, and a status."""
+def search(c: Community, first_attempt: Attempt) -> Found:
+    """A singular strategy, or where the search for one ended."""
+    c = c.uncorrelated()
     root, code = find_equilibrium(c, c.n0, c.x0)
     viable = root.solved & ~evolving_lost(c, root.n)
     none = Candidate(
@@ -65,7 +72,8 @@ def search(c: Community, first_attempt: Attempt) -> tuple[Candidate, Array]:
         n, code = when(end.code == Status.STALLED, _beyond_the_edge, (c, end, z.n), usual)
         return end.z._replace(n=n), code
 
-    return when(viable, from_equilibrium, (c, none, viable), (none, code))
+    found = when(viable, from_equilibrium, (c, none, viable), (none, code))
+    return Found(*found, evolved=code == Status.CONVERGED)
 
 
 def _attempt(given: tuple[Community, Point], last: _Outcome) -> _Outcome:

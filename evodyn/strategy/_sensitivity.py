@@ -9,16 +9,18 @@ from .._errors import InputError
 from .._numerics.arrays import one_lane, only_lane, xp
 from .._numerics.compiling import kernel
 from .._numerics.linear import solve
+from .._numerics.records import Static
 from .._result import Result, Variables, deliver, state_variables, verb
 from .._status import AttractorKind, Status
 from .._types import Array, BySpecies, ByTrait, On, Params
 from ..model._build import evaluate
 from ..model._checks import prepare
 from ..model._community import Community
+from ..model._conservation import laws_of, with_totals
 from ..model._model import Model, unchecked
 from ._conditions import Candidate, active_conditions, active_jacobian, balanced
 from ._ess import singular_strategy
-from ._strategy import Strategy, traits_of
+from ._strategy import Strategy
 
 
 class Sensitivity(Result):
@@ -66,9 +68,10 @@ class Sensitivity(Result):
 
 
 @kernel
-def _by_parameters(model: Model, z: Candidate) -> dict[str, Array]:
+def _by_parameters(model: Model, z: Candidate, blur: Array, laws: Static) -> dict[str, Array]:
     def conditions(params: Params) -> Array:
         c = one_lane(evaluate(unchecked(model, params, {})))
+        c = with_totals(c, laws.value).with_blur(blur)
         return active_conditions(c, one_lane(z), np.zeros((sum(map(len, z)), 1)))[:, 0]
 
     return jax.jacfwd(conditions)(model.params) if model.params else {}
@@ -77,7 +80,7 @@ def _by_parameters(model: Model, z: Candidate) -> dict[str, Array]:
 def _slopes(model: Model, c: Community, z: Candidate) -> dict[str, tuple[Array, Array]]:
     """By the implicit function theorem. Each has the parameter's axes first."""
     jacobian, slopes = active_jacobian(c, z), {}
-    for name, pushes in _by_parameters(one_lane(model), z).items():
+    for name, pushes in _by_parameters(one_lane(model), z, c.blur, Static(laws_of(c))).items():
         steps = -solve(jacobian, pushes.reshape(len(pushes), -1, 1))
         dn, dx = xp.split(steps, z.sections)[:2]
         dn, dx = (
@@ -108,8 +111,9 @@ def sensitivity(
             "Exact sensitivities need an equilibrium, which noise or seasons rule out."
         )
     found = singular_strategy(c, on)
-    z = balanced(c, found._regime.n, traits_of(found))
-    slopes = _slopes(model.replace(params=params, start=start), c, z)
+    blur, n, x = found._kink
+    z = balanced(c.with_blur(blur), n, x)
+    slopes = _slopes(model.replace(params=params, start=start), c.with_blur(blur), z)
     at_rest = found._regime.kind == AttractorKind.EQUILIBRIUM
     code = xp.where(found._judged.isolated, Status.CONVERGED, Status.STALLED)
     code = xp.where(found.converged, xp.where(at_rest, code, Status.UNSTABLE), found._code)

@@ -5,9 +5,10 @@ import dataclasses
 import numpy as np
 
 from .._errors import InputError
-from .._numerics.arrays import column, constant, under_trace, xp
+from .._numerics.arrays import choose, column, constant, under_trace, xp
+from .._numerics.drivers import when
 from .._status import AttractorKind, Status
-from .._types import Densities, On, Traits
+from .._types import Array, Densities, On, Traits
 from ..ecology._attractor_search import DEFAULT_STEPS
 from ..ecology._chart import linearise
 from ..ecology._equilibrium import Root
@@ -15,10 +16,13 @@ from ..ecology._orbit import DEFAULT_BLOCKS, Spread
 from ..ecology._regime import Regime, resting
 from ..ecology._residents import locate, residents, resolve_on
 from ..model._community import Community
+from ..selection._evidence import jumps
 from ._attractor_ess import search_on_attractor
+from ._attractor_kinks import sharpen_on_attractor
 from ._conditions import differentiable
 from ._ensemble import Sampler, measure_slopes
-from ._search import Attempt, search
+from ._kinks import Kink, kink_beside, may_have_kinks, search_past_kinks
+from ._search import Attempt
 from ._strategy import Strategy, assemble, traits_of
 
 DEFAULT_TOLERANCE = 2e-3
@@ -32,12 +36,23 @@ def resting_at(c: Community, n: Densities, x: Traits, code: np.ndarray) -> Regim
 def solve_at_equilibrium(
     c: Community, attempt: Attempt, judged: bool = True, derivatives: bool = True
 ) -> Strategy:
-    z, code = search(constant(c), attempt)
+    found, kink = search_past_kinks(constant(c), attempt)
+    if judged and may_have_kinks(c):
+        failed = (found.code != Status.CONVERGED) & found.evolved
+        misled = when(failed, _jumps_at_the_start, c, False)
+        ended = found._replace(z=found.z._replace(x=c.x0), code=np.array([Status.NONSMOOTH]))
+        found = choose(misled, ended, found)
+    z, code, evolved = found
     regime = resting_at(constant(c), z.n, z.x, code)
     if under_trace() and derivatives:
         z = differentiable(c, z)
         regime = regime.but(n=z.n)
-    return assemble(c, code, z.x, regime, judged=judged)
+    return assemble(c, code, z.x, regime, judged=judged, kink=kink, evolved=evolved)
+
+
+def _jumps_at_the_start(c: Community) -> Array:
+    """A gradient knows nothing of a jump, so wherever it has led is beside the point."""
+    return jumps(c, c.x0, residents(c, "equilibrium"))
 
 
 def without_answer(found: Strategy, where: np.ndarray, code: Status) -> Strategy:
@@ -89,18 +104,26 @@ def _beyond_equilibrium(c: Community, found: Strategy, tolerance: float) -> Stra
 
 
 def _on_attractor(c: Community, n: Densities, x: Traits, tolerance: float) -> Strategy:
-    sampler = Sampler(c, n)
+    sampler = Sampler(c.uncorrelated(), n)
     sample, error, status = search_on_attractor(sampler, x, tolerance)
-    code = np.array([status])
-    if status != Status.CONVERGED:
-        return assemble(c, code, sample.x, sample.regime.known_at_rest(True))
-    if sample.regime.kind == AttractorKind.EQUILIBRIUM:
+    if (
+        status in (Status.CONVERGED, Status.MAX_STEPS)
+        and sample.regime.kind == AttractorKind.EQUILIBRIUM
+    ):
         exact = solve_at_equilibrium(c.starting_from(sample.regime.n, sample.x), Attempt.NEWTON)
         if exact.converged and exact.ecologically_stable:
             return dataclasses.replace(exact, _community=c)
-    return assemble(
-        c, code, sample.x, sample.regime, (error, measure_slopes(sampler, sample, error))
-    )
+    if status in (Status.CONVERGED, Status.MAX_STEPS) and may_have_kinks(c):
+        sample, error, status = sharpen_on_attractor(sampler, sample, error, status, tolerance)
+    if status != Status.CONVERGED:
+        if may_have_kinks(c) and (first := sampler.at(x, 1)).persists and jumps(c, x, first.regime):
+            sample, status = first, Status.NONSMOOTH
+        evolved = (sample.x != x).any(axis=0) | (status == Status.NONSMOOTH)
+        regime = sample.regime.known_at_rest(True)
+        return assemble(c, np.array([status]), sample.x, regime, evolved=evolved)
+    measured = error, measure_slopes(sampler, sample, error)
+    kink = Kink(sampler.c.blur, sample.regime.n, sample.x)
+    return assemble(c, np.array([status]), sample.x, sample.regime, measured, kink=kink)
 
 
 def judge_start(c: Community, on: On) -> Strategy:
@@ -114,7 +137,16 @@ def judge_start(c: Community, on: On) -> Strategy:
         return _refuse_unstable(found) if on == "auto" else found
     regime = residents(c, on)
     if not regime.fluctuates or regime.measurable != Status.CONVERGED:
-        return assemble(c, regime.measurable, c.x0, regime.known_at_rest(True))
+        regime = regime.known_at_rest(True)
+        x, regime, kink = _at_a_kink_if_close(c, regime)
+        return assemble(c, regime.measurable, x, regime, kink=kink)
     sampler, error = Sampler(c, regime.n, regime.t), np.zeros_like(c.x0)
     slopes = measure_slopes(sampler, sampler.at(c.x0, DEFAULT_BLOCKS, DEFAULT_STEPS), error)
     return assemble(c, regime.measurable, c.x0, regime, (error, slopes))
+
+
+def _at_a_kink_if_close(c: Community, regime: Regime) -> tuple[Traits, Regime, Kink | None]:
+    if regime.measurable == Status.CONVERGED and (found := kink_beside(c, regime.n, c.x0)):
+        z, kink = found
+        return z.x, resting_at(c, z.n, z.x, regime.code), kink
+    return c.x0, regime, None

@@ -4,20 +4,24 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import constant, xp
+from .._numerics.arrays import choose, constant, largest, xp
 from .._numerics.drivers import in_groups, when
 from .._result import Variables, state_variables
 from .._status import AttractorKind, Kind, Status, Uninvadable
 from .._types import Array, ByTrait, Traits
 from ..ecology._attractor import Resident
+from ..ecology._densities import driven_extinct, extinct_species
 from ..ecology._orbit import DEFAULT_BLOCKS, Spread, orbit_spread
 from ..ecology._regime import Regime, spectrum
 from ..ecology._residents import UNSTABLE_WARNING
 from ..model._community import Community
 from ..model._layout import alone
+from ..model._switches import switches
 from ..selection._derivatives import selection_at
+from ..selection._evidence import evidence_variables, shown_evidence
 from ..selection._invasion import hessian_blocks
 from ._freedom import Slopes
+from ._kinks import Kink
 from ._verdict import Verdict, judge, no_verdict
 
 _TRAITS_AT_ONCE = 2048  # over all lanes; hundreds of trial mutants of each stay in the cache
@@ -27,10 +31,11 @@ _NOT_ISOLATED = (
     "strategies, and convergence to it is not decided at first order."
 )
 _KINK = (
-    " If the model uses minimum, maximum or abs, the optimum may lie at their kink, where there is "
-    "no gradient. Round it off: for jnp.minimum(a, b), write -jnp.logaddexp(-k * a, -k * b) / k "
-    "with a large k."
+    " The optimum may also lie at a kink that cannot be resolved: one inside a while loop, a cond "
+    "or a sort, or any kink under jit. Write it with jnp.minimum, jnp.maximum or jnp.where."
 )
+_STEEPENS = 1.5  # a derivative that grows by this as the blur is halved is infinite without it...
+_SHARE_OF_STEEPEST = 1e-4  # ...unless it is so small beside the others that it only wavers
 _ROUGH = (
     "The gradient is jagged here, as it is among periodic windows in chaos. There are other "
     "singular strategies within about {:.1g} of this one, and another seed may find one of them. "
@@ -43,6 +48,8 @@ class Strategy(Resident):
 
     _verdict: Verdict | None
     _error: Traits
+    _kink: Kink
+    _end: Traits  # where a search without an answer got to; NaN if it never left the start
 
     @property
     def standard_error(self) -> ByTrait:
@@ -95,6 +102,12 @@ class Strategy(Resident):
         return {name: mutant.fitness for name, mutant in self._judged.best.items()}
 
     @property
+    def evidence(self) -> dict[str, dict[str, Any]]:
+        """By species, the values that the verdicts were checked against: `"resident_fitness"` of
+        each morph, nearby `"mutants"` by trait, and their `"fitness"`."""
+        return shown_evidence(self._layout, self._judged.evidence)
+
+    @property
     def gradient(self) -> ByTrait:
         """The selection gradient. It need not be zero on a bound, or for a fixed trait."""
         return self._layout.traits(self._judged.slopes.gradient)
@@ -125,7 +138,13 @@ class Strategy(Resident):
         return self._verdict
 
     def _reason(self) -> str:
-        return super()._reason() + _KINK * bool(self._code == Status.MAX_STEPS)
+        c, ended = self._community, np.isfinite(self._end).all()
+        if self._code == Status.EXTINCT and ended:
+            return driven_extinct(c, extinct_species(c, self._regime.n), self._end)
+        if self._code in (Status.NONSMOOTH, Status.INCONSISTENT):
+            return f"{super()._reason()} This was seen at {c.layout.describe(self._end)}."
+        kinked = self._code == Status.MAX_STEPS and switches(c).anywhere
+        return super()._reason() + _KINK * bool(kinked)
 
     def _warnings(self) -> list[str]:
         if not self.converged:
@@ -155,6 +174,7 @@ class Strategy(Resident):
                 alone(self._layout[name]), (), "_best_mutant", x=mutant.phenotype
             )
             variables[f"{name}_best_mutant_fitness"] = ((), mutant.fitness)
+        variables |= evidence_variables(self._verdict.evidence)
         pairs = ("trait", "by_trait")
         return (
             variables
@@ -188,22 +208,31 @@ def assemble(
     regime: Regime,
     measured: tuple[Traits, Slopes] | None = None,
     judged: bool = True,
+    kink: Kink | None = None,
+    evolved: Array = np.False_,
 ) -> Strategy:
     """The answer, in lanes. On an attractor, the traits' error and the slopes are `measured`."""
-    found = code == Status.CONVERGED
     error, slopes = measured or (xp.zeros_like(x), None)
-    spread = Spread(
-        *[xp.where(found, v, np.nan) for v in orbit_spread(c, x, regime, DEFAULT_BLOCKS)]
-    )
+    spread = orbit_spread(c, x, regime, DEFAULT_BLOCKS)
     fixed, x, regime, mean = constant((c, x, regime, spread.mean[: len(c.n0)]))
-    given = fixed, x, regime, mean, slopes
-    verdict = when(found, _judge_in_groups, given, no_verdict(c)) if judged else None
+    verdict, found = None, code == Status.CONVERGED
+    end = xp.where(found | evolved, x, np.nan)
+    if judged:
+        verdict = when(
+            found, _judge_in_groups, (fixed, x, regime, mean, slopes, kink), no_verdict(c)
+        )
+        code = xp.where(found, verdict.objection, code)
+        found = code == Status.CONVERGED
+        verdict = choose(found, verdict, no_verdict(c)._replace(evidence=verdict.evidence))
     resolved = found | (regime.kind >= AttractorKind.UNDECIDED)
     regime = regime.known_at_rest(False).but(
         kind=xp.where(resolved, regime.kind, AttractorKind.NONE), stable=regime.stable & found
     )
-    error = xp.where(found, error, np.nan)
-    return Strategy(c, code, regime, spread, spectrum(fixed, regime), verdict, error)
+    error, *parts = (xp.where(found, v, np.nan) for v in (error, *spread))
+    kink = kink or Kink(0 * regime.t, regime.n, x)
+    return Strategy(
+        c, code, regime, Spread(*parts), spectrum(fixed, regime), verdict, error, kink, end
+    )
 
 
 def _judge_in_groups(given: tuple[Any, ...]) -> Verdict:
@@ -211,8 +240,24 @@ def _judge_in_groups(given: tuple[Any, ...]) -> Verdict:
 
 
 def _judge(given: tuple[Any, ...]) -> Verdict:
-    c, x, regime, mean, slopes = given
-    return judge(c, x, regime, mean, slopes or Slopes.exact(*selection_at(c, regime.n, x)[:3]))
+    c, x, regime, mean, slopes, kink = given
+    if kink is None:
+        slopes = slopes or Slopes.exact(*selection_at(c, regime.n, x)[:3])
+        return judge(c, x, regime, mean, slopes, np.False_)
+    if slopes is not None:  # on an attractor, the traits keep their blur
+        return judge(c.with_blur(kink.blur), x, regime, mean, slopes, kink.blur > 0)
+    sharp, wider = (selection_at(c.with_blur(k * kink.blur), kink.n, kink.x) for k in (1, 2))
+    verdict = judge(c, x, regime, mean, Slopes.exact(*sharp[:3]), kink.blur > 0)
+
+    def limit(shown: Array, narrow: Array, wide: Array) -> Array:
+        steep = xp.abs(narrow) > _STEEPENS * xp.abs(wide) + _SHARE_OF_STEEPEST * largest(
+            largest(narrow)
+        )
+        return xp.where(steep, np.inf * shown, shown)
+
+    hessian = limit(verdict.slopes.hessian, sharp.hessian, wider.hessian)
+    jacobian = limit(verdict.slopes.jacobian, sharp.jacobian, wider.jacobian)
+    return verdict._replace(slopes=verdict.slopes._replace(hessian=hessian, jacobian=jacobian))
 
 
 def same_strategy(a: Strategy, b: Strategy) -> bool:

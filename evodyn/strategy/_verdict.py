@@ -4,13 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import first_true, largest, total, xp
+from .._numerics.arrays import TINY, first_true, largest, total, xp
 from .._progress import doing
-from .._status import Kind, Uninvadable
+from .._status import Kind, Status, Uninvadable
 from .._types import Array, Densities, Scalar, Traits
 from ..ecology._regime import Regime
 from ..model._community import Community
 from ..model._constraints import slacks
+from ..selection._evidence import Evidence, Findings, gather, net_selection, no_evidence, read
 from ..selection._invasion import within_simplexes
 from ._conditions import bending
 from ._convergence import convergence, in_scales, largest_entry, top_eigenpair
@@ -29,6 +30,8 @@ class Verdict(NamedTuple):
     isolated: Array
     kind: Array
     split: Traits  # the direction of the strongest disruptive selection
+    evidence: Evidence
+    objection: Array  # the status that the evidence calls for
 
 
 def no_verdict(c: Community) -> Verdict:
@@ -43,11 +46,16 @@ def no_verdict(c: Community) -> Verdict:
         isolated=no,
         kind=np.array([Kind.UNKNOWN]),
         split=vector,
+        evidence=no_evidence(c.layout),
+        objection=np.array([Status.CONVERGED]),
     )
 
 
 @doing("judging the strategy")
-def judge(c: Community, x: Traits, regime: Regime, mean: Densities, slopes: Slopes) -> Verdict:
+def judge(
+    c: Community, x: Traits, regime: Regime, mean: Densities, slopes: Slopes, at_kink: Array
+) -> Verdict:
+    correlated, c = c, c.uncorrelated()
     scale, walls = c.space.scale(x), slacks(c, x)
     freedom = freedom_at(c, mean, x, slopes, walls)
     curvature = in_scales(slopes.hessian + bending(freedom.forces, walls.curvature), freedom, scale)
@@ -63,13 +71,18 @@ def judge(c: Community, x: Traits, regime: Regime, mean: Densities, slopes: Slop
         if block.is_kind("integer").any():
             stepped = stepped | invading_neighbours(c, block, x, regime)[3].any(axis=0)
     singular = freedom.singular & ~stepped
-    nearby = ~singular | (top > doubt) | ((top > -doubt) & on_the_way)
+    uphill = net_selection(c, mean, x, slopes.gradient) * scale
+    suspects = [split * scale, uphill / (largest(uphill) + TINY) * scale]
+    evidence = gather(c, x, regime, freedom.leftover, suspects)
+    values = read(c, regime, evidence)
+    nearby = ~singular | (top > doubt) | ((top > -doubt) & on_the_way) | values.curves_up
     grades = [(nearby, Uninvadable.NO), (invaded, Uninvadable.LOCAL), (tied, Uninvadable.WEAK)]
 
     jacobian = slopes.jacobian + bending(freedom.forces, walls.twist)
-    stable, strongly, isolated = convergence(
-        c, mean, jacobian, slopes.jacobian_error, freedom, scale
-    )
+    given = mean, jacobian, slopes.jacobian_error, freedom, scale
+    stable, strongly, isolated = convergence(c, *given)
+    if any(space.covariance is not None for space in correlated.space.species.values()):
+        stable = convergence(correlated, *given).stable
     return Verdict(
         slopes._replace(
             gradient=c.layout.along_simplexes(slopes.gradient),
@@ -83,7 +96,19 @@ def judge(c: Community, x: Traits, regime: Regime, mean: Densities, slopes: Slop
         isolated=isolated,
         kind=kind_of(singular, stable, ~nearby),
         split=split * scale,
+        evidence=evidence,
+        objection=_objection(values, freedom.singular, (top > doubt) & regime.closed, at_kink),
     )
+
+
+def _objection(values: Findings, singular: Array, disruptive: Array, at_kink: Array) -> Array:
+    """Where the derivatives promise invaders, there must be some. Where they do not, none."""
+    rises = values.slope | values.curves_up
+    missing = xp.where(singular, disruptive & values.falls_both_ways, values.falls_ahead) & ~rises
+    # A valley with a kink at its bottom is a branching point or a repeller like any other.
+    expected = ~singular | (at_kink & disruptive & ~values.jump)
+    cases = [(values.biased | missing, Status.INCONSISTENT), (expected, Status.CONVERGED)]
+    return first_true(cases, values.objection)
 
 
 def _curvature_doubt(

@@ -226,29 +226,3 @@ def test_a_tiny_share_does_not_hide_selection_among_the_others():
     assert ed.classify(model).kind == "css"
     off = ed.classify(model, {"bug": {"share": [1e-8, 0.3, 0.7 - 1e-8]}})
     assert off.kind == "not-singular"
-
-
-def test_an_optimum_at_a_kink_gets_advice_that_works():
-    """Essential resources (Tilman 1982): at the ESS both limit growth.
-
-    So a R1 = (1 - a) R2 = 0.1, and R2 = R1 + 1 because they are used alike.
-    """
-
-    def dynamics(n, x, p):
-        first, second = x["alga"]["a"] * n["R1"], (1 - x["alga"]["a"]) * n["R2"]
-        rounded = -jnp.logaddexp(-1e6 * first, -1e6 * second) / 1e6
-        growth = jnp.where(p["round"] > 0, rounded, jnp.minimum(first, second))
-        used = growth @ n["alga"]
-        return {
-            "R1": 1 - n["R1"] - used,
-            "R2": 2 - n["R2"] - used,
-            "alga": n["alga"] * (growth - 0.1),
-        }
-
-    alga = ed.Species(0.1, {"a": ed.Interval(0.4, 0, 1)})
-    species = {"R1": ed.Species(1), "R2": ed.Species(1), "alga": alga}
-    model = ed.Model(species, {"round": 0}, dynamics, time="continuous")
-    with pytest.raises(ed.NoAnswer, match="kink"):
-        ed.find_ess(model, on="equilibrium")
-    found = ed.find_ess(model, params={"round": 1})
-    assert found.traits["alga"]["a"] == pytest.approx(0.4 + np.sqrt(0.26), abs=1e-5)

@@ -1,0 +1,61 @@
+"""Noticing that something a model reads has been edited since it was compiled.
+
+The model then gets a new identity, so that every verb compiles it afresh.
+"""
+
+import contextlib
+import dataclasses
+import threading
+import uuid
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+from .._errors import InputError
+from ._surroundings import surroundings
+
+
+@dataclasses.dataclass
+class _Watch:
+    seen: dict[str, str]
+    own_doing: set[str] = dataclasses.field(default_factory=set)  # as a counter of calls is
+    successor: Any = None
+
+    def edits(self, now: dict[str, str]) -> list[str]:
+        changed = {path for path, _ in self.seen.items() ^ now.items()}
+        return sorted(
+            p for p in changed if not any(f"{p}.".startswith(f"{o}.") for o in self.own_doing)
+        )
+
+
+_watches: weakref.WeakKeyDictionary[Any, _Watch] = weakref.WeakKeyDictionary()
+_lock = threading.RLock()
+
+
+def up_to_date(definition: Any) -> Any:
+    """The definition itself, or its successor since the last edit."""
+    with _lock:
+        if (watch := _watches.get(definition)) is None:
+            return definition
+        if watch.successor is not None:
+            watch.successor = up_to_date(watch.successor)
+        elif watch.edits(surroundings(definition.functions)):
+            watch.successor = dataclasses.replace(definition, token=uuid.uuid4().hex)
+        return watch.successor or definition
+
+
+@contextlib.contextmanager
+def tracing(definition: Any) -> Iterator[None]:
+    """Around each call of the user's code, so that no result mixes two versions of it."""
+    with _lock:
+        before = surroundings(definition.functions)
+        watch = _watches.setdefault(definition, _Watch(before))
+        if edits := watch.edits(before):
+            raise InputError(
+                f"{edits[0]} was edited after this result was begun, so it cannot be completed. "
+                "Run the analysis again. Values that change belong in params."
+            )
+        try:
+            yield
+        finally:
+            watch.own_doing.update(watch.edits(surroundings(definition.functions)))

@@ -1,0 +1,222 @@
+"""Testing a strategy by values of fitness alone, which share no derivative with the search.
+
+Mutants lie on both sides of each morph, at distances a factor of ten apart. How their advantage
+grows from one to the next tells a jump from a slope, and a slope from a curvature.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._numerics.arrays import TINY, column, concatenate, first_true, largest, merge_axes, total, xp
+from .._numerics.drivers import when
+from .._result import Variables
+from .._status import AttractorKind, Status
+from .._types import Array, Phenotypes, Scalar, Traits
+from ..ecology._orbit import Residents, over_windows
+from ..ecology._regime import Regime
+from ..model._community import Community
+from ..model._constraints import allowed, constraint_on, obeys
+from ..model._layout import Block, Layout, alone
+from ._fitness import gradient_on, growth_rates
+
+DISTANCES = 10.0 ** np.arange(-7, -1)  # in scales
+_FURTHEST = 0.3
+_CLEAR_OF_BLUR = 30  # a blurred optimum is off its kink by about the blur
+_MOST_AXES, _OBLIQUE = 16, 8  # with more traits than the first, so many directions stand in
+# The least advantage that counts, in units of `pace`. Rounding can mimic a jump, but not a slope.
+_AS_A_SLOPE, _AS_A_CURVE, _AS_A_JUMP = 1e-12, 1e-10, 1e-9
+# By how much it grows over a tenfold distance.
+_STEP, _LINEAR, _QUADRATIC = (0.3, 7), (7, 14), (30, 300)
+_MIRRORED = 0.2  # two sides whose sum is a smaller share of one are a straight line
+_NEUTRAL, _NEUTRAL_ON_A_FLOW = 1e-7, 1e-4  # a resident's own fitness; a flow's cycle is sampled
+
+
+class Probes(NamedTuple):
+    """Of one species. The mutants' axes are distance, side, direction and morph."""
+
+    resident: Array  # the fitness of each morph
+    mutants: Phenotypes
+    fitness: Array  # NaN where a mutant is not allowed
+    gain: Array  # over its morph, less what an error in the residents' traits accounts for
+
+
+Evidence = dict[str, Probes]
+
+
+class Findings(NamedTuple):
+    biased: Array  # some resident is not neutral
+    jump: Array  # upwards
+    corner: Array  # upwards
+    slope: Array  # which the gradient does not have
+    curves_up: Array
+    falls_both_ways: Array  # along the first of the given directions
+    falls_ahead: Array  # along the second
+
+    @property
+    def objection(self) -> Array:
+        """To traits at which selection is said to vanish."""
+        cases = [
+            (self.biased, Status.INCONSISTENT),
+            (self.jump | self.corner, Status.NONSMOOTH),
+            (self.slope, Status.INCONSISTENT),
+        ]
+        return first_true(cases, Status.CONVERGED)
+
+
+def _axes(block: Block) -> np.ndarray:
+    if block.width <= _MOST_AXES:
+        return np.eye(block.width)
+    return np.random.default_rng(0).uniform(-1, 1, (block.width, _OBLIQUE))
+
+
+def _shape(block: Block) -> tuple[int, ...]:
+    return len(DISTANCES), 2, _axes(block).shape[1] + 2, block.morphs
+
+
+def no_evidence(layout: Layout) -> Evidence:
+    def blank(block: Block) -> Probes:
+        shapes = (block.morphs,), (block.width, *_shape(block)), _shape(block), _shape(block)
+        return Probes(*[np.broadcast_to(np.nan, (*shape, 1)) for shape in shapes])
+
+    return {block.name: blank(block) for block in layout.with_traits}
+
+
+def net_selection(c: Community, n: Array, x: Traits, gradient: Traits) -> Traits:
+    """The part of a gradient that bounds, simplexes and constraints do not take up."""
+    c, free = c.uncorrelated(), c.space.free(n)
+    response = allowed(c, c.space.respond(xp.where(free, gradient, 0.0)), x)
+    return xp.where(free, response / c.space.variance, 0.0)
+
+
+def gather(
+    c: Community, x: Traits, regime: Regime, tilt: Traits, suspects: list[Traits]
+) -> Evidence:
+    """Along each trait, and along two more directions that the verdicts rest on.
+
+    `tilt` is the gradient that is left. Where it is NaN or the orbit is open, the window's own is.
+    """
+
+    def on_window(here: Residents, given: tuple[Any, ...], *_: object) -> Evidence:
+        tilt, suspects = given
+        unknown = xp.isnan(tilt).any(axis=0) | ~here.orbit.closed
+        tilt = when(unknown, _own_tilt, here, tilt)
+        return {b.name: _probe(here, b, tilt, suspects) for b in c.layout.with_traits}
+
+    blank = no_evidence(c.layout)
+    return over_windows(c.uncorrelated(), x, regime, on_window, (tilt, suspects), blank, 1)[0]
+
+
+def _own_tilt(here: Residents) -> Traits:
+    return net_selection(here.c, here.orbit.n[0], here.x, gradient_on(here))
+
+
+def _mutants(c: Community, block: Block, x: Traits, suspects: list[Traits]) -> Phenotypes:
+    space, y = c.space.species[block.name], block.by_trait(x)
+    axes = _axes(block)[..., None, None] * block.by_trait(c.space.scale(x))[:, None]
+    if block.width > _MOST_AXES:  # a trait that is pressed to its bound would mask the others
+        spared = column(np.arange(_OBLIQUE) > 0, y)
+        axes = xp.where(block.by_trait(c.space.on_bound(x))[:, None] & spared, 0.0, axes)
+    more = [block.by_trait(v)[:, None] for v in suspects]
+    directions = xp.nan_to_num(concatenate([axes, *more], axis=1)) * space.free[:, None]
+    distances = DISTANCES[:, None] * xp.maximum(1, _CLEAR_OF_BLUR * c.blur / DISTANCES[0])
+    steps = xp.minimum(distances, _FURTHEST)[:, None] * np.array([[-1], [1]])
+    moved = y[:, None, None, None] + steps[:, :, None, None] * directions[:, None, None]
+    moved = moved.reshape(block.width, -1, moved.shape[-1])
+    moved = alone(block).normalised(xp.minimum(xp.maximum(moved, space.low), space.high))
+    constraint = constraint_on(c, block, x)
+    return space.project(moved, constraint) if constraint else moved
+
+
+def _probe(here: Residents, block: Block, tilt: Traits, suspects: list[Traits]) -> Probes:
+    (c, x, _), shape = here, (*_shape(block), -1)
+    y, mutants = block.by_trait(x), _mutants(c, block, x, suspects)
+    values = growth_rates(here, block, concatenate([y, mutants], axis=1))[0]
+    resident, fitness = values[: block.morphs], values[block.morphs :]
+    fitness = xp.where(obeys(c, block, mutants, x), fitness, np.nan).reshape(shape)
+    mutants = mutants.reshape(block.width, *shape)
+    own, tilt = (v[:, None, None, None] for v in (y, block.by_trait(tilt)))
+    accounted = total(xp.where(mutants == own, 0.0, tilt * (mutants - own)))
+    return Probes(resident, mutants, fitness, fitness - resident - accounted)
+
+
+def pace(c: Community, regime: Regime) -> Scalar:
+    """A typical rate, so that no test depends on the unit of time."""
+    if not c.continuous:
+        return 1.0
+    at_rest = regime.kind == AttractorKind.EQUILIBRIUM
+    return xp.where(at_rest, largest(largest(regime.matrix)), 1 / regime.dt) + TINY
+
+
+def _nearest(gain: Array, least: Scalar, growth: tuple[float, float], rungs: int) -> Array:
+    """The nearest advantage that counts, if it grows at this rate over so many more distances."""
+    counts, ratio = xp.abs(gain) > least, gain[1:] / gain[:-1]
+    fits, first = (ratio > growth[0]) & (ratio <= growth[1]), counts & (xp.cumsum(counts, 0) == 1)
+    size = len(gain) - rungs
+    for k in range(rungs):
+        first = first[:size] & fits[k : k + size]
+    return total(xp.where(first, gain[:size], 0.0))
+
+
+def _read(c: Community, regime: Regime, block: Block, probes: Probes) -> Findings:
+    unit, living = pace(c, regime), total(block.by_stage(regime.n)) > 0
+    gain = xp.where(living, probes.gain, 0.0)
+    line = _nearest(gain, _AS_A_SLOPE * unit, _LINEAR, 2)
+    step = _nearest(gain, _AS_A_JUMP * unit, _STEP, 1) * (xp.abs(gain[0]) > _AS_A_JUMP * unit)
+    curve = _nearest(gain, _AS_A_CURVE * unit, _QUADRATIC, 1)
+    rises, falls = (line > 0) | (step > 0), (line < 0) | (step < 0)
+    # A slope of the wrong size mirrors itself, and at a bound it has no other side.
+    bent = (gain[1, 0] + gain[1, 1] > _MIRRORED * largest(gain[1])) & (gain[1] != 0).all(axis=0)
+    on_a_flow = c.continuous & (regime.kind != AttractorKind.EQUILIBRIUM)
+    biased = ~(xp.abs(probes.resident) <= xp.where(on_a_flow, _NEUTRAL_ON_A_FLOW, _NEUTRAL) * unit)
+
+    def anywhere(flags: Array) -> Array:
+        return merge_axes(flags, flags.ndim - 1).any(axis=0)
+
+    return Findings(
+        biased=anywhere(biased & living) & regime.closed,
+        jump=anywhere(step > 0),
+        corner=anywhere((line > 0) & bent),
+        slope=anywhere(rises),
+        curves_up=anywhere(curve > 0) & regime.closed,
+        falls_both_ways=anywhere((falls | (curve < 0)).all(axis=0)[-2]),
+        falls_ahead=anywhere(falls[1, -1]),
+    )
+
+
+def read(c: Community, regime: Regime, evidence: Evidence) -> Findings:
+    found = [_read(c, regime, c.layout[name], probes) for name, probes in evidence.items()]
+    return Findings(*[functools.reduce(xp.logical_or, flags) for flags in zip(*found, strict=True)])
+
+
+def jumps(c: Community, x: Traits, regime: Regime) -> Array:
+    """Whether fitness jumps upwards beside these residents, whatever the selection on them."""
+    return read(c, regime, gather(c, x, regime, 0 * x, [0 * x, 0 * x])).jump & regime.usable
+
+
+def shown_evidence(layout: Layout, evidence: Evidence) -> dict[str, dict[str, Any]]:
+    """As a result gives it, without lanes."""
+
+    def of(block: Block, probes: Probes) -> dict[str, Any]:
+        batch = probes.resident.shape[:-1]
+        mutants = probes.mutants.reshape(*batch, block.width, -1).swapaxes(-1, -2)
+        return {
+            "resident_fitness": probes.resident,
+            "mutants": block.named(mutants),
+            "fitness": probes.fitness.reshape(*batch, -1),
+        }
+
+    return {name: of(layout[name], probes) for name, probes in evidence.items()}
+
+
+def evidence_variables(evidence: Evidence) -> Variables:
+    """The least neutral resident, and the fittest mutant at each distance and side."""
+    variables: Variables = {}
+    for name, probes in evidence.items():
+        best = np.fmax.reduce(np.asarray(probes.fitness), axis=(-2, -1))
+        resident = np.asarray(probes.resident)
+        worst = np.take_along_axis(resident, np.abs(resident).argmax(-1)[..., None], -1)[..., 0]
+        variables[f"{name}_resident_fitness"] = ((), worst)
+        variables[f"{name}_nearby_fitness"] = (("distance", "side"), best)
+    return variables

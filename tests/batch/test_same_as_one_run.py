@@ -1,0 +1,114 @@
+"""A sweep's scalar program must compute what JAX computes, on any values."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import evodyn as ed
+from evodyn._numerics.scalar_loop import scalar_loop
+from evodyn._numerics.scopes import model_scope
+
+SPECIAL = np.array([0, 1, -1, 2, 3, 8, 0.5, -2.5, np.nan, np.inf, -np.inf])
+# Each takes two vectors of three numbers. No rounding error meets a jump in any one of them.
+OPERATIONS = {
+    "add": lambda a, b: a + b,
+    "subtract": lambda a, b: a - b,
+    "multiply": lambda a, b: a * b,
+    "divide": lambda a, b: a / jnp.where(b == 0, 0, 4 * jnp.sign(b)),
+    "whole power": lambda a, b: jnp.floor(jnp.clip(a, -8, 8) ** jnp.round(jnp.clip(b, 0, 3))),
+    "integer power": lambda a, b: a**2,
+    "whole log": lambda a, b: jnp.floor(jnp.log2(a)),
+    "maximum": jnp.maximum,
+    "minimum": jnp.minimum,
+    "where": lambda a, b: jnp.where(a > b, a, -b),
+    "abs": lambda a, b: jnp.abs(a) - jnp.sign(b),
+    "round": lambda a, b: jnp.round(a) + jnp.ceil(b),
+    "remainder": lambda a, b: a % b,
+    "dot": lambda a, b: a + a @ b,
+    "outer": lambda a, b: jnp.outer(a, b).T.sum(axis=0),
+    "product": lambda a, b: a.prod() + b,
+    "largest": lambda a, b: jnp.maximum(a[0], a[1]) - b[::-1],
+    "boolean dot": lambda a, b: a + (a > 0) @ (b > 0),
+    "boolean sum": lambda a, b: ((a > 0) + (b > 0)) * 1.0 + (a <= b).sum(),
+    "boolean product": lambda a, b: ((a > 0) * (b != 0)).prod() + b,
+    "any": lambda a, b: jnp.where((a > 1).any() & ~(b == b).all(), a, b),
+    "integers": lambda a, b: (whole(a) // whole(b) + whole(a) % 3 - whole(a) @ whole(b)) * 1.0,
+    "index": lambda a, b: a[jnp.abs(whole(b)) % 3],
+    "set": lambda a, b: a.at[1].set(b[2]),
+    "pad": lambda a, b: jnp.pad(a, 1)[:3] * jnp.concatenate([b[1:], b[:1]]),
+    "cumulate": lambda a, b: jnp.cumsum(a) + jnp.sort(b),
+    "finite": lambda a, b: jnp.isfinite(a) + jnp.nan_to_num(b, posinf=7, neginf=-7),
+}
+# These come last, where their rounding error meets nothing.
+ENDINGS = [lambda a, b: a, jnp.power, lambda a, b: jnp.log(a), lambda a, b: jnp.log1p(a) * b]
+
+
+def whole(a):
+    return jnp.clip(jnp.nan_to_num(a), -9, 9).astype(int)
+
+
+def random_program(rng):
+    names = rng.choice(list(OPERATIONS), 5)
+    constants = list(rng.choice(SPECIAL[[0, 0, 1, 1, *range(11)]], (2, 3)))
+    picks = [rng.integers(4 + k, size=2) for k in range(len(names))]
+    ending = ENDINGS[rng.integers(len(ENDINGS))]
+
+    def program(state, parameter):
+        with model_scope():
+            values = [state, parameter, *map(jnp.asarray, constants)]
+            for name, (i, j) in zip(names, picks, strict=True):
+                values.append(OPERATIONS[name](values[i], values[j]))
+            return jnp.stack([*values[4:], ending(values[-1], state)])
+
+    return program, names
+
+
+def compare(program, rng, message=""):
+    def run(loop, state, parameter):
+        blank = jnp.zeros(jax.eval_shape(program, state, parameter).shape)
+        return loop(0, 1, lambda _, both: (both[0], program(both[0], parameter)), (state, blank))[1]
+
+    inputs = rng.choice(SPECIAL, (2, 200, 3))
+    ours, plain = (
+        jax.jit(jax.vmap(lambda *a, f=f: run(f, *a)))(*inputs)
+        for f in (scalar_loop, jax.lax.fori_loop)
+    )
+    np.testing.assert_allclose(ours, plain, rtol=1e-13, err_msg=message)
+
+
+@pytest.mark.parametrize("seed", range(25))
+def test_random_programs(seed):
+    rng = np.random.default_rng(seed)
+    program, names = random_program(rng)
+    compare(program, rng, str(names))
+
+
+@pytest.mark.parametrize("ending", ENDINGS[1:])
+def test_the_quick_functions_have_the_same_special_values(ending):
+    compare(ending, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize(
+    ("growth", "final"),
+    [
+        (lambda size, p: jnp.floor((p["r"] + 0 * size) ** 3.0), 7),
+        (lambda size, p: 2 + (jnp.array([1, 5.0]) > size) @ (jnp.array([1, 5.0]) > p["r"]), 2),
+        (
+            lambda size, p: 2 + np.array([0.0, 1]) @ jnp.log(jnp.array([p["r"] - 0.5 - size, 2])),
+            np.nan,
+        ),
+    ],
+    ids=["whole power", "boolean product", "zero times NaN"],
+)
+def test_a_sweep_ends_where_a_single_run_does(growth, final):
+    def dynamics(n, x, p):
+        return {"a": n["a"] * growth(n["a"].sum(), p) / (1 + n["a"].sum())}
+
+    model = ed.Model({"a": ed.Species(1.0)}, {"r": 2.0}, dynamics)
+    data, alone = (
+        ed.sweep(model, {"r": [2]}, job="ecology", steps=300),
+        ed.simulate(model, 300, throw=False),
+    )
+    np.testing.assert_allclose([data.a_final, alone.final_densities["a"]], final)
+    assert data.status.item() == alone.status
