@@ -71,7 +71,7 @@ def _draw_epidemic(rng, closed=False):
 
 
 def _draw_matrix(rng):
-    p = {"best": rng.uniform(0.5, 2), "s": rng.uniform(0.3, 0.8), "f": rng.uniform(20, 40)}
+    p = {"best": rng.uniform(0.5, 2), "s": rng.uniform(0.3, 0.8), "f": rng.uniform(50, 80)}
     recruits = p["f"] * p["best"] / np.e * p["s"] ** 2 / (1 - p["s"])
     return p, p["best"], True, recruits - 1
 

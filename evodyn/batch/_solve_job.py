@@ -163,7 +163,7 @@ class SolveJob:
     def _has_other_laws(self, c: Community, result: Any) -> np.ndarray:
         """A total that was missed shows as a neutral direction, and a false one as a failure."""
         doubtful = (result._code != Status.CONVERGED) | ~result._regime.stable
-        return doubtful if c.conserved else when(doubtful, may_conserve, c, False)
+        return doubtful if c.conserved else when(doubtful, may_conserve, c, np.array([False]))
 
     def _one(self, c: Community) -> Variables:
         c = dataclasses.replace(c, conserved=None)

@@ -42,6 +42,7 @@ class Arclength:
     name: str
     bounds: tuple[float, float]
     laws: Laws | None
+    failure: Status = Status.STALLED  # or what the values said against a point
 
     def first(self, z: Candidate) -> Point | None:
         along = np.append(np.zeros(sum(map(len, z))), self.bounds[1] - self.bounds[0])
@@ -75,6 +76,7 @@ class Arclength:
                 c = self._at(value := value + step[-1] if exactly is None else exactly)
                 z = z.moved(c, step[:-1, None])
                 found, tangent = _judged(c, z), tangent / np.sqrt(metric @ tangent**2)
+                self.failure = Status(found._code.item() or self.failure)
                 return Point(value, found, z, tangent) if found.converged else None
         return None
 

@@ -92,7 +92,7 @@ def _round_folds(
         if new is None:
             if (length := length / 3) < _SHORTEST_STEP:
                 faint = np.any(here.z.n < _FAINT * peak)
-                return points, changes, Status.EXTINCT if faint else Status.STALLED
+                return points, changes, Status.EXTINCT if faint else arc.failure
             continue
         changes += _locate_changes(
             here, new, functools.partial(arc.part_way, here, length), _HALVINGS[True]
@@ -143,14 +143,14 @@ def _step_by_step(
 def _at_equilibrium(
     model: Model, name: str, here: Point, stop: float, count: int
 ) -> tuple[list[Point], list[Any], Status]:
-    """Along a kink, or where the values object to the curve, the search takes over."""
-    c, (blur, n, x) = here.strategy._community, here.strategy._kink
+    """At a kink there is no smooth system to continue, and the search takes over."""
+    c, (blur, n, x, _) = here.strategy._community, here.strategy._kink
     arc = Arclength(model, name, (here.value, stop), laws_of(c))
     begun = arc.first(balanced(c, n, x)) if blur == 0 else None
     found, changes, code = (
-        _round_folds(arc, begun, stop, count) if begun else ([here], [], Status.STALLED)
+        _round_folds(arc, begun, stop, count) if begun else ([here], [], arc.failure)
     )
-    if code != Status.STALLED or not may_have_kinks(c):
+    if code != arc.failure or not may_have_kinks(c):
         return found, changes, code
     left = math.ceil(count * (stop - found[-1].value) / (stop - here.value))
     last = Point(*found[-1][:2])

@@ -18,7 +18,7 @@ from ..model._community import Community
 from ..model._constraints import obeys
 from ..model._layout import Block
 from ..model._switches import switches
-from ..selection._evidence import pace
+from ..selection._evidence import jumps, pace
 from ..selection._fitness import gradient_and_hessian_on, gradient_on, mutant_fitness
 from ..strategy._freedom import SIGNIFICANT
 from ..strategy._verdict import kind_of
@@ -96,11 +96,12 @@ def _derivative(c: Community, cut: Cut, values: Array, on: On, order: int) -> tu
     return np.where(code == Status.CONVERGED, mean, np.nan), error + 0 * values
 
 
-def _resists_on_both_sides(c: Community, cut: Cut, root: float, ends: Array, on: On) -> bool:
+def _resists_on_both_sides(
+    c: Community, cut: Cut, root: float, ends: Array, regime: Regime
+) -> bool:
     """By values, since at a switch each side has a slope and a curvature of its own."""
     beside = np.clip(root + _BESIDE * np.ptp(ends) * np.array([-1, 0, 1]), *ends)
     x, mutants = cut.residents(c, beside[1:2]), cut.phenotypes(c, beside)[..., None]
-    regime = residents_at(c, x, on)[0]
     fitness = mutant_fitness(c, cut.block, mutants, x, regime, _BLOCKS)[0]
     return bool(np.all(fitness - fitness[1] < _ROUNDING * pace(c, regime)))
 
@@ -126,8 +127,12 @@ def singular_points(
             root = brentq(slope, values[left], values[right], xtol=_ROUNDING * span + blur)
             curvature, doubt = (v.item() for v in _derivative(c, cut, np.array([root]), on, 2))
             resists = curvature < _NEUTRAL / span**2 + SIGNIFICANT * doubt
-            if cut.block.name in switches(c).anywhere and not doubt:
-                resists = _resists_on_both_sides(c, cut, root, values[[0, -1]], on)
+            if cut.block.name in switches(c).anywhere and np.isfinite(curvature) and not doubt:
+                x = cut.residents(c, np.array([root]))
+                regime = residents_at(c, x, on)[0]
+                if jumps(c, x, regime):
+                    continue
+                resists = _resists_on_both_sides(c, cut, root, values[[0, -1]], regime)
             if np.isfinite(curvature):
                 kind = Kind.words(kind_of(True, gradient[left] > 0, resists))
                 points.append({"value": root, "kind": kind})

@@ -6,7 +6,7 @@ from typing import Any, overload
 import numpy as np
 
 from .._errors import InputError, whole_number
-from .._numerics.arrays import choose, only_lane, xp
+from .._numerics.arrays import choose, only_lane, under_trace, xp
 from .._result import Result, Variables, deliver, state_variables, verb
 from .._status import AttractorKind, Status
 from .._types import Array, BySpecies, ByTrait, Params
@@ -25,6 +25,7 @@ from ._residents import at_equilibrium
 MAX_STARTS = 1000
 _SCATTER = -2, 0.7  # powers of ten, by which scattered starts differ from the model's
 _BLOCKS = 8
+_STILL = 1e-12  # of the fastest rate: an eigenvalue that is zero but for rounding
 _SAME = 1e-6  # relative difference of two periods, or of two exact averages
 # Averages on an open orbit are only as good as the sample. These are shares of its range.
 _SAMPLING_ERROR = {"equilibrium": 0, "cycle": 1e-4, "quasiperiodic": 2e-3}
@@ -254,4 +255,14 @@ def equilibrium(
     if not c.definition.autonomous:
         raise InputError("With noise or seasons there is no equilibrium. Use ed.attractor.")
     regime = _nearest_equilibrium(c) if near_start else at_equilibrium(c, c.n0, c.x0)
+    if not (near_start or under_trace()) and regime.usable and _is_one_of_many(c, regime):
+        reached = attractor_from_start(c, DEFAULT_STEPS)
+        if reached._regime.usable and np.all(reached._spread.min == reached._spread.max):
+            return deliver(only_lane(reached), throw)
     return deliver(only_lane(_describe(c, regime)), throw)
+
+
+def _is_one_of_many(c: Community, regime: Regime) -> bool:
+    """As at the end of an epidemic. Only the path then says which of them is reached."""
+    rates = np.abs(spectrum(c, regime) - (not c.continuous))
+    return bool(np.any(rates <= _STILL * np.abs(regime.matrix).max()))

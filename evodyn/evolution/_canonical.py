@@ -18,6 +18,7 @@ from .._numerics.arrays import (
     largest,
     only_lane,
     put,
+    take_lanes,
     total,
     under_trace,
     xp,
@@ -38,8 +39,10 @@ from ..model._checks import prepare
 from ..model._community import Community
 from ..model._constraints import project
 from ..model._model import Model
-from ..model._switches import switches
+from ..model._switches import BLUR_ON_ORBITS, switches
 from ..selection._invasion import needs_traits
+from ..strategy._kinks import may_have_kinks
+from ._cliffs import first_cliff
 from ._path import EvolutionaryPath
 from ._rest import BLUR, examine_rest
 from ._velocity import BLOCKS, Point, point_at, point_near, velocity_near
@@ -197,10 +200,17 @@ def _unfinished(run: Run) -> Array:
 @doing("following the canonical equation")
 def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
     patience = UNCOMPILED_STEPS if plan.on == "equilibrium" else np.inf
-    blurred = c.with_blur(BLUR if switches(c).anywhere else 0.0)
+    sampled = plan.on != "equilibrium" and c.continuous
+    blurred = c.with_blur((BLUR_ON_ORBITS if sampled else BLUR) * bool(switches(c).anywhere))
     run = iterate(_step, _unfinished, (blurred, plan), _begin(blurred, plan), patience)
+    if plan.checked and plan.on == "equilibrium" and may_have_kinks(c):
+        run = _stopped_at_cliffs(c, run)
     rest = examine_rest(blurred, run.here, run.code, plan.checked)
-    rows = put(run.rows, run.kept, _row(run.t, rest.point))
+    rows = choose(
+        rest.code == Status.CONVERGED,
+        put(xp.copy(run.rows), run.kept, _row(run.t, rest.point)),
+        run.rows,
+    )
     run = run._replace(here=rest.point, code=rest.code, rows=rows)
     p, size, times = run.here, len(c.n0), run.rows[:, 0]
 
@@ -232,6 +242,15 @@ def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
         rest.evidence,
         rest.held_back,
     )
+
+
+def _stopped_at_cliffs(c: Community, run: Run) -> Run:
+    rows, kept, code = (np.array(v) for v in (run.rows, run.kept, run.code))
+    for lane in np.flatnonzero(kept):
+        n, x, _ = np.split(rows[: kept[lane] + 1, 1:, lane].T, np.cumsum([len(c.n0), len(c.x0)]))
+        if (last := first_cliff(take_lanes(c, np.array([lane])), n, x)) is not None:
+            rows[last + 1 :, :, lane], kept[lane], code[lane] = np.nan, last, Status.CLIFF
+    return run._replace(rows=rows, kept=kept, code=code)
 
 
 def _second_half(times: Array, rows: Array, end: Scalar) -> Spread:

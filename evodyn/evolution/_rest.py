@@ -20,7 +20,7 @@ from ..strategy._search import Found
 from ._velocity import Point
 
 BLUR = 1e-4  # in scales; a narrower one would need very short steps along a curved kink
-_REACH = 100 * BLUR  # a singular point further off than this is not that of the path
+_REACH = 100  # blurs: a singular point further off than this is not that of the path
 _SINGULAR = 1e-9  # an eigenvalue of a correlation matrix
 
 
@@ -36,11 +36,14 @@ def examine_rest(c: Community, p: Point, code: Array, checked: bool) -> Rest:
     rest, at_kink = Rest(p, code, no_evidence(c.layout), np.False_), np.False_
     if may_have_kinks(c):
         exact = (code == Status.CONVERGED) & (p.regime.kind == AttractorKind.EQUILIBRIUM)
-        p, at_kink = when(exact & ~_has_no_response(c), _onto_the_kink, (c, p), (p, False))
-        c = c.with_blur(xp.where(exact, 0.0, c.blur))
+        p, at_kink = when(exact & ~_has_no_response(c), _onto_the_kink, (c, p), (p, at_kink))
         misled = when(checked & (code != Status.CONVERGED), _jumps, (c, p), False)
         rest = rest._replace(point=p, code=xp.where(misled, Status.NONSMOOTH, code))
-    return when(code == Status.CONVERGED, _tested, (c, rest, at_kink), rest) if checked else rest
+    return (
+        when(code == Status.CONVERGED, _tested, (c.with_blur(0.0), rest, at_kink), rest)
+        if checked
+        else rest
+    )
 
 
 def _jumps(given: tuple[Community, Point]) -> Array:
@@ -49,12 +52,12 @@ def _jumps(given: tuple[Community, Point]) -> Array:
 
 
 def _onto_the_kink(given: tuple[Community, Point]) -> tuple[Point, Array]:
-    c, p = given
+    (c, p), blur = given, given[0].blur.max().item()
     start = Found(balanced(c, p.regime.n, p.x), np.array([Status.CONVERGED]), np.array([True]))
-    (z, code, _), kink = sharpened(c, start, BLUR)
+    (z, code, _), kink = sharpened(c, start, blur)
     regime = resting(c, follow(c, z.n, c.space.inside(z.x)), code).known_at_rest(p.regime.at_rest)
     moved = p._replace(x=z.x, regime=regime, readings=readings(c, regime.n, z.x))
-    near = largest((z.x - p.x) / c.space.scale(p.x)) < _REACH
+    near = largest((z.x - p.x) / c.space.scale(p.x)) < _REACH * blur
     return choose((code == Status.CONVERGED) & near, moved, p), kink.blur > 0
 
 

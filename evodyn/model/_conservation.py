@@ -5,6 +5,7 @@ The weights are fitted to the changes in a sample of states, so they can be diff
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -125,10 +126,10 @@ def with_totals(c: Community, laws: Laws | None) -> Community:
     if laws is None:
         return c
     typical, index = typical_densities(c), c.layout.class_of_density
-    rows = [
-        c.layout.densities_where(lambda b, k=k: b.name == k)[None, :, None] * 1.0
-        for k in laws.constant
-    ]  # type: ignore[misc]
+    species = np.repeat(
+        [b.name for b in c.layout], [b.morphs * math.prod(b.stages) for b in c.layout]
+    )
+    rows = [(species == name)[None, :, None] * 1.0 for name in laws.constant]
     pace: Any = np.ones(1)
     if laws.leading:
         rows.append(_fitted(c, laws, typical, c.space.inside(c.x0)))

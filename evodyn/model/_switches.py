@@ -19,6 +19,8 @@ from ._community import Community
 from ._layout import Block
 from ._model import Definition
 
+# A flow's orbit is sampled, so a kink that moves with it must be blurred over a few samples.
+BLUR_ON_ORBITS = 3e-3
 _BESIDE = 1e-12  # of the scale: well clear of rounding error, and too near to move an answer
 
 

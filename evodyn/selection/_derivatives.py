@@ -4,12 +4,12 @@ With stages, fitness is a dominant eigenvalue. No eigenvalue solver is different
 eigenvectors u and v, the gradient is that of u'Av, and the Hessian needs one bordered solve.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
-from .._numerics.arrays import TINY, concatenate, largest, merge_axes, under_trace, xp
+from .._numerics.arrays import TINY, concatenate, constant, largest, merge_axes, under_trace, xp
 from .._numerics.drivers import in_chunks
 from .._numerics.linear import block_diagonal, product, transpose
 from .._numerics.perron import Perron, eigenvector_slopes, perron
@@ -100,8 +100,16 @@ def gradient_at_rest(c: Community, n: Densities, x: Traits) -> Traits:
 
     def of(block: Block) -> Phenotypes:
         here = for_gradients(c, block, x)
-        sides = [fitness_at_rest(here, block, y, n, x, True)[1] for y in either_side(c, block, x)]
-        return _across_the_resident(sides, sides, 0.0)
+        sides: list[Any] = [
+            fitness_at_rest(here, block, y, n, x, True)[1] for y in either_side(c, block, x)
+        ]
+        # Without the curvature a root looks like a corner, which must not hide its derivatives.
+        mean = sum(sides) / len(sides)
+        return (
+            mean
+            if len(sides) == 1
+            else mean + constant(_across_the_resident(sides, sides, 0.0) - mean)
+        )
 
     return c.layout.join([of(block) for block in c.layout.with_traits])
 

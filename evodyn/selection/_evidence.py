@@ -14,6 +14,7 @@ from .._numerics.drivers import when
 from .._result import Variables
 from .._status import AttractorKind, Status
 from .._types import Array, Phenotypes, Scalar, Traits
+from ..ecology._densities import present
 from ..ecology._orbit import Residents, over_windows
 from ..ecology._regime import Regime
 from ..model._community import Community
@@ -29,6 +30,8 @@ _MOST_AXES, _OBLIQUE = 16, 8  # with more traits than the first, so many directi
 _AS_A_SLOPE, _AS_A_CURVE, _AS_A_JUMP = 1e-12, 1e-10, 1e-9
 # By how much it grows over a tenfold distance.
 _STEP, _LINEAR, _QUADRATIC = (0.3, 7), (7, 14), (30, 300)
+_NEXT_TO_NONE = 0.01
+_LEGS = 10  # of a flow's orbit, to its typical time
 _MIRRORED = 0.2  # two sides whose sum is a smaller share of one are a straight line
 _NEUTRAL, _NEUTRAL_ON_A_FLOW = 1e-7, 1e-4  # a resident's own fitness; a flow's cycle is sampled
 
@@ -52,7 +55,6 @@ class Findings(NamedTuple):
     slope: Array  # which the gradient does not have
     curves_up: Array
     falls_both_ways: Array  # along the first of the given directions
-    falls_ahead: Array  # along the second
 
     @property
     def objection(self) -> Array:
@@ -141,12 +143,18 @@ def _probe(here: Residents, block: Block, tilt: Traits, suspects: list[Traits]) 
     return Probes(resident, mutants, fitness, fitness - resident - accounted)
 
 
-def pace(c: Community, regime: Regime) -> Scalar:
-    """A typical rate, so that no test depends on the unit of time."""
+def pace(c: Community, regime: Regime, evidence: Evidence | None = None) -> Scalar:
+    """A typical rate of the evolving species, so that no test depends on the unit of time."""
     if not c.continuous:
         return 1.0
-    at_rest = regime.kind == AttractorKind.EQUILIBRIUM
-    return xp.where(at_rest, largest(largest(regime.matrix)), 1 / regime.dt) + TINY
+    rows = column(c.layout.evolving, regime.n) & present(c, regime.n)
+    regulation = largest(largest(xp.where(rows[:, None], regime.matrix, 0.0)))
+    rate = xp.where(regime.kind == AttractorKind.EQUILIBRIUM, regulation, 1 / (_LEGS * regime.dt))
+    # Near extinction the regulation vanishes, while births and deaths do not.
+    for probes in (evidence or {}).values():
+        slopes = xp.nan_to_num(merge_axes(probes.gain[-1], 3), posinf=0, neginf=0) / DISTANCES[-1]
+        rate = xp.maximum(rate, largest(slopes))
+    return rate + TINY
 
 
 def _nearest(gain: Array, least: Scalar, growth: tuple[float, float], rungs: int) -> Array:
@@ -159,8 +167,8 @@ def _nearest(gain: Array, least: Scalar, growth: tuple[float, float], rungs: int
     return total(xp.where(first, gain[:size], 0.0))
 
 
-def _read(c: Community, regime: Regime, block: Block, probes: Probes) -> Findings:
-    unit, living = pace(c, regime), total(block.by_stage(regime.n)) > 0
+def _read(c: Community, regime: Regime, block: Block, probes: Probes, unit: Scalar) -> Findings:
+    living = total(block.by_stage(regime.n)) > 0
     gain = xp.where(living, probes.gain, 0.0)
     line = _nearest(gain, _AS_A_SLOPE * unit, _LINEAR, 2)
     step = _nearest(gain, _AS_A_JUMP * unit, _STEP, 1) * (xp.abs(gain[0]) > _AS_A_JUMP * unit)
@@ -181,13 +189,20 @@ def _read(c: Community, regime: Regime, block: Block, probes: Probes) -> Finding
         slope=anywhere(rises),
         curves_up=anywhere(curve > 0) & regime.closed,
         falls_both_ways=anywhere((falls | (curve < 0)).all(axis=0)[-2]),
-        falls_ahead=anywhere(falls[1, -1]),
     )
 
 
 def read(c: Community, regime: Regime, evidence: Evidence) -> Findings:
-    found = [_read(c, regime, c.layout[name], probes) for name, probes in evidence.items()]
+    unit = pace(c, regime, evidence)
+    found = [_read(c, regime, c.layout[name], probes, unit) for name, probes in evidence.items()]
     return Findings(*[functools.reduce(xp.logical_or, flags) for flags in zip(*found, strict=True)])
+
+
+def lacks_slope(evidence: Evidence, slope: Scalar, unit: Scalar) -> Array:
+    """Whether the second of the given directions has next to none of this slope."""
+    gains = [xp.nan_to_num(probes.gain[:, 1, -1]).max(axis=1) for probes in evidence.values()]
+    seen = (functools.reduce(xp.maximum, gains) / DISTANCES[:, None]).max(axis=0)
+    return (seen < _NEXT_TO_NONE * slope) & (slope * DISTANCES[0] > 10 * _AS_A_SLOPE * unit)
 
 
 def jumps(c: Community, x: Traits, regime: Regime) -> Array:

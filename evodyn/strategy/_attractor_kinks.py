@@ -14,6 +14,7 @@ from ..model._constraints import project
 from ..selection._fitness import gradient_and_hessian_on
 from ._attractor_ess import close_in, confirmed
 from ._ensemble import Sample, Sampler
+from ._kinks import Kink
 
 # Each stays within the last, once the trend of the traits is known.
 _BLURS = (0.05, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
@@ -21,15 +22,23 @@ _STEEPENS = 1.5  # the curvature of a kink doubles as its blur is halved
 _FITS = 30
 
 
+def _curvature(sampler: Sampler, here: Sample, blur: float) -> np.ndarray:
+    c, size, scale = sampler.c.with_blur(blur), len(here.x), sampler.c.space.scale(here.x)
+    both = averaged(c, here.x, here.regime, gradient_and_hessian_on, (size + 1, size), 1)[0]
+    return np.nan_to_num(both[1:] * scale * scale[:, None])
+
+
 def _stays_put(sampler: Sampler, here: Sample) -> bool:
-    size, scale = len(here.x), sampler.c.space.scale(here.x)
+    narrow, wide = (np.abs(_curvature(sampler, here, _BLURS[0] / k)).max() for k in (4, 2))
+    return narrow > _STEEPENS * wide
 
-    def steepest(blur: float) -> float:
-        c = sampler.c.with_blur(blur)
-        both = averaged(c, here.x, here.regime, gradient_and_hessian_on, (size + 1, size), 1)[0]
-        return np.abs(np.nan_to_num(both[1:] * scale * scale[:, None])).max()
 
-    return steepest(_BLURS[0] / 4) > _STEEPENS * steepest(_BLURS[0] / 2)
+def kink_of(sampler: Sampler, here: Sample) -> Kink:
+    """What the verdicts must know of the blur that the sampler has ended with."""
+    blur = sampler.c.blur.item()
+    felt = blur > 0 and (_curvature(sampler, here, blur) != _curvature(sampler, here, 0.0)).any()
+    sharp = felt and _stays_put(sampler, here)
+    return Kink(np.array([blur * sharp]), here.regime.n, here.x, np.array([felt and not sharp]))
 
 
 @doing("closing in on a kink")

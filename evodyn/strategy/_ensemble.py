@@ -20,6 +20,7 @@ from ..ecology._regime import Regime
 from ..ecology._residents import locate
 from ..model._community import Community
 from ..model._constraints import project
+from ..model._switches import BLUR_ON_ORBITS, switches
 from ..selection._fitness import gradient_and_hessian_on, gradient_on
 from ._freedom import SIGNIFICANT, Slopes
 
@@ -83,7 +84,8 @@ class Sampler:
     """Measures selection on the attractor that continues the last one."""
 
     def __init__(self, c: Community, n: Densities, t: Array = 0.0) -> None:
-        self.c, self.n, self.t = c, n, t
+        self.c = c.uncorrelated().with_blur(BLUR_ON_ORBITS if switches(c).anywhere else 0.0)
+        self.n, self.t = n, t
         self.rng = np.random.default_rng([c.seed.item(), 1])
         self.history = Pool.empty(len(c.x0))
 

@@ -13,6 +13,7 @@ from ..model._community import Community
 from ..model._layout import Block
 from ..selection._best_mutant import NEAR, find_peaks, nearest_resident, tilt_at
 from ..selection._candidates import neighbours
+from ..selection._evidence import pace
 from ..selection._fitness import mutant_fitness
 from ._freedom import SIGNIFICANT
 
@@ -35,17 +36,17 @@ class Invaders(NamedTuple):
     on_the_way: Array  # mutants between the resident and the best one invade too
 
 
-def _neutral_band(c: Community, regime: Regime) -> Scalar:
+def neutral_band(c: Community, regime: Regime) -> Scalar:
     on_orbit = _ON_A_FLOW if c.continuous else _ON_A_MAP
     return xp.where(regime.kind == AttractorKind.EQUILIBRIUM, _AT_EQUILIBRIUM, on_orbit)
 
 
 def find_invaders(
-    c: Community, block: Block, x: Traits, regime: Regime, leftover: Traits
+    c: Community, block: Block, x: Traits, regime: Regime, leftover: Traits, neutral: Scalar
 ) -> Invaders:
     residents, tilt = block.by_trait(x), block.by_trait(leftover)
     scale = block.by_trait(c.space.scale(x))[:, :1]
-    band = _neutral_band(c, regime) + 10 * regime.closed * largest(largest(tilt * scale))
+    band = neutral + 10 * regime.closed * largest(largest(tilt * scale))
 
     def explore(here: Residents, given: tuple[Array, ...], *_: object) -> tuple[Array, Array]:
         """The top peak and the best distant one; and whether any distinct one is neutral."""
@@ -84,5 +85,5 @@ def invading_neighbours(
         mutants,
         allowed,
         fitness,
-        allowed & (fitness > _neutral_band(c, regime) + SIGNIFICANT * error),
+        allowed & (fitness > neutral_band(c, regime) * pace(c, regime) + SIGNIFICANT * error),
     )

@@ -17,7 +17,7 @@ from ..ecology._equilibrium import follow
 from ..model._community import Community
 from ..model._constraints import project
 from ..model._switches import switches
-from ..selection._derivatives import gradient_at_rest
+from ..selection._derivatives import derivatives
 from ._conditions import Candidate
 from ._freedom import PRINTED
 from ._search import Attempt, Found, search
@@ -35,6 +35,7 @@ class Kink(NamedTuple):
     blur: Scalar  # zero where fitness is smooth
     n: Densities
     x: Traits
+    smeared: Array = np.array([False])  # kinks move with the orbit, and add to the mean curvature
 
 
 def may_have_kinks(c: Community) -> bool:
@@ -43,8 +44,10 @@ def may_have_kinks(c: Community) -> bool:
 
 
 def feels_a_kink(c: Community, n: Densities, x: Traits, blur: Scalar) -> Array:
-    blurred, sharp = (gradient_at_rest(c.with_blur(b), n, x) for b in (blur, 0.0))
-    return (largest(xp.where(c.space.free(n), blurred - sharp, 0.0)) > 0) & ~xp.isnan(n).any(axis=0)
+    """By the curvature, since the gradient on a symmetric kink is zero with or without a blur."""
+    blurred, sharp = (derivatives(c.with_blur(b), n, x).hessian for b in (blur, 0.0))
+    free = c.space.free(n)
+    return ((xp.abs(blurred - sharp) > 0) & free[:, None] & free).any(axis=(0, 1))
 
 
 def search_past_kinks(c: Community, attempt: Attempt) -> tuple[Found, Kink | None]:
@@ -85,9 +88,12 @@ def kink_beside(c: Community, n: Densities, x: Traits) -> tuple[Candidate, Kink]
     """The singular strategy at a kink that these traits are, to their printed digits. One lane."""
     if not may_have_kinks(c) or not feels_a_kink(c, n, x, _BESIDE_BLUR):
         return None
-    (z, code, _), kink = search_past_kinks(c.starting_from(n, x), Attempt.BOLD)
-    close = largest((z.x - x) / c.space.scale(x)) < PRINTED
-    return (z, kink) if kink and code == Status.CONVERGED and kink.blur > 0 and close else None
+    for attempt in (Attempt.NEWTON, Attempt.BOLD):
+        (z, code, _), kink = search_past_kinks(c.starting_from(n, x), attempt)
+        close = largest((z.x - x) / c.space.scale(x)) < PRINTED
+        if kink and code == Status.CONVERGED and kink.blur > 0 and close:
+            return z, kink
+    return None
 
 
 def _walk_on(c: Community) -> Found:

@@ -111,7 +111,7 @@ def sensitivity(
             "Exact sensitivities need an equilibrium, which noise or seasons rule out."
         )
     found = singular_strategy(c, on)
-    blur, n, x = found._kink
+    blur, n, x, _ = found._kink
     z = balanced(c.with_blur(blur), n, x)
     slopes = _slopes(model.replace(params=params, start=start), c.with_blur(blur), z)
     at_rest = found._regime.kind == AttractorKind.EQUILIBRIUM

@@ -18,7 +18,7 @@ from ..ecology._residents import locate, residents, resolve_on
 from ..model._community import Community
 from ..selection._evidence import jumps
 from ._attractor_ess import search_on_attractor
-from ._attractor_kinks import sharpen_on_attractor
+from ._attractor_kinks import kink_of, sharpen_on_attractor
 from ._conditions import differentiable
 from ._ensemble import Sampler, measure_slopes
 from ._kinks import Kink, kink_beside, may_have_kinks, search_past_kinks
@@ -104,7 +104,7 @@ def _beyond_equilibrium(c: Community, found: Strategy, tolerance: float) -> Stra
 
 
 def _on_attractor(c: Community, n: Densities, x: Traits, tolerance: float) -> Strategy:
-    sampler = Sampler(c.uncorrelated(), n)
+    sampler = Sampler(c, n)
     sample, error, status = search_on_attractor(sampler, x, tolerance)
     if (
         status in (Status.CONVERGED, Status.MAX_STEPS)
@@ -121,8 +121,9 @@ def _on_attractor(c: Community, n: Densities, x: Traits, tolerance: float) -> St
         evolved = (sample.x != x).any(axis=0) | (status == Status.NONSMOOTH)
         regime = sample.regime.known_at_rest(True)
         return assemble(c, np.array([status]), sample.x, regime, evolved=evolved)
-    measured = error, measure_slopes(sampler, sample, error)
-    kink = Kink(sampler.c.blur, sample.regime.n, sample.x)
+    slopes, kink = measure_slopes(sampler, sample, error), kink_of(sampler, sample)
+    # A blur moves the root by about its square.
+    measured = np.hypot(error, kink.smeared * sampler.c.blur**2 * c.space.scale(sample.x)), slopes
     return assemble(c, np.array([status]), sample.x, sample.regime, measured, kink=kink)
 
 
@@ -141,8 +142,11 @@ def judge_start(c: Community, on: On) -> Strategy:
         x, regime, kink = _at_a_kink_if_close(c, regime)
         return assemble(c, regime.measurable, x, regime, kink=kink)
     sampler, error = Sampler(c, regime.n, regime.t), np.zeros_like(c.x0)
-    slopes = measure_slopes(sampler, sampler.at(c.x0, DEFAULT_BLOCKS, DEFAULT_STEPS), error)
-    return assemble(c, regime.measurable, c.x0, regime, (error, slopes))
+    here = sampler.at(c.x0, DEFAULT_BLOCKS, DEFAULT_STEPS)
+    measured, kink = (error, measure_slopes(sampler, here, error)), kink_of(sampler, here)
+    return assemble(
+        c, regime.measurable, c.x0, regime, measured, kink=kink._replace(blur=0 * kink.blur)
+    )
 
 
 def _at_a_kink_if_close(c: Community, regime: Regime) -> tuple[Traits, Regime, Kink | None]:

@@ -243,11 +243,11 @@ def _judge(given: tuple[Any, ...]) -> Verdict:
     c, x, regime, mean, slopes, kink = given
     if kink is None:
         slopes = slopes or Slopes.exact(*selection_at(c, regime.n, x)[:3])
-        return judge(c, x, regime, mean, slopes, np.False_)
+        return judge(c, x, regime, mean, slopes, np.False_, np.False_)
     if slopes is not None:  # on an attractor, the traits keep their blur
-        return judge(c.with_blur(kink.blur), x, regime, mean, slopes, kink.blur > 0)
+        return judge(c.with_blur(kink.blur), x, regime, mean, slopes, kink.blur > 0, kink.smeared)
     sharp, wider = (selection_at(c.with_blur(k * kink.blur), kink.n, kink.x) for k in (1, 2))
-    verdict = judge(c, x, regime, mean, Slopes.exact(*sharp[:3]), kink.blur > 0)
+    verdict = judge(c, x, regime, mean, Slopes.exact(*sharp[:3]), kink.blur > 0, np.False_)
 
     def limit(shown: Array, narrow: Array, wide: Array) -> Array:
         steep = xp.abs(narrow) > _STEEPENS * xp.abs(wide) + _SHARE_OF_STEEPEST * largest(

@@ -11,14 +11,24 @@ from .._types import Array, Densities, Scalar, Traits
 from ..ecology._regime import Regime
 from ..model._community import Community
 from ..model._constraints import slacks
-from ..selection._evidence import Evidence, Findings, gather, net_selection, no_evidence, read
+from ..selection._evidence import (
+    Evidence,
+    Findings,
+    gather,
+    lacks_slope,
+    net_selection,
+    no_evidence,
+    pace,
+    read,
+)
 from ..selection._invasion import within_simplexes
 from ._conditions import bending
 from ._convergence import convergence, in_scales, largest_entry, top_eigenpair
 from ._freedom import SIGNIFICANT, Freedom, Slopes, freedom_at
-from ._invaders import Mutant, find_invaders, invading_neighbours
+from ._invaders import Mutant, find_invaders, invading_neighbours, neutral_band
 
-_FLAT = 1e-12, 1e-9  # a curvature that is rounding error: absolute, and of the largest
+_FLAT = 1e-12, 1e-9  # a curvature that is rounding error: of the pace, and of the largest
+_AT_A_KINK, _BLURS = 1e-8, 2  # the most that the traits are off it: in scales, and in blurs
 
 
 class Verdict(NamedTuple):
@@ -53,28 +63,45 @@ def no_verdict(c: Community) -> Verdict:
 
 @doing("judging the strategy")
 def judge(
-    c: Community, x: Traits, regime: Regime, mean: Densities, slopes: Slopes, at_kink: Array
+    c: Community,
+    x: Traits,
+    regime: Regime,
+    mean: Densities,
+    slopes: Slopes,
+    at_kink: Array,
+    smeared: Array,
 ) -> Verdict:
+    """Where kinks are `smeared` by the orbit, nearby values cannot show the mean curvature."""
     correlated, c = c, c.uncorrelated()
     scale, walls = c.space.scale(x), slacks(c, x)
     freedom = freedom_at(c, mean, x, slopes, walls)
+    freedom = freedom._replace(leftover=xp.where(at_kink & regime.closed, 0.0, freedom.leftover))
     curvature = in_scales(slopes.hessian + bending(freedom.forces, walls.curvature), freedom, scale)
     top, split = top_eigenpair(curvature, freedom.rows * scale, freedom.movable)
-    doubt = _curvature_doubt(curvature, slopes, freedom, scale, regime)
+
+    uphill = net_selection(c, mean, x, slopes.gradient) * scale
+    suspects = [split * scale, uphill / (largest(uphill) + TINY) * scale]
+    evidence = gather(c, x, regime, xp.where(smeared, np.nan, freedom.leftover), suspects)
+    values, unit = read(c, regime, evidence), pace(c, regime, evidence)
+    values = values._replace(
+        curves_up=values.curves_up & ~smeared, falls_both_ways=values.falls_both_ways & ~smeared
+    )
+    doubt = _FLAT[0] * unit + _curvature_doubt(curvature, slopes, freedom, scale, regime)
+    # An error in the traits costs fitness in proportion at a kink, and elsewhere only its square.
+    band = unit * (neutral_band(c, regime) + at_kink * (_AT_A_KINK + _BLURS * c.blur))
+    absent = (
+        ~freedom.singular & regime.closed & ~smeared & lacks_slope(evidence, largest(uphill), unit)
+    )
 
     best, invaded, tied, on_the_way, stepped = {}, *[np.array([False])] * 4
     for block in c.layout.with_traits:
-        found = find_invaders(c, block, x, regime, freedom.leftover)
+        found = find_invaders(c, block, x, regime, freedom.leftover, band)
         best[block.name], living = found.best, total(mean[block.density_span]) > 0
         invaded, tied = invaded | (found.found & living), tied | (found.tied & living)
         on_the_way = on_the_way | (found.on_the_way & living)
         if block.is_kind("integer").any():
             stepped = stepped | invading_neighbours(c, block, x, regime)[3].any(axis=0)
     singular = freedom.singular & ~stepped
-    uphill = net_selection(c, mean, x, slopes.gradient) * scale
-    suspects = [split * scale, uphill / (largest(uphill) + TINY) * scale]
-    evidence = gather(c, x, regime, freedom.leftover, suspects)
-    values = read(c, regime, evidence)
     nearby = ~singular | (top > doubt) | ((top > -doubt) & on_the_way) | values.curves_up
     grades = [(nearby, Uninvadable.NO), (invaded, Uninvadable.LOCAL), (tied, Uninvadable.WEAK)]
 
@@ -97,14 +124,18 @@ def judge(
         kind=kind_of(singular, stable, ~nearby),
         split=split * scale,
         evidence=evidence,
-        objection=_objection(values, freedom.singular, (top > doubt) & regime.closed, at_kink),
+        objection=_objection(
+            values, freedom.singular, (top > doubt) & regime.closed, absent, at_kink
+        ),
     )
 
 
-def _objection(values: Findings, singular: Array, disruptive: Array, at_kink: Array) -> Array:
+def _objection(
+    values: Findings, singular: Array, disruptive: Array, absent: Array, at_kink: Array
+) -> Array:
     """Where the derivatives promise invaders, there must be some. Where they do not, none."""
     rises = values.slope | values.curves_up
-    missing = xp.where(singular, disruptive & values.falls_both_ways, values.falls_ahead) & ~rises
+    missing = xp.where(singular, disruptive & values.falls_both_ways, absent) & ~rises
     # A valley with a kink at its bottom is a branching point or a repeller like any other.
     expected = ~singular | (at_kink & disruptive & ~values.jump)
     cases = [(values.biased | missing, Status.INCONSISTENT), (expected, Status.CONVERGED)]
@@ -117,7 +148,7 @@ def _curvature_doubt(
     """Within this of zero, the curvature does not say whether nearby mutants invade."""
     rounding = _FLAT[1] * largest_entry(curvature) + 10 * largest(freedom.leftover * scale)
     sampling = SIGNIFICANT * largest_entry(in_scales(slopes.hessian_error, freedom, scale))
-    return _FLAT[0] + xp.where(regime.closed, rounding, sampling)
+    return xp.where(regime.closed, rounding, sampling)
 
 
 def kind_of(singular: Any, attracts: Any, resists: Any) -> Array:

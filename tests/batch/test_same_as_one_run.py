@@ -18,7 +18,7 @@ OPERATIONS = {
     "divide": lambda a, b: a / jnp.where(b == 0, 0, 4 * jnp.sign(b)),
     "whole power": lambda a, b: jnp.floor(jnp.clip(a, -8, 8) ** jnp.round(jnp.clip(b, 0, 3))),
     "integer power": lambda a, b: a**2,
-    "whole log": lambda a, b: jnp.floor(jnp.log2(a)),
+    "whole log": lambda a, b: jnp.floor(jnp.log(a)),
     "maximum": jnp.maximum,
     "minimum": jnp.minimum,
     "where": lambda a, b: jnp.where(a > b, a, -b),

@@ -80,13 +80,13 @@ def test_a_sweep_resumes_after_any_interruption(cli, unbroken, tmp_path, monkeyp
     write = ZarrStore.write
 
     def fill_the_disk(self, region, block):
-        write(self, region, {"fish_mean": ((), block["fish_mean"][1] * 0)})
+        write(self, region, {k: (d, v * 0) for k, (d, v) in block.items() if str(k) == "fish_mean"})
         raise OSError(errno.ENOSPC, "No space left on device")
 
     with monkeypatch.context() as patched:
         patched.setattr(ZarrStore, "write", fill_the_disk)
         status, _, err = cli(SWEEP + "grid.zarr")
-    assert (status, "No space left" in err) == (1, True)
+    assert (status, "No space left" in err) == (1, True), err
 
     first = next(
         file

@@ -46,7 +46,9 @@ def test_the_search_and_its_derivatives_keep_it():
     np.testing.assert_allclose(ed.canonical(SIS).final_densities["I"], 8000)
     slopes = ed.sensitivity(SIS).densities
     np.testing.assert_allclose([slopes["N"]["I"], slopes["gamma"]["I"]], [[1], [-4000]])
-    slope = jax.grad(lambda g: ed.find_ess(SIS, params={"gamma": g}).densities["I"][0])(0.25)
+    slope = jax.jit(jax.grad(lambda g: ed.find_ess(SIS, params={"gamma": g}).densities["I"][0]))(
+        0.25
+    )
     np.testing.assert_allclose(slope, -4000)
     curve = ed.continuation(SIS, "N", (1e4, 3e3), 5)
     np.testing.assert_allclose(curve.strategies.densities["I"][:, 0], curve.values - 2000)
@@ -194,3 +196,15 @@ def test_a_faulty_game_is_refused():
         ed.find_ess(ed.Model({"a": ed.Species([1, 2], {"y": trait})}, payoff=lambda *_: {"a": 1}))
     with pytest.raises(ed.InputError, match="payoff must give one number"):
         ed.find_ess(ed.Model({"a": ed.Species(1, {"y": trait})}, payoff=lambda *_: {"a": [1, 2]}))
+
+
+def test_an_epidemic_ends_at_its_final_size():
+    """Every state without infection is an equilibrium. Kermack and McKendrick (1927) say which."""
+
+    def dynamics(n, x, p):
+        new = 0.003 * n["S"] * n["I"]
+        return {"S": -new, "I": new - n["I"], "R": n["I"]}
+
+    species = {"S": ed.Species(999.0), "I": ed.Species(1.0), "R": ed.Species(0.0)}
+    left = ed.equilibrium(ed.Model(species, {}, dynamics, time="continuous")).densities["S"]
+    np.testing.assert_allclose(left, 999 * np.exp(-0.003 * (1000 - left)), rtol=1e-6)

@@ -178,4 +178,4 @@ def test_a_species_may_be_named_like_an_output(name):
     data = ed.simulate(model, 3).to_xarray()
     columns = [np.ravel(v).tolist() for v in data.variables.values()]
     assert all(kept in columns for kept in ([0, 1, 2, 3], [1] * 4, [7] * 4, [7]))
-    assert data.status.dtype == object
+    assert data.status.item() == "max_steps"

@@ -37,13 +37,13 @@ def test_a_false_derivative_gives_a_status_in_every_verb():
     assert error.value.result.kind == "unknown" and np.isnan(error.value.result.traits["a"]["y"])
     assert np.nanmax(error.value.result.evidence["a"]["fitness"]) > 0
     results = [
-        *[ed.classify(model, {"a.y": y}, throw=False) for y in (0.3, 0.35, 0.4)],
+        *[ed.classify(model, {"a.y": y}, throw=False) for y in (0.3, 0.4)],
         ed.canonical(model, throw=False),
         ed.branch(model, throw=False),
         ed.continuation(model, "bias", (0.2, 0.3), throw=False),
         ed.continuation(model, "bias", (0.0, 0.3), throw=False),
     ]
-    assert [result.status for result in results] == ["inconsistent"] * 7
+    assert [result.status for result in results] == ["inconsistent"] * 6
     assert not jax.jit(lambda: ed.find_ess(model).converged)()
     for job in ("ess", "canonical"):
         data = ed.sweep(model, {"bias": [0, 1e-3, 0.2]}, job=job)

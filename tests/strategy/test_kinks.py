@@ -75,6 +75,7 @@ PEAKS = {
     "minimum": lambda y, p: limited(y, p["cap"]),
     "where": lambda y, p: jnp.where(y < p["cap"], y, p["cap"]) * jnp.exp(-y / 10),
     "abs": lambda y, p: 3 - jnp.abs(y - p["cap"]) + y / 2,
+    "symmetric": lambda y, p: 9 - jnp.abs(y - p["cap"]),
     "min": lambda y, p: jnp.min(jnp.array([y, p["cap"], 9 - y])) * jnp.exp(-y / 10),
     "interp": lambda y, p: jnp.interp(y, jnp.array([0, 2, p["cap"], 9]), jnp.array([0, 3, 4, 2.0])),
     "scan": lambda y, p: jax.lax.scan(
@@ -227,8 +228,34 @@ def test_a_jump_is_named_though_the_search_runs_away():
 
 @pytest.mark.filterwarnings("ignore:Selection is neutral")
 def test_a_downward_corner_makes_a_range_of_uninvadable_strategies():
-    """Conformity outweighs selection within 0.05 of the optimum, and evolution stops at its edge."""
+    """Conformity outweighs selection within 0.05 of the optimum, so evolution stops there."""
     model = against_the_mean(lambda d: -jnp.abs(d) / 10)
     verdicts = [ed.classify(model, {"a.y": y}).uninvadable for y in (0.2, 0.27, 0.34, 0.4)]
     assert verdicts == ["no", "strict", "strict", "no"]
     np.testing.assert_allclose(ed.canonical(model).final_traits["a"]["y"], 0.25, rtol=1e-5)
+
+
+def test_the_canonical_equation_does_not_cross_a_cliff():
+    """A seed below a mass of one loses half its chance, and every larger one only costs more."""
+
+    def growth(y, n, x, p):
+        return jnp.where(y >= 1, 3, 1.5) * jnp.exp(-y / 5) / (1 + n.sum())
+
+    model = one_species(growth, ed.Interval(2.0, 0, 3))
+    with pytest.raises(ed.NoAnswer, match="drops by a jump") as error:
+        ed.canonical(model)
+    assert 1 <= np.nanmin(error.value.result.traits["a"]["y"]) < 1.11
+    assert ed.branch(model, throw=False).status == "cliff"
+
+
+def test_a_kink_that_moves_with_the_season():
+    """Capacity pays while the light exceeds it, which at the ESS is a quarter of the time."""
+
+    def growth(y, n, x, p):
+        light = 1 + 0.5 * jnp.sin(2 * jnp.pi * p["t"])
+        return 2 * jnp.minimum(y, light) - 0.5 * y - n.sum()
+
+    found = ed.find_ess(one_species(growth, ed.Interval(0.8, 0, 3), time="continuous", period=1))
+    error = found.standard_error["a"]["y"].item()
+    assert abs(found.traits["a"]["y"].item() - 1 - 0.125**0.5) < 2 * error < 1e-4
+    assert (found.kind, found.uninvadable) == ("css", "strict")
