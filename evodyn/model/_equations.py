@@ -74,7 +74,6 @@ class Equations(Record):
         return _fitness(self.definition, self._traits, focal, n, x, self._p)
 
     def _growth(self, block: Block, y: Phenotype, n: Densities, x: Traits) -> Array:
-        densities, phenotypes = self._state(n, x)
         y, place = _occupied(block, y), self.layout.blocks.index(block)
         if self.definition.is_game:
             own, mean = self.stated_fitness(block, y, n, x), self.mean_payoff(block, n, x)
@@ -87,6 +86,7 @@ class Equations(Record):
         if self.definition.fitness is not None:
             return self.stated_fitness(block, y, n, x)
         # Add `y` as a morph at density zero, and differentiate its next density by its own.
+        densities, phenotypes = self._state(n, x)
         phenotypes[place] = jnp.concatenate([phenotypes[place], y[None]])
 
         def next_mutant(mutant: Array) -> Array:
@@ -158,6 +158,7 @@ def each(function: Callable[..., Any], *rows: Array) -> Any:
     return jax.vmap(function)(*rows)
 
 
+@functools.partial(jax.jit, static_argnums=0, inline=True)
 def _occupied(block: Block, y: Array) -> Array:
     """Leave a trace in every empty share, so that a model that divides by it has its limit there.
 
@@ -165,9 +166,13 @@ def _occupied(block: Block, y: Array) -> Array:
     """
     for span in block.simplexes:
         shares = np.isin(np.arange(block.width), np.arange(span.start, span.stop))
-        added = jnp.where(shares & (y < TRACE), TRACE - y, 0.0)
-        taken = jnp.where(shares, y, 0.0) * jnp.sum(added, axis=-1, keepdims=True)
-        y += jax.lax.stop_gradient(added - taken)
+        held = (
+            jax.lax.stop_gradient(y)
+            if shares.all()
+            else jnp.where(shares, jax.lax.stop_gradient(y), 0.0)
+        )
+        added = jnp.maximum(TRACE * shares - held, 0.0)
+        y += added - held * jnp.sum(added, axis=-1, keepdims=True)
     return y
 
 
