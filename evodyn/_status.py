@@ -70,7 +70,8 @@ REMEDY = {
     "advantage grow smoothly with the difference in traits, or use ed.substitutions.",
     Status.INCONSISTENT: "Values of fitness contradict its derivatives, or the resident is not "
     "neutral, so there is no verdict. Look for stop_gradient, a custom derivative rule, rounding "
-    "or a step in a trait, or a stage that the residents never reach. ed.pip shows the values.",
+    "or a step in a trait, a kink under jit, or a stage that the residents never reach. ed.pip "
+    "shows the values.",
     Status.CLIFF: "Fitness drops by a jump just ahead, which small mutations cannot cross and no "
     "gradient shows. Make that threshold a bound of the trait or a constraint.",
 }

@@ -1,8 +1,7 @@
 """Where a sweep's blocks go: into memory, or into a Zarr store that can be resumed."""
 
 import json
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -17,22 +16,11 @@ from .._status import Status
 from ..model._fingerprint import SCHEME
 from ._communities import Values
 from ._points import LABELS, Points, Region, region_shape
+from ._resuming import agree, differences_between, spread_over
 
 if TYPE_CHECKING:
     import xarray
 
-_NAMES = {
-    "model": "model",
-    "functions": "model functions (or the version of JAX)",
-    "parameters": "parameter",
-    "start": "start of",
-    "variances": "variance of",
-    "seed": "seed",
-    "settings": "setting",
-    "varied": "values of",
-    "labels": "labels",
-}
-_ROUNDING = 1e-13  # of a result that should be zero, as a gradient at rest
 _ADVICE = "Choose another path, or replace it with --force (force=True)."
 # How many finished points are computed again, and how closely they must agree: where the hashes
 # of the model match, and where the store's hash was made another way.
@@ -121,7 +109,7 @@ class ZarrStore(MemoryStore):
             varied = {k: v for k, v in json.loads(wanted["varied"]).items() if k != LABELS}
             wanted |= {k: stored.get(k) for k in ("functions", "labels")}
             wanted["varied"] = json.dumps(varied)
-        if differences := _differences(stored, wanted):
+        if differences := differences_between(stored, wanted):
             raise InputError(
                 f"{self.path} holds a different sweep: {'; '.join(differences)}. {_ADVICE}"
             )
@@ -133,14 +121,14 @@ class ZarrStore(MemoryStore):
 
     def recheck(self, finished: list[Region], run: Callable[[Values], Variables]) -> None:
         count, tolerance = _RECHECKED[self.hashed]
-        points = list(dict.fromkeys(_spread_over(finished, count)))
+        points = list(dict.fromkeys(spread_over(finished, count)))
         if not points:
             return
         each = [self.points.values(tuple(slice(k, k + 1) for k in point)) for point in points]
         block = run({name: np.concatenate([values[name] for values in each]) for name in each[0]})
         for name, stored in self._stored_names(block).items():
             for point, values, now in zip(points, each, block[name][1], strict=True):
-                if stored in self.arrays and not _agree(self.arrays[stored][point], now, tolerance):
+                if stored in self.arrays and not agree(self.arrays[stored][point], now, tolerance):
                     where = ", ".join(f"{k} = {v[0]}" for k, v in values.items())
                     raise InputError(
                         f"{self.path} holds a different sweep: at {where}, its {name} is "
@@ -205,39 +193,3 @@ class ZarrStore(MemoryStore):
     def close(self) -> None:
         Path(self.lock.lock_file).unlink(missing_ok=True)
         self.lock.release()
-
-
-def _spread_over(regions: list[Region], count: int) -> Iterator[tuple[int, ...]]:
-    """The first and the last point, and others at no regular place between."""
-    for share in [0.0, 1.0, *(np.arange(1, count - 1) * 0.618 % 1)] if regions else ():
-        region = regions[round(share * (len(regions) - 1))]
-        shape = region_shape(region)
-        index = np.unravel_index(round(share * (math.prod(shape) - 1)), shape)
-        yield tuple(int(cut.start + k) for cut, k in zip(region, index, strict=True))
-
-
-def _agree(stored: Any, now: Any, tolerance: float) -> bool:
-    if np.asarray(now).dtype.kind != "f":
-        return np.asarray(stored).tolist() == np.asarray(now).tolist()
-    return np.allclose(stored, now, tolerance, _ROUNDING, equal_nan=True)
-
-
-def _differences(stored: dict[str, Any], wanted: dict[str, Any]) -> list[str]:
-    found = []
-    for key, noun in _NAMES.items():
-        old, new = stored.get(key), wanted[key]
-        if old == new:
-            continue
-        if key in ("model", "seed", "functions", "labels") or old is None:
-            found.append(
-                f"its {noun} differ"
-                if key in ("functions", "labels")
-                else f"its {noun} is {old}, not {new}"
-            )
-            continue
-        old, new = json.loads(old), json.loads(new)
-        changed = [name for name in old | new if old.get(name) != new.get(name)]
-        found += [f"its {noun} {k}: {old.get(k)}, not {new.get(k)}" for k in changed] or [
-            "its axes are in another order"
-        ]
-    return found[:4]

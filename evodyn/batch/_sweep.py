@@ -241,7 +241,7 @@ def _check_room(model: Model, count: int, job: str, path: Path | None, resumable
     import psutil
 
     traits, *others = _sizes(model)
-    numbers = 4 * (traits + sum(others)) + 8 + (3 * traits**2 + 3 * traits if job == "ess" else 0)
+    numbers = 4 * (traits + sum(others)) + 8 + (3 * traits**2 + 16 * traits if job == "ess" else 0)
     needed = 8 * numbers * count
     size = f"This sweep of {count:,} points needs about {needed / 2**30:,.1f} GiB"
     if not resumable and needed > 0.6 * (free := psutil.virtual_memory().available):

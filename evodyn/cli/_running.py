@@ -258,6 +258,8 @@ def check(options: Options) -> dict[str, Any]:
                 "the selection gradient is finite",
             ]
         passed += ["dynamics and fitness agree"] * bool(d.dynamics and d.fitness)
+        if c.conserved:
+            passed.append(f"conserved totals, kept as in the start: {len(c.conserved.values)}")
         found = ed.attractor(model, throw=False)
     return {
         "status": "passed",

@@ -15,9 +15,10 @@ from ..model._community import Community, Laws
 from ..model._conservation import with_totals
 from ..model._model import Model
 from ..model._varying import with_values
+from ..strategy._assemble import assemble
 from ..strategy._conditions import Candidate, conditions, linearised
 from ..strategy._solve import resting_at
-from ..strategy._strategy import Strategy, assemble
+from ..strategy._strategy import Strategy
 
 _MAX_CORRECTIONS = 12
 _CORRECTED = 1e-10  # the length of a last Newton step

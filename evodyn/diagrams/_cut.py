@@ -18,7 +18,7 @@ from ..model._community import Community
 from ..model._constraints import obeys
 from ..model._layout import Block
 from ..model._switches import switches
-from ..selection._evidence import jumps, pace
+from ..selection._findings import jumps, pace
 from ..selection._fitness import gradient_and_hessian_on, gradient_on, mutant_fitness
 from ..strategy._freedom import SIGNIFICANT
 from ..strategy._verdict import kind_of

@@ -13,7 +13,8 @@ from ..ecology._equilibrium import follow
 from ..ecology._regime import resting
 from ..model._community import Community
 from ..model._readings import readings
-from ..selection._evidence import Evidence, gather, jumps, no_evidence, read
+from ..selection._evidence import Evidence, gather, no_evidence
+from ..selection._findings import jumps, read
 from ..strategy._conditions import balanced
 from ..strategy._kinks import may_have_kinks, sharpened
 from ..strategy._search import Found

@@ -3,22 +3,20 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._errors import InputError, unknown
 from .._numerics.autodiff import value_and_jacobian
+from .._numerics.blurring import blurred
 from .._numerics.records import Record, static
-from .._numerics.switches import blurred
 from .._types import Array, Densities, Phenotype, Traits
-from ._edits import tracing
+from ._calls import call_constraint, call_dynamics, call_fitness, call_observables
 from ._layout import Block, Layout
 from ._model import Definition
-from ._user_code import Names, call_user
 
 # The model sees an extinct morph at this density, so that n / sum(n) is never 0 / 0.
 GHOST = 1e-100
@@ -71,7 +69,7 @@ class Equations(Record):
         n = [jnp.ones((block.morphs, *block.stages)) for block in self.layout]
         if self.definition.fitness is None:
             return self._dynamics(n, x)
-        return _fitness(self.definition, self._traits, focal, n, x, self._p)
+        return call_fitness(self.definition, self._traits, focal, n, x, self._p)
 
     def _growth(self, block: Block, y: Phenotype, n: Densities, x: Traits) -> Array:
         y, place = _occupied(block, y), self.layout.blocks.index(block)
@@ -101,7 +99,9 @@ class Equations(Record):
     def stated_fitness(self, block: Block, y: Phenotype, n: Densities, x: Traits) -> Array:
         """What the user's `fitness` or `payoff` gives."""
         arguments = self._focal(block, y, x), *self._state(n, x), self._p
-        return _fitness(self.definition, self._traits, *arguments)[self.layout.blocks.index(block)]
+        return call_fitness(self.definition, self._traits, *arguments)[
+            self.layout.blocks.index(block)
+        ]
 
     def mean_payoff(self, block: Block, n: Densities, x: Traits) -> Array:
         place, (shares, phenotypes) = self.layout.blocks.index(block), self._state(n, x)
@@ -111,13 +111,13 @@ class Equations(Record):
     def observe(self, n: Densities, x: Traits) -> list[Array]:
         if not self.definition.observables:
             return []
-        return _observe(self.definition, self._traits, *self._state(n, x), self._p)
+        return call_observables(self.definition, self._traits, *self._state(n, x), self._p)
 
     def slack(self, block: Block, y: Phenotype, x: Traits) -> Array:
         """The species' constraint on one phenotype, among the residents `x`."""
         residents = [_occupied(b, b.phenotypes(x)) for b in self.layout]
         focal = self._focal(block, y, x)
-        return _slack(self.definition, self._traits, block.name, focal, residents, self._p)
+        return call_constraint(self.definition, self._traits, block.name, focal, residents, self._p)
 
     def stated_by(self, form: str) -> "Equations":
         """Of a model that has both `"dynamics"` and `"fitness"`, this one alone."""
@@ -144,7 +144,7 @@ class Equations(Record):
         return [y if other == block else other.phenotypes(x)[0] for other in self.layout]
 
     def _dynamics(self, n: list[Array], phenotypes: list[Array]) -> list[Array]:
-        return _dynamics(self.definition, self._traits, n, phenotypes, self._p)
+        return call_dynamics(self.definition, self._traits, n, phenotypes, self._p)
 
 
 def join(parts: list[Array]) -> Array:
@@ -180,98 +180,3 @@ def _occupied(block: Block, y: Array) -> Array:
 def _one_form(definition: Definition, form: str) -> Definition:
     other: Any = {"fitness" if form == "dynamics" else "dynamics": None}
     return dataclasses.replace(definition, token=f"{definition.token} {form}", **other)
-
-
-# Under jit, each of the user's functions is traced once for each number of morphs.
-
-
-def _traced_once(*static: int) -> Callable[..., Any]:
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def watched(definition: Definition, *args: Any) -> Any:
-            with tracing(definition):
-                return function(definition, *args)
-
-        return jax.jit(watched, static_argnums=(0, 1, *static), inline=True)
-
-    return decorate
-
-
-def _named(blocks: tuple[Block, ...], phenotypes: list[Array]) -> Names:
-    named = Names("species", {})
-    for block, values in zip(blocks, phenotypes, strict=True):
-        named[block.name] = traits = Names(f"trait of {block.name}", block.named(values))
-        for slot in block.slots:
-            if slot.kind == "integer":
-                traits[slot.name] = jnp.round(traits[slot.name]).astype(int)
-    return named
-
-
-def _arguments(blocks: tuple[Block, ...], n: list[Array], x: list[Array], p: Any) -> list[Names]:
-    densities = {block.name: values for block, values in zip(blocks, n, strict=True)}
-    return [Names("species", densities), _named(blocks, x), Names("parameter", p)]
-
-
-@_traced_once()
-def _dynamics(d: Definition, blocks: Any, n: list[Array], x: list[Array], p: Any) -> list[Array]:
-    assert d.dynamics is not None
-    out, checked = call_user("dynamics", d.dynamics, *_arguments(blocks, n, x, p)), []
-    for block, given in zip(blocks, n, strict=True):
-        value, wanted = _entry(d, "dynamics", out, block), given.shape
-        if value.shape != wanted and (wanted[0] != 1 or value.shape != wanted[1:]):
-            raise InputError(
-                f"dynamics gave shape {value.shape} for {block.name!r}, whose densities had "
-                f"shape {wanted}. It must give one entry for each morph (first axis), however "
-                "many there are: a mutant is one more morph."
-            )
-        checked.append(value.reshape(wanted))
-    return checked
-
-
-@_traced_once()
-def _fitness(d: Definition, blocks: Any, focal: Any, n: Any, x: Any, p: Any) -> list[Array | None]:
-    assert d.fitness is not None
-    out = call_user(d.role, d.fitness, _named(blocks, focal), *_arguments(blocks, n, x, p))
-    # Beside dynamics, a species without traits is asked for only if the two are compared.
-    wanted = [bool(block.slots) or d.dynamics is None for block in blocks]
-    return [_growth_entry(d, out, b) if w else None for b, w in zip(blocks, wanted, strict=True)]
-
-
-def _growth_entry(d: Definition, out: Any, block: Block) -> Array:
-    value = _entry(d, d.role, out, block)
-    if value.shape == block.stages * 2 or (not block.stages and value.size == 1):
-        return value.reshape(block.stages * 2)
-    wanted = f"a matrix of shape {block.stages * 2}" if block.stages else "one number"
-    raise InputError(
-        f"{d.role} must give {wanted} for {block.name!r}, but gave shape {value.shape}. It "
-        "describes one individual: take its own traits from focal, and sum over the morphs "
-        "in n and x, as in jnp.sum(n[species])."
-    )
-
-
-@_traced_once()
-def _observe(d: Definition, blocks: Any, n: list[Array], x: list[Array], p: Any) -> list[Array]:
-    arguments = _arguments(blocks, n, x, p)
-    return [
-        jnp.squeeze(jnp.asarray(call_user(f"The observable {name!r}", f, *arguments), dtype=float))
-        for name, f in d.observables.items()
-    ]
-
-
-@_traced_once(2)
-def _slack(d: Definition, blocks: Any, species: str, focal: Any, x: Any, p: Any) -> Array:
-    arguments = _named(blocks, focal), _named(blocks, x), Names("parameter", p)
-    slack = call_user(f"The constraint on {species!r}", d.constraints[species], *arguments)
-    return jnp.ravel(jnp.asarray(slack, dtype=float))
-
-
-def _entry(d: Definition, role: str, out: Any, block: Block) -> Array:
-    names = list(d.species)
-    if not isinstance(out, Mapping):
-        raise InputError(f"{role} must return a dict with an entry for each of {names}.")
-    for name in out:
-        if name not in names:
-            raise unknown(f"species in the result of {role}:", name, names)
-    if block.name not in out:
-        raise InputError(f"{role} returned nothing for the species {block.name!r}.")
-    return call_user(f"The result of {role}", lambda: jnp.asarray(out[block.name], dtype=float))

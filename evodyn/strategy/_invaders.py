@@ -13,7 +13,7 @@ from ..model._community import Community
 from ..model._layout import Block
 from ..selection._best_mutant import NEAR, find_peaks, nearest_resident, tilt_at
 from ..selection._candidates import neighbours
-from ..selection._evidence import pace
+from ..selection._findings import pace
 from ..selection._fitness import mutant_fitness
 from ._freedom import SIGNIFICANT
 

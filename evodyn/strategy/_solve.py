@@ -16,14 +16,15 @@ from ..ecology._orbit import DEFAULT_BLOCKS, Spread
 from ..ecology._regime import Regime, resting
 from ..ecology._residents import locate, residents, resolve_on
 from ..model._community import Community
-from ..selection._evidence import jumps
+from ..selection._findings import jumps
+from ._assemble import assemble
 from ._attractor_ess import search_on_attractor
 from ._attractor_kinks import kink_of, sharpen_on_attractor
 from ._conditions import differentiable
 from ._ensemble import Sampler, measure_slopes
 from ._kinks import Kink, kink_beside, may_have_kinks, search_past_kinks
 from ._search import Attempt
-from ._strategy import Strategy, assemble, traits_of
+from ._strategy import Strategy, traits_of
 
 DEFAULT_TOLERANCE = 2e-3
 _NUDGE = 0.01  # off an unstable equilibrium

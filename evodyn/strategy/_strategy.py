@@ -4,27 +4,19 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import choose, constant, largest, xp
-from .._numerics.drivers import in_groups, when
 from .._result import Variables, state_variables
-from .._status import AttractorKind, Kind, Status, Uninvadable
+from .._status import Kind, Status, Uninvadable
 from .._types import Array, ByTrait, Traits
 from ..ecology._attractor import Resident
 from ..ecology._densities import driven_extinct, extinct_species
-from ..ecology._orbit import DEFAULT_BLOCKS, Spread, orbit_spread
-from ..ecology._regime import Regime, spectrum
 from ..ecology._residents import UNSTABLE_WARNING
-from ..model._community import Community
 from ..model._layout import alone
 from ..model._switches import switches
-from ..selection._derivatives import selection_at
 from ..selection._evidence import evidence_variables, shown_evidence
 from ..selection._invasion import hessian_blocks
-from ._freedom import Slopes
 from ._kinks import Kink
-from ._verdict import Verdict, judge, no_verdict
+from ._verdict import Verdict
 
-_TRAITS_AT_ONCE = 2048  # over all lanes; hundreds of trial mutants of each stay in the cache
 _SAME = 1e-6, 5  # two answers are one within this share of the scale, plus standard errors
 _NOT_ISOLATED = (
     "Selection is neutral in some direction, so this may be one of a continuum of singular "
@@ -34,8 +26,6 @@ _KINK = (
     " The optimum may also lie at a kink that cannot be resolved: one inside a while loop, a cond "
     "or a sort, or any kink under jit. Write it with jnp.minimum, jnp.maximum or jnp.where."
 )
-_STEEPENS = 1.5  # a derivative that grows by this as the blur is halved is infinite without it...
-_SHARE_OF_STEEPEST = 1e-4  # ...unless it is so small beside the others that it only wavers
 _ROUGH = (
     "The gradient is jagged here, as it is among periodic windows in chaos. There are other "
     "singular strategies within about {:.1g} of this one, and another seed may find one of them. "
@@ -191,73 +181,21 @@ class Strategy(Resident):
         names += ["strongly_convergence_stable", "attractor", "ecologically_stable", "period"]
         names += ["standard_error", "roughness", "best_mutant", "best_mutant_fitness"]
         if not self.converged:
-            return dict.fromkeys(names)
-        return {name: getattr(self, name) for name in names}
+            return dict.fromkeys([*names, "evidence"])
+        evidence = {
+            name: {
+                "resident_fitness": e["resident_fitness"],
+                "best_nearby": np.fmax.reduce(e["fitness"]),
+            }
+            for name, e in self.evidence.items()
+        }
+        return {name: getattr(self, name) for name in names} | {"evidence": evidence}
 
 
 def traits_of(found: Strategy) -> Traits:
     """Of an answer that still has its lanes, or of a single one."""
     size = len(found._regime.n)
     return found._spread.mean[size : size + len(found._error)]
-
-
-def assemble(
-    c: Community,
-    code: Array,
-    x: Traits,
-    regime: Regime,
-    measured: tuple[Traits, Slopes] | None = None,
-    judged: bool = True,
-    kink: Kink | None = None,
-    evolved: Array = np.False_,
-) -> Strategy:
-    """The answer, in lanes. On an attractor, the traits' error and the slopes are `measured`."""
-    error, slopes = measured or (xp.zeros_like(x), None)
-    spread = orbit_spread(c, x, regime, DEFAULT_BLOCKS)
-    fixed, x, regime, mean = constant((c, x, regime, spread.mean[: len(c.n0)]))
-    verdict, found = None, code == Status.CONVERGED
-    end = xp.where(found | evolved, x, np.nan)
-    if judged:
-        verdict = when(
-            found, _judge_in_groups, (fixed, x, regime, mean, slopes, kink), no_verdict(c)
-        )
-        code = xp.where(found, verdict.objection, code)
-        found = code == Status.CONVERGED
-        verdict = choose(found, verdict, no_verdict(c)._replace(evidence=verdict.evidence))
-    resolved = found | (regime.kind >= AttractorKind.UNDECIDED)
-    regime = regime.known_at_rest(False).but(
-        kind=xp.where(resolved, regime.kind, AttractorKind.NONE), stable=regime.stable & found
-    )
-    error, *parts = (xp.where(found, v, np.nan) for v in (error, *spread))
-    kink = kink or Kink(0 * regime.t, regime.n, x)
-    return Strategy(
-        c, code, regime, Spread(*parts), spectrum(fixed, regime), verdict, error, kink, end
-    )
-
-
-def _judge_in_groups(given: tuple[Any, ...]) -> Verdict:
-    return in_groups(_judge, given, max(_TRAITS_AT_ONCE // len(given[1]), 1))
-
-
-def _judge(given: tuple[Any, ...]) -> Verdict:
-    c, x, regime, mean, slopes, kink = given
-    if kink is None:
-        slopes = slopes or Slopes.exact(*selection_at(c, regime.n, x)[:3])
-        return judge(c, x, regime, mean, slopes, np.False_, np.False_)
-    if slopes is not None:  # on an attractor, the traits keep their blur
-        return judge(c.with_blur(kink.blur), x, regime, mean, slopes, kink.blur > 0, kink.smeared)
-    sharp, wider = (selection_at(c.with_blur(k * kink.blur), kink.n, kink.x) for k in (1, 2))
-    verdict = judge(c, x, regime, mean, Slopes.exact(*sharp[:3]), kink.blur > 0, np.False_)
-
-    def limit(shown: Array, narrow: Array, wide: Array) -> Array:
-        steep = xp.abs(narrow) > _STEEPENS * xp.abs(wide) + _SHARE_OF_STEEPEST * largest(
-            largest(narrow)
-        )
-        return xp.where(steep, np.inf * shown, shown)
-
-    hessian = limit(verdict.slopes.hessian, sharp.hessian, wider.hessian)
-    jacobian = limit(verdict.slopes.jacobian, sharp.jacobian, wider.jacobian)
-    return verdict._replace(slopes=verdict.slopes._replace(hessian=hessian, jacobian=jacobian))
 
 
 def same_strategy(a: Strategy, b: Strategy) -> bool:

@@ -4,23 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import TINY, first_true, largest, total, xp
+from .._numerics.arrays import TINY, first_true, largest, total, under_trace, xp
 from .._progress import doing
 from .._status import Kind, Status, Uninvadable
 from .._types import Array, Densities, Scalar, Traits
 from ..ecology._regime import Regime
 from ..model._community import Community
 from ..model._constraints import slacks
-from ..selection._evidence import (
-    Evidence,
-    Findings,
-    gather,
-    lacks_slope,
-    net_selection,
-    no_evidence,
-    pace,
-    read,
-)
+from ..model._switches import switches
+from ..selection._evidence import Evidence, gather, net_selection, no_evidence
+from ..selection._findings import Findings, lacks_slope, pace, read
 from ..selection._invasion import within_simplexes
 from ._conditions import bending
 from ._convergence import convergence, in_scales, largest_entry, top_eigenpair
@@ -86,6 +79,9 @@ def judge(
     values = values._replace(
         curves_up=values.curves_up & ~smeared, falls_both_ways=values.falls_both_ways & ~smeared
     )
+    # A corner at mutant = resident is a range of strategies. Any other needed the blur.
+    missed = bool(switches(c).anywhere) and (under_trace() or not switches(c).against_residents)
+    values = values._replace(peak=values.peak & missed & ~at_kink & ~smeared)
     doubt = _FLAT[0] * unit + _curvature_doubt(curvature, slopes, freedom, scale, regime)
     # An error in the traits costs fitness in proportion at a kink, and elsewhere only its square.
     band = unit * (neutral_band(c, regime) + at_kink * (_AT_A_KINK + _BLURS * c.blur))
@@ -135,7 +131,9 @@ def _objection(
 ) -> Array:
     """Where the derivatives promise invaders, there must be some. Where they do not, none."""
     rises = values.slope | values.curves_up
-    missing = xp.where(singular, disruptive & values.falls_both_ways, absent) & ~rises
+    missing = (
+        xp.where(singular, (disruptive & values.falls_both_ways) | values.peak, absent) & ~rises
+    )
     # A valley with a kink at its bottom is a branching point or a repeller like any other.
     expected = ~singular | (at_kink & disruptive & ~values.jump)
     cases = [(values.biased | missing, Status.INCONSISTENT), (expected, Status.CONVERGED)]

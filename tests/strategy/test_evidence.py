@@ -115,3 +115,9 @@ def test_evolutionary_suicide_is_named_with_its_place():
         assert ed.canonical(model).status == "extinct"
     with pytest.raises(ed.NoAnswer, match="Start from traits at which it persists"):
         ed.find_ess(model, start={"a.y": 2})
+
+
+@pytest.mark.parametrize("correlation", [0.999, -0.95])
+def test_a_full_covariance_lets_the_path_reach_the_ess(correlation):
+    path = ed.canonical(correlated(correlation, (-1, 0.5)))
+    np.testing.assert_allclose(path.final_traits["a"]["y"][0], [0, 0.5], atol=1e-7)

@@ -259,3 +259,8 @@ def test_a_kink_that_moves_with_the_season():
     error = found.standard_error["a"]["y"].item()
     assert abs(found.traits["a"]["y"].item() - 1 - 0.125**0.5) < 2 * error < 1e-4
     assert (found.kind, found.uninvadable) == ("css", "strict")
+
+
+def test_under_jit_a_kink_gives_no_verdict():
+    search = jax.jit(lambda y: ed.find_ess(CLUTCH, start={"a.y": y}).converged)
+    assert not search(4.0) and not search(1.5)

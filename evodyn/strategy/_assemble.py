@@ -1,0 +1,81 @@
+"""Putting the verdicts on what a search has found."""
+
+from typing import Any
+
+import numpy as np
+
+from .._numerics.arrays import choose, constant, largest, xp
+from .._numerics.drivers import in_groups, when
+from .._status import AttractorKind, Status
+from .._types import Array, Traits
+from ..ecology._orbit import DEFAULT_BLOCKS, Spread, orbit_spread
+from ..ecology._regime import Regime, spectrum
+from ..model._community import Community
+from ..selection._derivatives import selection_at
+from ._freedom import Slopes
+from ._kinks import Kink
+from ._strategy import Strategy
+from ._verdict import Verdict, judge, no_verdict
+
+_TRAITS_AT_ONCE = 2048  # over all lanes; hundreds of trial mutants of each stay in the cache
+_STEEPENS = 1.5  # a derivative that grows by this as the blur is halved is infinite without it...
+_SHARE_OF_STEEPEST = 1e-4  # ...unless it is so small beside the others that it only wavers
+
+
+def assemble(
+    c: Community,
+    code: Array,
+    x: Traits,
+    regime: Regime,
+    measured: tuple[Traits, Slopes] | None = None,
+    judged: bool = True,
+    kink: Kink | None = None,
+    evolved: Array = np.False_,
+) -> Strategy:
+    """The answer, in lanes. On an attractor, the traits' error and the slopes are `measured`."""
+    error, slopes = measured or (xp.zeros_like(x), None)
+    spread = orbit_spread(c, x, regime, DEFAULT_BLOCKS)
+    fixed, x, regime, mean = constant((c, x, regime, spread.mean[: len(c.n0)]))
+    verdict, found = None, code == Status.CONVERGED
+    end = xp.where(found | evolved, x, np.nan)
+    if judged:
+        verdict = when(
+            found, _judge_in_groups, (fixed, x, regime, mean, slopes, kink), no_verdict(c)
+        )
+        code = xp.where(found, verdict.objection, code)
+        found = code == Status.CONVERGED
+        verdict = choose(found, verdict, no_verdict(c)._replace(evidence=verdict.evidence))
+    resolved = found | (regime.kind >= AttractorKind.UNDECIDED)
+    regime = regime.known_at_rest(False).but(
+        kind=xp.where(resolved, regime.kind, AttractorKind.NONE), stable=regime.stable & found
+    )
+    error, *parts = (xp.where(found, v, np.nan) for v in (error, *spread))
+    kink = kink or Kink(0 * regime.t, regime.n, x)
+    return Strategy(
+        c, code, regime, Spread(*parts), spectrum(fixed, regime), verdict, error, kink, end
+    )
+
+
+def _judge_in_groups(given: tuple[Any, ...]) -> Verdict:
+    return in_groups(_judge, given, max(_TRAITS_AT_ONCE // len(given[1]), 1))
+
+
+def _judge(given: tuple[Any, ...]) -> Verdict:
+    c, x, regime, mean, slopes, kink = given
+    if kink is None:
+        slopes = slopes or Slopes.exact(*selection_at(c, regime.n, x)[:3])
+        return judge(c, x, regime, mean, slopes, np.False_, np.False_)
+    if slopes is not None:  # on an attractor, the traits keep their blur
+        return judge(c.with_blur(kink.blur), x, regime, mean, slopes, kink.blur > 0, kink.smeared)
+    sharp, wider = (selection_at(c.with_blur(k * kink.blur), kink.n, kink.x) for k in (1, 2))
+    verdict = judge(c, x, regime, mean, Slopes.exact(*sharp[:3]), kink.blur > 0, np.False_)
+
+    def limit(shown: Array, narrow: Array, wide: Array) -> Array:
+        steep = xp.abs(narrow) > _STEEPENS * xp.abs(wide) + _SHARE_OF_STEEPEST * largest(
+            largest(narrow)
+        )
+        return xp.where(steep, np.inf * shown, shown)
+
+    hessian = limit(verdict.slopes.hessian, sharp.hessian, wider.hessian)
+    jacobian = limit(verdict.slopes.jacobian, sharp.jacobian, wider.jacobian)
+    return verdict._replace(slopes=verdict.slopes._replace(hessian=hessian, jacobian=jacobian))
