@@ -1,7 +1,7 @@
 """Adaptive integration over one leg of time, inside a kernel.
 
-diffrax did this well, but importing it and compiling its solvers took three times as long as
-importing jax. Here the stages are a loop, so that the model is compiled once.
+Importing diffrax takes half as long as importing jax, which a first answer cannot spare. Here the
+stages are a loop, so that the model is compiled once.
 """
 
 from collections.abc import Callable

@@ -30,6 +30,7 @@ _VALUES_AT_ONCE = 2**18  # of a chunk's Jacobians, which then stay in the cache
 # Compiling the whole search takes as long as it saves on this many points. In a larger community
 # the time goes into arithmetic, and nothing is saved.
 _WORTH_COMPILING, _SMALL_COMMUNITY = 200_000, 8
+_STEPS_TOGETHER = 200  # of the canonical equation; a longer path is quicker compiled and alone
 
 
 @dataclasses.dataclass(frozen=True)
@@ -118,7 +119,7 @@ class SolveJob:
     def _task(self) -> Task:
         steps = self.steps
         if self.name == "canonical":  # the few long paths are then taken again, each by itself
-            steps = min(steps or np.inf, _canonical.UNCOMPILED_STEPS)  # type: ignore[assignment]
+            steps = min(steps or np.inf, _STEPS_TOGETHER)  # type: ignore[assignment]
         return Task(self.name, steps, self.classify, self.on == "auto")
 
     def run(self, values: Values, workers: Workers) -> Variables:
@@ -171,5 +172,5 @@ class SolveJob:
         if self.name == "attractor":
             return _fields(attractor_from_start(c, self.steps))
         if self.name == "canonical":
-            return _fields(_canonical.follow_canonical(c, self.on, self.steps, None))
+            return _fields(_canonical.follow_canonical(c, self.on, self.steps, None, patience=0))
         return _fields(singular_strategy(c, self.on, self.tolerance))

@@ -47,9 +47,9 @@ from ._path import EvolutionaryPath
 from ._rest import BLUR, examine_rest
 from ._velocity import BLOCKS, Point, point_at, point_near, velocity_near
 
-DEFAULT_STEPS = {True: 20_000, False: 1000}  # by whether the ecology is at equilibrium
+DEFAULT_STEPS = {True: 40_000, False: 1000}  # by whether the ecology is at equilibrium
 MAX_STEPS = 10**6
-UNCOMPILED_STEPS = 500  # which take about as long as compiling the rest would
+_UNCOMPILED_STEPS = 500  # which take about as long as compiling the rest would
 ACCURACY = 1e-9  # of a step at equilibrium, in scales
 _ON_CYCLES, _ON_TORI, _IN_NOISE = 1e-7, 1e-5, 3e-4  # as far as the gradient is known there
 _REST = 10, 3  # times the accuracy: the distance left at an exact state, and on an open orbit
@@ -69,6 +69,7 @@ class Plan(Record):
     accuracy: float = static()
     needs_stability: bool = static()  # whether to give up at an unstable equilibrium
     checked: bool = static(default=True)  # whether to test the end by values of fitness
+    patience: int = static(default=_UNCOMPILED_STEPS)  # before the loop is compiled
 
     @property
     def order(self) -> int:
@@ -199,7 +200,7 @@ def _unfinished(run: Run) -> Array:
 
 @doing("following the canonical equation")
 def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
-    patience = UNCOMPILED_STEPS if plan.on == "equilibrium" else np.inf
+    patience = plan.patience if plan.on == "equilibrium" else np.inf
     sampled = plan.on != "equilibrium" and c.continuous
     blurred = c.with_blur((BLUR_ON_ORBITS if sampled else BLUR) * bool(switches(c).anywhere))
     run = iterate(_step, _unfinished, (blurred, plan), _begin(blurred, plan), patience)
@@ -264,7 +265,12 @@ def _second_half(times: Array, rows: Array, end: Scalar) -> Spread:
 
 
 def follow_canonical(
-    c: Community, on: On, steps: int | None, duration: float | None, accuracy: float = ACCURACY
+    c: Community,
+    on: On,
+    steps: int | None,
+    duration: float | None,
+    accuracy: float = ACCURACY,
+    patience: int = _UNCOMPILED_STEPS,
 ) -> EvolutionaryPath:
     """In one lane."""
     on = resolve_on(c, on)
@@ -273,7 +279,9 @@ def follow_canonical(
     def attempt(on: On, needs_stability: bool) -> EvolutionaryPath:
         allowed = DEFAULT_STEPS[on == "equilibrium"] if steps is None else steps
         allowed = whole_number("steps", allowed, 1, MAX_STEPS)
-        return integrate_canonical(c, Plan(end, on, allowed, accuracy, needs_stability))
+        return integrate_canonical(
+            c, Plan(end, on, allowed, accuracy, needs_stability, True, patience)
+        )
 
     if on == "auto" and not under_trace():
         path = attempt("equilibrium", True)
@@ -300,7 +308,7 @@ def canonical(
 
     Args:
         model: The model.
-        steps: The most steps that the adaptive solver may take: by default 20,000 at equilibrium
+        steps: The most steps that the adaptive solver may take: by default 40,000 at equilibrium
             and 1,000 on attractors.
         params: Parameters that differ from the model's.
         start: Densities and traits that differ from the model's start.

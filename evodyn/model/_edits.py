@@ -11,7 +11,6 @@ import weakref
 from collections.abc import Iterator
 from typing import Any
 
-from .._errors import InputError
 from ._surroundings import surroundings
 
 
@@ -46,16 +45,13 @@ def up_to_date(definition: Any) -> Any:
 
 @contextlib.contextmanager
 def tracing(definition: Any) -> Iterator[None]:
-    """Around each call of the user's code, so that no result mixes two versions of it."""
+    """Around each call of the user's code. What that changes itself is no edit."""
     with _lock:
         before = surroundings(definition.functions)
-        watch = _watches.setdefault(definition, _Watch(before))
-        if edits := watch.edits(before):
-            raise InputError(
-                f"{edits[0]} was edited after this result was begun, so it cannot be completed. "
-                "Run the analysis again. Values that change belong in params."
-            )
+        watch = _watches.setdefault(definition, _Watch(dict(before)))
         try:
             yield
         finally:
-            watch.own_doing.update(watch.edits(surroundings(definition.functions)))
+            after = surroundings(definition.functions)
+            watch.own_doing.update(path for path in before if before[path] != after.get(path))
+            watch.seen.update((path, after[path]) for path in after.keys() - before.keys())

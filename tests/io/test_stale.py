@@ -1,6 +1,8 @@
 """Nothing stale and nothing lost. The populations here rest at r - 1."""
 
+import json
 import os
+import subprocess
 import sys
 import types
 from pathlib import Path
@@ -179,3 +181,25 @@ def test_a_species_may_be_named_like_an_output(name):
     columns = [np.ravel(v).tolist() for v in data.variables.values()]
     assert all(kept in columns for kept in ([0, 1, 2, 3], [1] * 4, [7] * 4, [7]))
     assert data.status.item() == "max_steps"
+
+
+def test_the_command_line_sees_an_edit_to_an_imported_derivative_rule(tmp_path):
+    (tmp_path / "model.py").write_text(
+        "import evodyn as ed\n"
+        "def fitness(focal, n, x, p):\n"
+        "    from rules import cost\n"
+        "    return {'a': 2 - cost(focal['a']['y']) - n['a'].sum()}\n"
+        "species = {'a': ed.Species(1.0, {'y': ed.Real(0.1)})}\n"
+        "model = ed.Model(species, fitness=fitness, time='continuous')\n"
+    )
+    outcomes = []
+    for peak in (0.3, 0.5):
+        (tmp_path / "rules.py").write_text(
+            "import jax\n"
+            "cost = jax.custom_jvp(lambda y: (y - 0.3) ** 2)\n"
+            f"cost.defjvps(lambda dy, _, y: 2 * (y - {peak}) * dy)\n"
+        )
+        command = [sys.executable, "-B", "-m", "evodyn", "ess", "model.py:model", "--json"]
+        done = subprocess.run(command, cwd=tmp_path, capture_output=True)
+        outcomes.append(json.loads(done.stdout)["status"])
+    assert outcomes == ["converged", "inconsistent"]
