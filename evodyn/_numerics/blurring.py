@@ -123,7 +123,14 @@ def _switch(equation: Any, args: list[_Value]) -> _Value | None:
 
 def _scan(equation: Any, args: list[_Value], users: bool) -> list[_Value]:
     params, args = equation.params, [_Value(*arg[:2]) for arg in args]
-    fixed, carried = params["num_consts"], params["num_carry"]
+    body = getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
+
+    def unstacked(outer: list[Any], inner: list[Any]) -> int:
+        """By shape, since the parameters that say so differ among versions of JAX."""
+        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
+
+    carried = unstacked(equation.outvars, body.outvars)
+    fixed = unstacked(equation.invars, body.invars) - carried
 
     def step(state: list[_Value], rows: list[_Value]) -> tuple[list[_Value], list[_Value]]:
         out = [_Value(*v[:2]) for v in _run(params["jaxpr"], args[:fixed] + state + rows, users)]
@@ -155,7 +162,7 @@ def _run(closed: Any, args: list[_Value], within: bool) -> list[_Value]:
             if equation.params.get("name") == "_interp" and len(args) == 3:
                 program = jax.make_jaxpr(_interpolated)(*[arg.here for arg in args])
             out = _run(program, args, users)
-        elif equation.primitive.name == "scan" and "num_carry" in equation.params:
+        elif equation.primitive.name == "scan":
             out = _scan(equation, args, users)
         elif users and (found := _switch(equation, args)) is not None:
             out = [found]
