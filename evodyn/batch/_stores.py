@@ -25,6 +25,8 @@ _ADVICE = "Choose another path, or replace it with --force (force=True)."
 # How many finished points are computed again, and how closely they must agree: where the hashes
 # of the model match, and where the store's hash was made another way.
 _RECHECKED = {True: (4, 1e-9), False: (16, 1e-6)}
+# The rest may hang on rounding, as does the side on which a symmetric model has its best mutant.
+_COMPARED = ("status", "kind", "_mean", "_min", "_max", "_final")
 
 
 class MemoryStore:
@@ -126,7 +128,8 @@ class ZarrStore(MemoryStore):
             return
         each = [self.points.values(tuple(slice(k, k + 1) for k in point)) for point in points]
         block = run({name: np.concatenate([values[name] for values in each]) for name in each[0]})
-        for name, stored in self._stored_names(block).items():
+        compared = {k: v for k, v in self._stored_names(block).items() if k.endswith(_COMPARED)}
+        for name, stored in compared.items():
             for point, values, now in zip(points, each, block[name][1], strict=True):
                 if stored in self.arrays and not agree(self.arrays[stored][point], now, tolerance):
                     where = ", ".join(f"{k} = {v[0]}" for k, v in values.items())
