@@ -85,8 +85,7 @@ def escapes(data: "xarray.Dataset", as_folders: bool) -> dict[str, str]:
 def escaped(data: "xarray.Dataset", stand_ins: dict[str, str]) -> "xarray.Dataset":
     if not stand_ins:
         return data
-    present = {k: v for k, v in stand_ins.items() if k in data.variables or k in data.dims}
-    return data.rename(present).assign_attrs({_ATTRIBUTE: json.dumps(stand_ins)})
+    return data.rename(stand_ins).assign_attrs({_ATTRIBUTE: json.dumps(stand_ins)})
 
 
 def unescaped(data: "xarray.Dataset") -> "xarray.Dataset":

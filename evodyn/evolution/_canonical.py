@@ -207,12 +207,10 @@ def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
     if plan.checked and plan.on == "equilibrium" and may_have_kinks(c):
         run = _stopped_at_cliffs(c, run)
     rest = examine_rest(blurred, run.here, run.code, plan.checked)
-    rows = choose(
-        rest.code == Status.CONVERGED,
-        put(xp.copy(run.rows), run.kept, _row(run.t, rest.point)),
-        run.rows,
-    )
-    run = run._replace(here=rest.point, code=rest.code, rows=rows)
+    if may_have_kinks(c):  # the end may have moved onto one
+        moved = put(np.copy(run.rows), run.kept, _row(run.t, rest.point))
+        run = run._replace(rows=choose(rest.code == Status.CONVERGED, moved, run.rows))
+    run = run._replace(here=rest.point, code=rest.code)
     p, size, times = run.here, len(c.n0), run.rows[:, 0]
 
     # Where the solver stalls, what lies just beyond says why.

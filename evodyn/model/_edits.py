@@ -20,11 +20,9 @@ class _Watch:
     own_doing: set[str] = dataclasses.field(default_factory=set)  # as a counter of calls is
     successor: Any = None
 
-    def edits(self, now: dict[str, str]) -> list[str]:
-        changed = {path for path, _ in self.seen.items() ^ now.items()}
-        return sorted(
-            p for p in changed if not any(f"{p}.".startswith(f"{o}.") for o in self.own_doing)
-        )
+    def sees_an_edit(self, now: dict[str, str]) -> bool:
+        own = tuple(f"{path}." for path in self.own_doing)
+        return any(not f"{path}.".startswith(own) for path, _ in self.seen.items() ^ now.items())
 
 
 _watches: weakref.WeakKeyDictionary[Any, _Watch] = weakref.WeakKeyDictionary()
@@ -38,7 +36,7 @@ def up_to_date(definition: Any) -> Any:
             return definition
         if watch.successor is not None:
             watch.successor = up_to_date(watch.successor)
-        elif watch.edits(surroundings(definition.functions)):
+        elif watch.sees_an_edit(surroundings(definition.functions)):
             watch.successor = dataclasses.replace(definition, token=uuid.uuid4().hex)
         return watch.successor or definition
 

@@ -103,13 +103,11 @@ def gradient_at_rest(c: Community, n: Densities, x: Traits) -> Traits:
         sides: list[Any] = [
             fitness_at_rest(here, block, y, n, x, True)[1] for y in either_side(c, block, x)
         ]
+        if len(sides) == 1:
+            return sides[0]
         # Without the curvature a root looks like a corner, which must not hide its derivatives.
-        mean = sum(sides) / len(sides)
-        return (
-            mean
-            if len(sides) == 1
-            else mean + constant(_across_the_resident(sides, sides, 0.0) - mean)
-        )
+        mean = (sides[0] + sides[1]) / 2
+        return mean + constant(_across_the_resident(sides, sides, 0.0) - mean)
 
     return c.layout.join([of(block) for block in c.layout.with_traits])
 
@@ -119,8 +117,6 @@ def _across_the_resident(sides: list[T], gradients: list[Phenotypes], rounding: 
 
     That is the canonical equation's own average over mutations, and is zero on a peak.
     """
-    if len(sides) == 1:
-        return sides[0]
     (above, below), weights = gradients, (0.5, 0.5)
     if len(above) == 1:
         corner = xp.abs(above - below) > _CORNER * (xp.abs(above) + xp.abs(below)) + rounding

@@ -13,13 +13,12 @@ from ..ecology._regime import Regime, spectrum
 from ..model._community import Community
 from ..selection._derivatives import selection_at
 from ._freedom import Slopes
-from ._kinks import Kink
+from ._kinks import STEEPENS, Kink
 from ._strategy import Strategy
 from ._verdict import Verdict, judge, no_verdict
 
 _TRAITS_AT_ONCE = 2048  # over all lanes; hundreds of trial mutants of each stay in the cache
-_STEEPENS = 1.5  # a derivative that grows by this as the blur is halved is infinite without it...
-_SHARE_OF_STEEPEST = 1e-4  # ...unless it is so small beside the others that it only wavers
+_SHARE_OF_STEEPEST = 1e-4  # a derivative that is so small beside the others only wavers
 
 
 def assemble(
@@ -71,7 +70,7 @@ def _judge(given: tuple[Any, ...]) -> Verdict:
     verdict = judge(c, x, regime, mean, Slopes.exact(*sharp[:3]), kink.blur > 0, np.False_)
 
     def limit(shown: Array, narrow: Array, wide: Array) -> Array:
-        steep = xp.abs(narrow) > _STEEPENS * xp.abs(wide) + _SHARE_OF_STEEPEST * largest(
+        steep = xp.abs(narrow) > STEEPENS * xp.abs(wide) + _SHARE_OF_STEEPEST * largest(
             largest(narrow)
         )
         return xp.where(steep, np.inf * shown, shown)

@@ -14,11 +14,10 @@ from ..model._constraints import project
 from ..selection._fitness import gradient_and_hessian_on
 from ._attractor_ess import close_in, confirmed
 from ._ensemble import Sample, Sampler
-from ._kinks import Kink
+from ._kinks import STEEPENS, Kink
 
 # Each stays within the last, once the trend of the traits is known.
 _BLURS = (0.05, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
-_STEEPENS = 1.5  # the curvature of a kink doubles as its blur is halved
 _FITS = 30
 
 
@@ -30,7 +29,7 @@ def _curvature(sampler: Sampler, here: Sample, blur: float) -> np.ndarray:
 
 def _stays_put(sampler: Sampler, here: Sample) -> bool:
     narrow, wide = (np.abs(_curvature(sampler, here, _BLURS[0] / k)).max() for k in (4, 2))
-    return narrow > _STEEPENS * wide
+    return narrow > STEEPENS * wide
 
 
 def kink_of(sampler: Sampler, here: Sample) -> Kink:

@@ -26,6 +26,7 @@ WIDEST_BLUR = 1e-2  # a walk can find its way into this
 # The first narrowing is slight, so that it stays within the blur and shows the trend.
 _NARROWINGS = (0.9, 0.1, 0.01, 1e-3, 1e-4)
 FINEST_BLUR = WIDEST_BLUR * _NARROWINGS[-1]
+STEEPENS = 1.5  # a derivative that grows by this as the blur is halved is infinite without it
 _BESIDE_BLUR = 1e-3  # the ecology may magnify a small distance from the kink
 
 
