@@ -77,7 +77,7 @@ def solve(matrix: Array, rhs: Array) -> Array:
         (a, b), (c, d) = matrix
         return xp.stack([d * rhs[0] - b * rhs[1], a * rhs[1] - c * rhs[0]]) / (a * d - b * c)
     if under_trace() and len(matrix) <= SMALL:
-        return _gauss_jordan(matrix, rhs)
+        return _gauss_jordan(matrix, rhs)[0]
     try:
         return _lanes_last(xp.linalg.solve(xp.moveaxis(matrix, -1, 0), xp.moveaxis(rhs, -1, 0)))
     except np.linalg.LinAlgError:
@@ -86,23 +86,29 @@ def solve(matrix: Array, rhs: Array) -> Array:
         return np.where(singular, np.nan, found)
 
 
-def _gauss_jordan(matrix: Array, rhs: Array) -> Array:
-    """One LAPACK call would stop XLA from compiling the loop around it as a whole."""
+def _gauss_jordan(matrix: Array, rhs: Array) -> tuple[Array, Array]:
+    """Also gives the sign of the determinant.
+
+    One LAPACK call would stop XLA from compiling the loop around it as a whole.
+    """
     size = len(matrix)
     rows = column(np.arange(size), matrix)
 
-    def eliminate(k: int, work: Array) -> Array:
+    def eliminate(k: int, both: tuple[Array, Array]) -> tuple[Array, Array]:
         """The columns rotate, so that the pivot's is always the first."""
+        work, sign = both
         strength = xp.where(rows >= k, xp.abs(work[:, :1]), -1.0)
         chosen = rows == xp.where(strength == strength.max(axis=0), rows, size).min(axis=0)
         pivot = total(xp.where(chosen, work, 0.0))
         work = xp.where(chosen, work[k], work)
         cleared = work - work[:, :1] * (pivot / pivot[0])
-        return xp.roll(xp.where(rows == k, pivot / pivot[0], cleared), -1, axis=1)
+        sign = sign * xp.sign(pivot[0]) * xp.where(chosen[k, 0], 1, -1)
+        return xp.roll(xp.where(rows == k, pivot / pivot[0], cleared), -1, axis=1), sign
 
     matrix = xp.broadcast_to(matrix, (size, size, rhs.shape[-1]))
-    work = jax.lax.fori_loop(0, size, eliminate, xp.concatenate([matrix, rhs], axis=1))
-    return work[:, : rhs.shape[1]]
+    start = xp.concatenate([matrix, rhs], axis=1), xp.ones(rhs.shape[-1])
+    work, sign = jax.lax.fori_loop(0, size, eliminate, start)
+    return work[:, : rhs.shape[1]], sign
 
 
 def least_squares(left: Array, right: Array, values: Array) -> Array:
@@ -128,7 +134,11 @@ def determinant(matrix: Array) -> Array:
 
 
 def determinant_sign(matrix: Array) -> Array:
-    return xp.linalg.slogdet(_lanes_first(matrix))[0]
+    if len(matrix) == 1:
+        return xp.sign(matrix[0, 0])
+    if under_trace() and len(matrix) <= SMALL:
+        return _gauss_jordan(matrix, matrix[:, :0])[1]
+    return xp.linalg.slogdet(xp.moveaxis(matrix, -1, 0))[0]
 
 
 def eigenvalues(matrix: Array) -> Array:

@@ -15,8 +15,8 @@ from ..ecology._settling import LONGEST_BURN_IN, burn_in, find_equilibrium
 from ..model._community import Community
 from ..model._constraints import slacks
 from ._conditions import Candidate
-from ._steps import distance_run
-from ._walk import EXACT_STEPS, SHORT, Plan, Point, Walk, settle, walk
+from ._steps import SHORT, distance_run
+from ._walk import EXACT_STEPS, Plan, Point, Walk, settle, walk
 
 
 class Attempt(enum.IntEnum):
@@ -26,7 +26,6 @@ class Attempt(enum.IntEnum):
 
 
 _PLANS = Plan(
-    gradient_steps=np.array([8, 0, 0]),
     max_steps=np.array([250, 1500, 150]),
     max_radius=np.array([0.5, 0.03, 0.5]),
     follows_selection=np.array([True, True, False]),

@@ -5,13 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from .._numerics.arrays import TINY, concatenate, largest, total, xp
-from .._numerics.linear import plus_diagonal, solve
+from .._numerics.drivers import when
+from .._numerics.linear import determinant_sign, diagonal, plus_diagonal, solve, transpose
 from .._numerics.rprop import Rprop, stride
 from .._types import Array, Densities, Scalar, Traits
 from ..model._community import Community
 from ..model._equations import TRACE
 from ._conditions import Candidate
 
+SHORT = 1e-4  # of the scale: rounding spoils the tests of a shorter step, so it is always taken
 _FIRST_STEPS = 1e-4, 0.05  # of the scale: the least and the most
 _SLOWEST_SHARE = 1e-6  # of the full speed, for an empty share that selection would fill
 _RIDGE = 1e-14  # keeps a neutral direction from giving NaN
@@ -64,6 +66,7 @@ class Proposal(NamedTuple):
     z: Candidate  # with the densities as they were
     length: Scalar  # of the whole step, before it was cut to the trust region
     backwards: Array  # straight against selection, towards a repeller
+    to_a_saddle: Array
     negligible: Array
     residual: Scalar
 
@@ -109,13 +112,30 @@ def implicit_step(
     cosine = total(dx * net) / xp.sqrt(
         total(xp.where(dx == 0, 0.0, dx**2 * inertia)) * total(net**2 / inertia)
     )
+    # Each active constraint flips the sign of the determinant.
+    given = matrix, xp.where(pinned, np.inf, damping[:size]), (-1.0) ** total(~loose)
     return Proposal(
         z=z._replace(x=xp.where(pinned, z.x, x), forces=z.forces + step[size : size + len(slack)]),
         length=length,
-        backwards=cosine < _BACKWARDS,
+        backwards=(cosine < _BACKWARDS) & (length > SHORT),
+        to_a_saddle=when(length > SHORT, _turns_a_saddle_round, given, False),
         negligible=(xp.abs(dx) <= _NEGLIGIBLE[0] * clearance + _NEGLIGIBLE[1] * scale).all(axis=0),
         residual=largest(concatenate([net * scale, xp.where(loose, z.forces, slack), excess])),
     )
+
+
+def _turns_a_saddle_round(given: tuple[Array, Traits, Scalar]) -> Array:
+    """A backward Euler step that outlasts a direction's time of escape makes it attract.
+
+    An eigenvalue of the step's matrix has then changed sign. The determinant shows an odd number of
+    these. The diagonal shows those of single traits, unless they circle faster than they escape:
+    the step is meant to reach the centre of a spiral.
+    """
+    matrix, damping, usual_sign = given
+    rates = matrix[: len(damping), : len(damping)] / damping
+    own, circling = diagonal(rates), total(xp.maximum(-rates * transpose(rates), 0.0))
+    alone = ((own < 0) & (own**2 > circling)).any(axis=0)
+    return alone | (determinant_sign(matrix) == -usual_sign)
 
 
 def _kept_within_bounds(

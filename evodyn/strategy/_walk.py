@@ -1,7 +1,7 @@
 """One walk towards a singular strategy, with the ecology re-settled after every step.
 
-A few steps of Rprop get the traits under way. Pseudo-transient continuation (Kelley and Keyes
-1998) then follows selection within a trust region, and turns into Newton's method as it arrives.
+Pseudo-transient continuation (Kelley and Keyes 1998) follows selection within a trust region, and
+turns into Newton's method as it arrives.
 """
 
 from typing import NamedTuple
@@ -9,7 +9,6 @@ from typing import NamedTuple
 from .._numerics.arrays import TINY, choose, first_true, largest, total, xp
 from .._numerics.drivers import iterate
 from .._numerics.linear import apply, transpose
-from .._numerics.rprop import Rprop
 from .._status import Status
 from .._types import Array, Densities, Scalar, Traits
 from ..ecology._chart import move
@@ -19,25 +18,25 @@ from ..model._community import Community
 from ..model._constraints import project, slacks
 from ..selection._derivatives import selection_at
 from ._conditions import Candidate, net_gradient, trait_conditions, trait_jacobian
-from ._steps import Proposal, distance_run, first_steps, gradient_step, implicit_step, mobility
+from ._steps import SHORT, Proposal, distance_run, implicit_step, mobility
 
 ENDLESS = 1e200  # a pseudo-time at which a step is Newton's, whatever the model's units
 _NEWTONIAN = 1e30  # and one that it must have passed for a short step to show convergence
 _FIRST_RADIUS, _FIRST_STEP = 0.4, 0.1  # of the largest radius
 # The error of the linear forecast, relative to the gradient, decides on a step and on the next.
 _REFUSED, _WIDENED, _HASTENED = 1.0, 0.5, 0.3
-SHORT = 1e-4  # a step below this is taken whatever the forecast, which rounding has spoilt
 _ARRIVING = 1e-6  # after a step below this, the next is Newton's
 _STUCK = 1e-5  # the residents are lost within this distance, so the walk has met an edge
 _SMALL_RESIDUAL, _ROUNDING = 1e-5, 1e-13  # of gradient times scale
 EXACT_STEPS = 60  # with the conditions met to rounding error, a walk that still moves is over
 # A last Newton step of the ecology. It leaves an error of its square, which vanishes on arrival.
 _SETTLED = 1e-3
+_ON_THE_RIDGE = 30  # refusals; a walk that has not left a saddle by then is one that leads to it
 _RUNAWAY = 1e8  # scales
+_LONGEST_RESPONSE = 0.5  # in the chart: a linear forecast of the densities holds no further
 
 
 class Plan(NamedTuple):
-    gradient_steps: Array
     max_steps: Array
     max_radius: Scalar  # of the trust region, in scales
     follows_selection: Array  # or else every step is Newton's, and may lead to a repeller
@@ -54,12 +53,14 @@ class Point(NamedTuple):
 
 class Walk(NamedTuple):
     here: Point
+    proposal: Proposal  # the next step
     pseudo_time: Scalar
     radius: Scalar
     lost_at: Traits  # the last traits at which the residents were lost
     exact_steps: Array  # running
     last_step: Scalar  # that moved the traits
     code: Array
+    saddles_shunned: Array
     steps: Array
 
 
@@ -83,64 +84,74 @@ def _forecast(jacobian: Array, step: Array) -> Array:
     return total(xp.where(step[:, None] == 0, 0.0, transpose(jacobian) * step[:, None]))
 
 
-def _moved(c: Community, here: Point, x: Traits, forces: Array) -> Point:
-    x = project(c, x) if c.definition.constraints else x
+def _predicted(c: Community, here: Point, proposal: Proposal) -> Candidate:
+    """With the densities' linear response to the step."""
+    x = project(c, proposal.z.x) if c.definition.constraints else proposal.z.x
     change = xp.nan_to_num(_forecast(here.response, x - here.z.x))
-    return settle(c, move(c.layout, here.z.n, xp.minimum(xp.maximum(change, -0.5), 0.5)), x, forces)
+    change = xp.minimum(xp.maximum(change, -_LONGEST_RESPONSE), _LONGEST_RESPONSE)
+    return proposal.z._replace(n=move(c.layout, here.z.n, change), x=x)
+
+
+def _speed_and_scale(c: Community, here: Point) -> tuple[Traits, Traits]:
+    scale = c.space.scale(here.z.x)
+    return mobility(c, here.z.x, here.value[: len(scale)], scale), scale
+
+
+def _propose(c: Community, here: Point, pseudo_time: Scalar, radius: Scalar) -> Proposal:
+    speed, scale = _speed_and_scale(c, here)
+    inertia = 1 / (pseudo_time * speed)
+    proposal = implicit_step(c, here.z, here.value, here.jacobian, scale, inertia, radius)
+    return proposal._replace(z=_predicted(c, here, proposal))
 
 
 def walk(c: Community, start: Point, plan: Plan) -> Walk:
-    here = _ascend(c, start, plan.gradient_steps)
-    net, scale = here.value[: len(c.x0)], c.space.scale(here.z.x)
+    speed, scale = _speed_and_scale(c, start)
     # Pseudo-time starts short enough for the first step to follow selection.
-    speed = largest(mobility(c, here.z.x, net, scale) * net / scale)
-    brief = xp.minimum(_FIRST_STEP * plan.max_radius / speed, ENDLESS)
+    fastest = largest(speed * start.value[: len(scale)] / scale)
+    brief = xp.minimum(_FIRST_STEP * plan.max_radius / fastest, ENDLESS)
+    pseudo_time = xp.where(plan.follows_selection, brief, ENDLESS)
+    radius = _FIRST_RADIUS * plan.max_radius
     first = Walk(
-        here,
-        pseudo_time=xp.where(plan.follows_selection, brief, ENDLESS),
-        radius=_FIRST_RADIUS * plan.max_radius,
+        start,
+        _propose(c, start, pseudo_time, radius),
+        pseudo_time,
+        radius,
         lost_at=c.x0,
         exact_steps=0,
         last_step=plan.max_radius,
         code=xp.where(start.persists, Status.PENDING, Status.STALLED),
+        saddles_shunned=0,
         steps=0,
     )
     return iterate(_continue, lambda w: w.code == Status.PENDING, (c, plan), first)
 
 
-class _Ascent(NamedTuple):
-    here: Point
-    x: Traits  # the next traits to try
-    rprop: Rprop
-    left: Array
-
-
-def _ascend(c: Community, start: Point, steps: Array) -> Point:
-    def aim(c: Community, here: Point, rprop: Rprop, left: Array) -> _Ascent:
-        x, rprop, overshot = gradient_step(c, here.z.n, here.z.x, here.value[: len(c.x0)], rprop)
-        return _Ascent(here, x, rprop, xp.where(overshot, 0, left))
-
-    def step(c: Community, s: _Ascent) -> _Ascent:
-        new = _moved(c, s.here, s.x, s.here.z.forces)
-        return aim(c, choose(new.persists, new, s.here), s.rprop, (s.left - 1) * new.persists)
-
-    first = aim(c, start, first_steps(c), steps * start.persists)
-    return iterate(step, lambda s: s.left > 0, c, first).here
-
-
 def _continue(given: tuple[Community, Plan], w: Walk) -> Walk:
-    (c, plan), here = given, w.here
-    scale = c.space.scale(here.z.x)
-    speed = mobility(c, here.z.x, here.value[: len(scale)], scale)
-    inertia = 1 / (w.pseudo_time * speed)
-    proposal = implicit_step(c, here.z, here.value, here.jacobian, scale, inertia, w.radius)
-    new = _moved(c, here, proposal.z.x, proposal.z.forces)
-
-    error, taken = (
-        _forecast_error(c, here, new, speed, scale),
-        xp.minimum(proposal.length, w.radius),
+    c, plan = given
+    after = _try_step(c, plan, w)
+    here, proposal = after.here, _propose(c, after.here, after.pseudo_time, after.radius)
+    # After a short step the ecology is exact, so a negligible one needs no settling.
+    arrived = (w.proposal.length < SHORT) & proposal.negligible & (after.pseudo_time > _NEWTONIAN)
+    arrived &= proposal.residual < _SMALL_RESIDUAL * here.fastest_rate
+    arrived &= after.code == Status.PENDING
+    return after._replace(
+        here=here._replace(z=choose(arrived, proposal.z, here.z)),
+        proposal=proposal,
+        last_step=xp.where(arrived & (proposal.length > 0), proposal.length, after.last_step),
+        code=xp.where(arrived, Status.CONVERGED, after.code),
     )
-    against = proposal.backwards & plan.follows_selection & (proposal.length > SHORT)
+
+
+def _try_step(c: Community, plan: Plan, w: Walk) -> Walk:
+    """Take or refuse the proposal, and adapt the pseudo-time and the trust region."""
+    here, proposal = w.here, w.proposal
+    speed, scale = _speed_and_scale(c, here)
+    new = settle(c, proposal.z.n, proposal.z.x, proposal.z.forces)
+    error = _forecast_error(c, here, new, speed, scale)
+    taken = xp.minimum(proposal.length, w.radius)
+
+    shuns = proposal.to_a_saddle & ~proposal.backwards & (w.saddles_shunned < _ON_THE_RIDGE)
+    against = (proposal.backwards | shuns) & plan.follows_selection
     accepted = new.persists & ~against & ~((error > _REFUSED) & (taken > SHORT))
     exact, newtonian = proposal.residual < _ROUNDING, w.pseudo_time > _NEWTONIAN
     # Where the slope is rounding error too, Newton's steps only make things worse.
@@ -149,19 +160,16 @@ def _continue(given: tuple[Community, Plan], w: Walk) -> Walk:
     radius = xp.where(accepted | against, w.radius * xp.where(error < _WIDENED, 2, 1), taken / 4)
     after = w._replace(
         here=choose(accepted, new, here),
-        pseudo_time=xp.where(
-            plan.follows_selection, _next_time(w, proposal, accepted, error), ENDLESS
-        ),
+        pseudo_time=xp.where(plan.follows_selection, _next_time(w, accepted, error), ENDLESS),
         radius=xp.minimum(radius, plan.max_radius),
         lost_at=xp.where(new.persists, w.lost_at, proposal.z.x),
         exact_steps=xp.where(exact, w.exact_steps + 1 + stagnant * EXACT_STEPS, 0),
         last_step=xp.where(accepted & (taken > 0), taken, w.last_step),
+        saddles_shunned=w.saddles_shunned + shuns,
         steps=w.steps + 1,
     )
-    balanced = proposal.residual < _SMALL_RESIDUAL * here.fastest_rate
-    arrived = newtonian & proposal.negligible & balanced
     endings = [
-        ((arrived | (after.exact_steps > EXACT_STEPS)) & new.persists, Status.CONVERGED),
+        ((after.exact_steps > EXACT_STEPS) & new.persists, Status.CONVERGED),
         (largest(distance_run(c, new.z.x)) > _RUNAWAY, Status.DIVERGED),
         (~new.persists & (taken < _STUCK), Status.STALLED),
         (after.steps >= plan.max_steps, Status.MAX_STEPS),
@@ -173,11 +181,10 @@ def _pull(point: Point, speed: Traits) -> Scalar:
     return total(speed * point.value[: len(speed)] ** 2)
 
 
-def _next_time(w: Walk, proposal: Proposal, accepted: Array, error: Scalar) -> Scalar:
-    factor = xp.where(
-        proposal.length < _ARRIVING, _NEWTONIAN**1.5, xp.where(error < _HASTENED, 8, 2)
-    )
-    factor = xp.where(accepted & (proposal.length <= w.radius), factor, 0.25)
+def _next_time(w: Walk, accepted: Array, error: Scalar) -> Scalar:
+    length = w.proposal.length
+    factor = xp.where(length < _ARRIVING, _NEWTONIAN**1.5, xp.where(error < _HASTENED, 8, 2))
+    factor = xp.where(accepted & (length <= w.radius), factor, 0.25)
     return xp.minimum(w.pseudo_time * factor, ENDLESS)
 
 

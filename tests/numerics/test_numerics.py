@@ -10,7 +10,7 @@ from scipy.optimize import brentq, minimize
 import evodyn as ed
 from evodyn._numerics import runge_kutta, stiff
 from evodyn._numerics.drivers import iterate, when
-from evodyn._numerics.linear import solve
+from evodyn._numerics.linear import determinant_sign, solve
 from evodyn._numerics.perron import perron
 from evodyn._numerics.projection import onto_polyhedron, onto_simplex
 
@@ -69,6 +69,14 @@ def test_solve_pivots_ignores_the_scale_of_rows_and_survives_a_singular_lane(siz
     found = driver(solve)(np.stack([matrix, singular], axis=-1), rhs)
     np.testing.assert_allclose(found[:, 0], answer, rtol=1e-9)
     assert not np.isfinite(found[:, 1]).all()
+
+
+@DRIVERS
+@pytest.mark.parametrize("size", [1, 2, 5, 12])
+def test_the_sign_of_a_determinant(size, driver):
+    matrices = np.random.default_rng(size).normal(size=(40, size, size))
+    found = driver(determinant_sign)(np.moveaxis(matrices, 0, -1))
+    np.testing.assert_array_equal(found, np.sign(np.linalg.det(matrices)))
 
 
 @DRIVERS
