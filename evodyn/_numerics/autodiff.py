@@ -5,13 +5,15 @@ up a NaN from the unused branch of a `where`.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 
 from .._types import Array
 
+T = TypeVar("T")
 _VALUES_AT_ONCE = 2**22  # 32 MiB for each intermediate array
 
 
@@ -37,12 +39,14 @@ def value_and_jacobian(
 
 
 def value_and_gradient(
-    function: Callable[[Array], Array], at: Array, reverse: bool, size: int = 1
-) -> tuple[Array, Array]:
-    """In reverse mode if that is asked for and the function allows it."""
+    function: Callable[[T], Array], at: T, reverse: bool, size: int = 1
+) -> tuple[Array, T]:
+    """By one vector or several. In reverse mode if that is asked for and the function allows it."""
     if reverse:
         try:
             return jax.value_and_grad(function)(at)
         except (ValueError, NotImplementedError):
             pass  # a while loop, or a rule that cannot be transposed
-    return value_and_jacobian(function, at, size)
+    flat, unflatten = ravel_pytree(at)
+    value, gradient = value_and_jacobian(lambda flat: function(unflatten(flat)), flat, size)
+    return value, unflatten(gradient)

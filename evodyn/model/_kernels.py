@@ -182,25 +182,20 @@ def _curvature(
     block = equations.layout[species]
 
     def of_morph(y: Phenotype, *vectors: Array) -> tuple[Array, ...]:
-        inputs = [y, *state, *vectors[:2]]
-        cuts = np.cumsum([len(part) for part in inputs])[:-1]
-
-        def fitness(flat: Array) -> Scalar:
-            y, n, x, *weights = jnp.split(flat, cuts)
+        def fitness(inputs: tuple[Array, ...]) -> Scalar:
+            y, n, x, *weights = inputs
             return _fitness(equations, block, y, tuple(weights) or None, n, x)
 
-        def along(direction: Array) -> tuple[Array, ...]:
-            (value, gradient), (_, row) = jax.jvp(
-                lambda flat: value_and_gradient(fitness, flat, reverse, equations.size),
-                (jnp.concatenate(inputs),),
-                (direction,),
-            )
-            return value, gradient[: len(y)], row
+        def slopes(y: Phenotype, *weights: Array) -> tuple[Scalar, tuple[Array, ...]]:
+            return value_and_gradient(fitness, (y, *state, *weights), reverse, equations.size)
+
+        def along(direction: tuple[Array, ...]) -> tuple[Array, ...]:
+            (value, gradient), (_, rows) = jax.jvp(slopes, (y, *vectors[:2]), direction)
+            return value, gradient[0], *rows
 
         # As one of the mutant's traits changes, its eigenvectors turn with it.
-        directions = jnp.concatenate([np.eye(len(y), cuts[1] + len(state[1])), *vectors[2:]], 1)
-        value, gradient, rows = over_rows(along, directions, equations.size)
-        return value[0], gradient[0], *jnp.split(rows, cuts, axis=1)
+        value, gradient, *rows = over_rows(along, (np.eye(len(y)), *vectors[2:]), equations.size)
+        return value[0], gradient[0], *rows
 
     vectors = [part.T for part in (*(weights or ()), *(turning or ()))]
     parts = [part.T for part in each(of_morph, mutants.T, *vectors)]
