@@ -135,6 +135,11 @@ def take_lanes(tree: T, index: Array) -> T:
     return jax.tree.map(take, tree)
 
 
+def shared_where_equal(tree: T) -> T:
+    """Keep one lane of each array whose lanes are all the same, which spares work on the rest."""
+    return jax.tree.map(lambda v: v[..., :1] if (v == v[..., :1]).all() else v, tree)
+
+
 def with_lanes(tree: T, lanes: int) -> T:
     """Spell out what the lanes share. A plain number becomes one for each lane."""
 

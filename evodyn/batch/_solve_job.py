@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import one_lane, only_lane, take_lanes
+from .._numerics.arrays import one_lane, only_lane, shared_where_equal, take_lanes
 from .._numerics.drivers import when
 from .._result import Result, Variables
 from .._status import AttractorKind, Status
@@ -31,6 +31,7 @@ _VALUES_AT_ONCE = 2**22  # of a chunk's Jacobians; smaller chunks spend longer i
 # Compiling the whole search takes as long as it saves on this many points. In a larger community
 # the time goes into arithmetic, and nothing is saved.
 _WORTH_COMPILING, _SMALL_COMMUNITY = 200_000, 8
+_NEARLY_NEUTRAL = 1e-5  # far above the error of an eigenvalue, even a repeated one
 _STEPS_TOGETHER = 200  # of the canonical equation; a longer path is quicker compiled and alone
 
 
@@ -132,7 +133,9 @@ class SolveJob:
             if self._traced:
                 result = workers.compiled(_solve_whole, self._task, (), c, self.lanes)
             else:
-                result = workers.chunked(functools.partial(solve_lanes, self._task), c, self.lanes)
+                lean = dataclasses.replace(shared_where_equal(c), n0=c.n0)  # which counts the lanes
+                solve = functools.partial(solve_lanes, self._task)
+                result = workers.chunked(solve, lean, self.lanes)
             variables = {name: (dims, np.array(v)) for name, (dims, v) in _fields(result).items()}
             pending = valid & (self._unfinished(result) | self._has_other_laws(c, result))
         if len(points := np.flatnonzero(pending)):
@@ -164,7 +167,12 @@ class SolveJob:
 
     def _has_other_laws(self, c: Community, result: Any) -> np.ndarray:
         """A total that was missed shows as a neutral direction, and a false one as a failure."""
-        doubtful = (result._code != Status.CONVERGED) | ~result._regime.stable
+        doubtful = ~result._regime.stable
+        if self.name == "ess":
+            rates = np.abs(result._spectrum - (not c.continuous))
+            fastest = np.fmax.reduce(rates) if c.continuous else 1.0
+            doubtful &= (rates <= _NEARLY_NEUTRAL * fastest).any(axis=0)
+        doubtful |= result._code != Status.CONVERGED
         return doubtful if c.conserved else when(doubtful, may_conserve, c, np.array([False]))
 
     def _one(self, c: Community) -> Variables:
