@@ -4,7 +4,7 @@ import os
 import pytest
 from hypothesis import settings
 
-import evodyn  # noqa: F401  (turns on float64 before JAX starts)
+from evodyn._numerics import compiling  # evodyn turns on float64 before JAX starts
 
 os.environ["MPLBACKEND"] = "agg"
 gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects that are not garbage
@@ -24,3 +24,10 @@ def cli(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def compilations(monkeypatch):
+    seen, original = [], compiling.compile_lowered
+    monkeypatch.setattr(compiling, "compile_lowered", lambda *a: seen.append(1) or original(*a))
+    return seen

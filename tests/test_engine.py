@@ -12,7 +12,6 @@ from zoo import FISH, fish_dynamics, fish_fitness, fish_like
 
 import evodyn as ed
 from evodyn import _progress
-from evodyn._numerics import compiling
 
 VERBS = {
     "simulate": lambda m: ed.simulate(m, 5),
@@ -48,13 +47,6 @@ def test_all_verbs_together_trace_the_model_a_few_times(form, function):
         # The residents, a mutant beside them, and the checks' three morphs.
         assert len(calls) - before <= (2 if before else 4), name
     assert set(calls) <= {1, 2, 3}
-
-
-@pytest.fixture
-def compilations(monkeypatch):
-    seen, original = [], compiling.compile_lowered
-    monkeypatch.setattr(compiling, "compile_lowered", lambda *a: seen.append(1) or original(*a))
-    return seen
 
 
 def test_other_values_compile_nothing(compilations):

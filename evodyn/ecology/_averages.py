@@ -10,10 +10,9 @@ from .._status import AttractorKind, Status
 from .._types import Array, Scalar, Traits
 from ..model._community import Community
 from ..model._equations import GHOST
-from ..model._room import unpadded
-from ._course import LEGS, next_window
+from ._course import LEGS, carry, next_window
 from ._densities import healthy, present
-from ._kernels import WINDOW, Stretch, first_tangents, stiff_if_needed, traverse
+from ._kernels import WINDOW, Stretch, first_tangents
 from ._regime import Regime
 
 _STILL = 1e-7  # a smaller spread of log density is no movement
@@ -73,9 +72,7 @@ def _log(n: Array) -> Array:
 def _window(given: tuple[Community, Regime, Traits], r: _Round) -> _Round:
     c, regime, x = given
     ahead, end = next_window(c, r.regime)
-    seen = stiff_if_needed(
-        traverse, unpadded(c), r.last.n, r.last.tangents, x, ahead, np.array([True])
-    )
+    seen = carry(c, r.last.n, r.last.tangents, x, ahead, renormalise=True)
     logs = _log(seen.samples) - _log(regime.n)
     weight = bump((r.done * WINDOW + LEGS + 0.5) / (r.windows * WINDOW))[:, None]
     parts = [weight, weight * logs, weight * logs**2, weight * xp.log(seen.stretching)]

@@ -3,15 +3,15 @@
 import jax
 import numpy as np
 
-from .._numerics.arrays import xp
+from .._numerics.arrays import concatenate, xp
 from .._numerics.stepping import TOLERANCE
 from .._status import AttractorKind
-from .._types import Array, Scalar
+from .._types import Array, Densities, Scalar, Traits
 from ..model._calendar import Calendar
 from ..model._clock import draws, remembered
 from ..model._community import Community
-from ..model._room import unpadded
-from ._kernels import WINDOW, Course
+from ..model._room import pad, padded, snug, trim
+from ._kernels import MAX_EXPONENTS, WINDOW, Course, Stretch, stiff_if_needed, traverse
 from ._regime import Regime
 
 LEGS = np.arange(WINDOW)[:, None]
@@ -52,7 +52,7 @@ def next_window(c: Community, regime: Regime) -> tuple[Course, Regime]:
         return ahead._replace(tolerance=rough), regime.but(t=regime.t + duration)
     rows = _SHORTEST_NOISY_WINDOW if c.continuous and c.definition.period is None else WINDOW
     noise, duration = (
-        draws(unpadded(c), c.seed, regime.t + LEGS[:rows], regime.memory),
+        draws(c.equations, c.seed, regime.t + LEGS[:rows], regime.memory),
         xp.round(duration),
     )
 
@@ -63,3 +63,21 @@ def next_window(c: Community, regime: Regime) -> tuple[Course, Regime]:
     memory = jax.tree.map(last, remembered(noise, regime.memory))
     ahead = ahead._replace(noise=noise, tolerance=_ROUGH_TOLERANCE + 0 * ahead.tolerance)
     return ahead, regime.but(t=regime.t + duration, memory=memory)
+
+
+def carry(
+    c: Community, n: Densities, tangents: Array, x: Traits, ahead: Course, renormalise: bool
+) -> Stretch:
+    """Call `traverse`, with a few tangents to renormalise or else one for each density."""
+    c = snug(c)
+    (n, x), count, tangents = padded(c, n, x), len(tangents), pad(c, tangents, "-n")
+    if spare := (min(len(n), MAX_EXPONENTS) if renormalise else len(n)) - count:
+        tangents = concatenate([tangents, np.zeros((spare, len(n), 1))])
+    end = stiff_if_needed(traverse, c.equations, n, tangents, x, ahead, np.array([renormalise]))
+    return Stretch(
+        trim(c, end.n, "n"),
+        end.reached,
+        trim(c, end.samples, "-n"),
+        trim(c, end.tangents[:count], "-n"),
+        end.stretching[:, :count] if renormalise else None,
+    )

@@ -11,11 +11,10 @@ from .._status import AttractorKind, Status
 from .._types import Array, Densities, Scalar, Traits
 from ..model._community import Community
 from ..model._conservation import classes
-from ..model._room import unpadded
 from ._chart import growth_residual, move, offset
-from ._course import LEGS_PER_SEASON, course
+from ._course import LEGS_PER_SEASON, carry, course
 from ._densities import DORMANT, present
-from ._kernels import WINDOW, stiff_if_needed, traverse
+from ._kernels import WINDOW
 from ._regime import Regime
 from ._totals import restraint
 
@@ -107,9 +106,7 @@ def once_round(c: Community, cycle: Cycle, x: Traits, t: Scalar) -> Lap:
         _PARTS if free_running(c) else cycle.legs // LEGS_PER_SEASON if c.continuous else cycle.legs
     )
     ahead, size = course(c, t, cycle.legs * cycle.dt / parts, parts, cycle.dt), len(cycle.n)
-    back = stiff_if_needed(
-        traverse, unpadded(c), cycle.n, identity(size), x, ahead, np.array([False])
-    )
+    back = carry(c, cycle.n, identity(size), x, ahead, renormalise=False)
     moved, monodromy = offset(c.layout, back.n, cycle.n), transpose(back.tangents)
     gap, closes = xp.where(back.reached, moved, np.nan), np.array([True])
     if c.conserved:

@@ -12,7 +12,7 @@ from .._types import Array, Densities, Traits
 from ..model._clock import Noise
 from ..model._community import Community
 from ..model._readings import readings
-from ..model._room import unpadded
+from ..model._room import padded, snug, trim, unpadded
 from ..model._rules import stranger
 from ..model._switches import switches
 from ._averages import bump
@@ -78,18 +78,20 @@ def standing(n: Densities) -> Orbit:
 
 def record(c: Community, x: Traits, regime: Regime) -> tuple[Orbit, Regime]:
     """One window of the orbit, or once round a cycle, and the regime at its end."""
-    ahead, end = next_window(c, regime)
+    (ahead, end), c = next_window(c, regime), snug(c)
     if c.continuous:
         orbit, n = _of_a_flow(c, x, regime, ahead)
     else:
-        n, _, samples, *_ = window_of_generations(unpadded(c), regime.n, x, regime.t, ahead.noise)
+        given = c.equations, *padded(c, regime.n, x), regime.t, ahead.noise
+        n, _, samples, *_ = window_of_generations(*given)
         if under_trace() or regime.closed.any():  # later rounds would drift off a cycle that repels
             places = xp.where(regime.closed, LEGS % xp.maximum(regime.legs, 1), LEGS)
             samples = xp.take_along_axis(samples, places[:, None], axis=0)
         weight = xp.where(regime.closed, regime.legs > LEGS, bump((LEGS + 0.5) / WINDOW))
         weight = weight / total(weight)
         orbit = Orbit(samples, regime.t + LEGS, ahead.noise, weight, regime.closed, weight)
-    return orbit, choose(regime.closed, regime, end.but(n=n))
+    orbit = orbit._replace(n=trim(c, orbit.n, "-n"))
+    return orbit, choose(regime.closed, regime, end.but(n=trim(c, n, "n")))
 
 
 def _of_a_flow(c: Community, x: Traits, regime: Regime, ahead: Course) -> tuple[Orbit, Densities]:
@@ -99,7 +101,8 @@ def _of_a_flow(c: Community, x: Traits, regime: Regime, ahead: Course) -> tuple[
     legs = xp.where(regime.closed, fewest, WINDOW // _LEGS_PER_STEP)
     blocks = c.layout.with_traits if c.pulses else []
     mutants = {b.name: stranger(c.starting_from(c.n0, x), b)[:, 0] for b in blocks}
-    given = unpadded(c), regime.n, x, ahead._replace(dt=duration / legs, legs=legs), mutants
+    ahead = ahead._replace(dt=duration / legs, legs=legs)
+    given = c.equations, *padded(c, regime.n, x), ahead, mutants
     if under_trace():
         steps = stiff_if_needed(solver_steps, *given, _TRACED_ROOM)
     else:

@@ -89,4 +89,5 @@ def draws(equations: Equations, seed: Array, times: Array, memory: Noise) -> Noi
     """Successive draws, in lanes. No other kernel then has to compile the generator."""
     if equations.definition.noise is None:
         return {}
-    return _draws(dataclasses.replace(equations, environment={}), seed, times, memory)
+    lone = equations.layout.resized({block.name: 1 for block in equations.layout})
+    return _draws(dataclasses.replace(equations, environment={}, layout=lone), seed, times, memory)

@@ -10,7 +10,6 @@ from .._numerics.drivers import iterate
 from .._types import Array, Scalar
 from ._clock import Noise, draws, remembered
 from ._community import Community
-from ._room import unpadded
 
 DRAWS = 3600  # in one call
 MAX_CORRELATION_TIME = 20_000
@@ -23,7 +22,7 @@ _ELSEWHERE = 2.0**31  # draws from this time on serve nothing else
 
 def _following(c: Community, first: Scalar, memory: Noise) -> tuple[Noise, Noise]:
     """The memory after each of some draws, and after the last."""
-    drawn = draws(unpadded(c), c.seed, first + np.arange(DRAWS)[:, None], memory)
+    drawn = draws(c.equations, c.seed, first + np.arange(DRAWS)[:, None], memory)
     kept = remembered(drawn, memory)
     return kept, jax.tree.map(lambda v: v[-1], kept)
 

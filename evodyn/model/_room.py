@@ -16,6 +16,8 @@ from ._community import Community
 from ._equations import Equations
 from ._layout import Layout
 
+_PLACES_IN_A_FLOW = 4  # at least, as its solvers take longer to compile than to run
+
 
 class Axis(NamedTuple):
     source: np.ndarray  # for each padded entry, the real one that it copies
@@ -74,3 +76,17 @@ def unpadded(c: Community) -> Equations:
     if c.layout == c.equations.layout:
         return c.equations
     return dataclasses.replace(c.equations, layout=c.layout)
+
+
+def snug(c: Community) -> Community:
+    """With room to the next power of two, since on an orbit a vacant place slows every step."""
+    if c.layout == c.equations.layout:
+        return c
+    least = _PLACES_IN_A_FLOW if c.continuous and c.definition.noise is None else 1
+    room = c.equations.layout
+    places = {
+        b.name: min(room[b.name].morphs, max(2 ** (b.morphs - 1).bit_length(), least))
+        for b in c.layout
+    }
+    equations = dataclasses.replace(c.equations, layout=room.resized(places))
+    return dataclasses.replace(c, equations=equations)

@@ -12,7 +12,7 @@ from ..ecology._orbit import Residents, averaged
 from ..ecology._regime import Regime
 from ..model._community import Community
 from ..model._layout import Block
-from ..model._room import unpadded
+from ..model._room import pad, snug
 from ..model._switches import either_side, for_gradients
 from ._derivatives import derivatives, fitness_at_rest, gradient_at_rest
 from ._kernels import growth_on_orbit
@@ -29,8 +29,9 @@ def _on_orbit(
     def variant(closed: bool) -> Any:
         def call(given: tuple[Residents, Phenotypes]) -> tuple[Array, ...]:
             (c, x, orbit), y = given
-            used = np.array([min(count, _MUTANTS_AT_ONCE)])
-            return growth_on_orbit(unpadded(c), block.name, y, used, x, orbit, closed, order)
+            c, used = snug(c), np.array([min(count, _MUTANTS_AT_ONCE)])
+            x, orbit = pad(c, x, "x"), orbit._replace(n=pad(c, orbit.n, "-n"))
+            return growth_on_orbit(c.equations, block.name, y, used, x, orbit, closed, order)
 
         return call
 

@@ -24,10 +24,25 @@ def competing(y, n, x, p):
 SEASONAL = one_species(competing, ed.Real(0.3), {"sigma": SIGMA}, time="continuous", period=5)
 
 
-def test_branching_to_a_dimorphism():
+def three_morphs(sigma):
+    """The outer trait at which selection stops, with a third morph at zero."""
+
+    def gradient(y):
+        x = np.array([y, 0, -y])
+        overlap = np.exp(-((x[:, None] - x) ** 2) / (2 * sigma**2))
+        return -2 * y + (overlap[0] * (y - x) / sigma**2) @ np.linalg.solve(overlap, 1 - x**2)
+
+    return brentq(gradient, 0.3, 0.7)
+
+
+def test_branching_to_two_morphs_and_then_to_three_with_no_more_compiling(compilations):
     tree = ed.branch(SEASONAL)
     assert (tree.status, tree.coalition.attractor) == ("converged", "cycle")
     np.testing.assert_allclose(np.sort(tree.traits["a"]["y"]), [-Y, Y], atol=1e-7)
+    compilations.clear()
+    found = ed.branch(SEASONAL, params={"sigma": 0.35}).traits["a"]["y"]
+    np.testing.assert_allclose(np.sort(found), three_morphs(0.35) * np.array([-1, 0, 1]), atol=1e-7)
+    assert not compilations
 
 
 def test_substitutions_reach_coexistence():
