@@ -1,6 +1,7 @@
 """A graph of scalar operations, which merges repeats and folds constants.
 
-A product with zero stays, since NaN or infinity times zero is NaN.
+A product with zero stays, since NaN or infinity times zero is NaN. Only the zero called `absent`
+takes its terms away, as a symbolic zero does in differentiation.
 """
 
 import dataclasses
@@ -37,6 +38,8 @@ class Graph:
     def __init__(self) -> None:
         self.nodes: list[Node] = []
         self._known: dict[Any, Node] = {}
+        zero = np.float64(0)
+        self.absent = self._add(Node(0, "constant", zero.dtype, False, lambda: zero, (), zero))
 
     def input(self, dtype: Any, varies: bool) -> Node:
         return self._add(Node(len(self.nodes), "input", dtype, varies))
@@ -68,6 +71,8 @@ class Graph:
         return node
 
     def _simplified(self, name: str, dtype: Any, args: Sequence[Node]) -> Node | None:
+        if self.absent in args and self._vanishes(name, dtype, args):
+            return self.absent
         constant = bool(args) and all(arg.value is not None for arg in args)
         if constant and name in _FOLDED:
             with np.errstate(all="ignore"):
@@ -88,6 +93,15 @@ class Graph:
         if name in ("sub", "div") and args[1].equals(name == "div"):
             return args[0]
         return None
+
+    def _vanishes(self, name: str, dtype: Any, args: Sequence[Node]) -> bool:
+        """Of an operation on what is absent."""
+        if name in ("add", "sub", "neg", "select_n", "convert_element_type"):
+            terms = args[1:] if name == "select_n" else args
+            return dtype == np.float64 and all(term.equals(0) for term in terms)
+        if name == "div":
+            return not args[1].equals(0)
+        return name == "mul"
 
     def needed(self, wanted: Sequence[Node]) -> list[Node]:
         """What these depend on, in order."""

@@ -16,7 +16,7 @@ import numpy as np
 
 from .equations import bind, identity
 from .graph import Graph, Node
-from .scopes import in_model
+from .scopes import in_model, makes_absent
 
 _MAX_SIZE = 64  # of an array that is spelt out
 
@@ -127,6 +127,11 @@ class Translator:
                 return _REARRANGEMENTS[name](*args, **params)
             return self._kept_whole(equation, args)
         aval, reduction = equation.outvars[0].aval, _REDUCTIONS.get(name)
+        if name == "concatenate" and makes_absent(equation):
+            joined = _REARRANGEMENTS[name](*args, **params)
+            return filled(
+                aval.shape, lambda i: self.graph.absent if joined[i].equals(0) else joined[i]
+            )
         if name in _REARRANGEMENTS:
             return _REARRANGEMENTS[name](*args, **params)
         if name == "add_any":

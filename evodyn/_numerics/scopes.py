@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 
-_MODEL, _SMOOTH = "evodyn_model", "evodyn_smooth"
+_MODEL, _SMOOTH, _ABSENT = "evodyn_model", "evodyn_smooth", "evodyn_absent"
 
 
 def model_scope() -> contextlib.AbstractContextManager[Any]:
@@ -15,6 +15,15 @@ def model_scope() -> contextlib.AbstractContextManager[Any]:
 def smooth_scope() -> contextlib.AbstractContextManager[Any]:
     """For a function that a model calls, whose switches change only how a value is computed."""
     return jax.named_scope(_SMOOTH)
+
+
+def absent_scope() -> contextlib.AbstractContextManager[Any]:
+    """For zeros that mean no effect: a rare mutant's density, and the residents' tangents."""
+    return jax.named_scope(_ABSENT)
+
+
+def makes_absent(equation: Any) -> bool:
+    return _ABSENT in str(equation.source_info.name_stack)
 
 
 def in_model(equation: Any, within: bool) -> bool:

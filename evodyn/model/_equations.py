@@ -13,6 +13,7 @@ import numpy as np
 from .._numerics.autodiff import value_and_jacobian
 from .._numerics.blurring import blurred
 from .._numerics.records import Record, static
+from .._numerics.scopes import absent_scope
 from .._types import Array, Densities, Phenotype, Traits
 from ._calls import call_births, call_constraint, call_dynamics, call_fitness, call_observables
 from ._definition import Definition
@@ -88,11 +89,11 @@ class Equations(Record):
             return self.stated_fitness(block, y, n, x)
         # Add `y` as a morph at density zero, and differentiate its next density by its own.
         densities, phenotypes = self._state(n, x)
-        phenotypes[place] = jnp.concatenate([phenotypes[place], y[None]])
+        phenotypes[place] = _beside(phenotypes[place], y)
 
         def next_mutant(mutant: Array) -> Array:
             both = list(densities)
-            both[place] = jnp.concatenate([densities[place], mutant[None]])
+            both[place] = _beside(densities[place], mutant)
             return self._dynamics(both, phenotypes)[place][-1]
 
         if block.stages:
@@ -175,6 +176,11 @@ class Equations(Record):
 
     def _dynamics(self, n: list[Array], phenotypes: list[Array]) -> list[Array]:
         return call_dynamics(self.definition, self._traits, n, phenotypes, self._p)
+
+
+def _beside(residents: Array, mutant: Array) -> Array:
+    with absent_scope():
+        return jnp.concatenate([residents, mutant[None]])
 
 
 def join(parts: list[Array]) -> Array:

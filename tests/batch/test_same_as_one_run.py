@@ -6,8 +6,11 @@ import numpy as np
 import pytest
 
 import evodyn as ed
+from evodyn._numerics.arrays import only_lane
 from evodyn._numerics.scalar_loop import scalar_loop
 from evodyn._numerics.scopes import model_scope
+from evodyn.evolution._lande import LANDE
+from evodyn.model._checks import prepare
 
 SPECIAL = np.array([0, 1, -1, 2, 3, 8, 0.5, -2.5, np.nan, np.inf, -np.inf])
 # Each takes two vectors of three numbers. No rounding error meets a jump in any one of them.
@@ -127,3 +130,24 @@ def test_only_equal_roots_are_shared_between_a_generation_and_its_observables():
     data, r = ed.sweep(model, {"r": [2.0, 3.0]}, steps=300), np.array([2.0, 3.0])
     np.testing.assert_allclose(data.same_mean, r)
     np.testing.assert_allclose(data.other_mean, (r**2 - 0.5) ** (1 / 3))
+
+
+def test_a_mutant_at_density_zero_costs_a_sweep_no_arithmetic():
+    def fitness(focal, n, x, p):
+        y = focal["a"]["y"]
+        return {"a": jnp.exp(p["r"] - y**2 - jnp.sum(n["a"] * jnp.exp(x["a"]["y"])) + y)}
+
+    def dynamics(n, x, p):
+        return {"a": n["a"] * fitness(x, n, x, p)["a"]}
+
+    def exponentials(**form):
+        model = ed.Model({"a": ed.Species(1.0, {"y": ed.Real(0.1, 0.05)})}, {"r": 1.0}, **form)
+        c = only_lane(prepare(model, None, None))
+        start = LANDE.begin(c)
+        run = jax.make_jaxpr(lambda s: scalar_loop(0, 9, lambda _, s: LANDE.generation(c, s), s))
+        data = ed.sweep(model, {"r": [1.0, 1.5]}, steps=2000)
+        np.testing.assert_allclose(data["a.y_final"], 0.5)
+        np.testing.assert_allclose(data.a_final, (data.r + 0.25) * np.exp(-0.5))
+        return str(run(start)).count(" exp ")
+
+    assert exponentials(dynamics=dynamics) == exponentials(fitness=fitness) == 2
