@@ -21,6 +21,7 @@ from .._result import Variables
 from .._status import Status
 from .._types import Array
 from ..ecology import _run
+from ..ecology._densities import fault
 from ..ecology._orbit import Spread
 from ..ecology._trajectory import end_variables
 from ..model._clock import at_time
@@ -46,24 +47,28 @@ class Progress(NamedTuple):
     state: _run.State
     tally: Spread
     now: Array  # the readings
+    fault: Array  # the status of the first generation that had one
 
 
 def _generations(task: Task, legs: Array, c: Community, start: Progress) -> Progress:
     """A state is read as its generation begins, so that observables share that one's work."""
 
-    def step(k: Array, state: _run.State) -> _run.State:
-        return _run.guarded_generation(task.process, c, state, k * 1.0)
+    def step(k: Array, carry: tuple[_run.State, Array]) -> tuple[_run.State, Array]:
+        """A faulty run goes on. XLA would repeat the test to hold it in each entry of the state."""
+        state, code = carry
+        code = jnp.where(code == Status.CONVERGED, fault(c, state.n, state.x), code)
+        return _run.generation_at(task.process, c, state, k * 1.0), code
 
-    def counted(k: Array, carry: tuple[_run.State, Spread]) -> tuple[_run.State, Spread]:
-        values = _run.readings_at(c, carry[0], k * 1.0)
+    def counted(k: Array, carry: tuple[Any, Spread]) -> tuple[Any, Spread]:
+        values = _run.readings_at(c, carry[0][0], k * 1.0)
         return step(k, carry[0]), _run.add_to(carry[1], Spread(values, values, values))
 
     first = jnp.minimum(legs[1] + 1, legs[2])
-    state = scalar_loop(legs[0], first, step, start.state)
-    state, tally = scalar_loop(first, legs[2], counted, (state, start.tally))
+    uncounted = scalar_loop(legs[0], first, step, (start.state, start.fault))
+    (state, code), tally = scalar_loop(first, legs[2], counted, (uncounted, start.tally))
     now = _run.readings_at(c, state, legs[2] * 1.0)
     last = _run.add_to(tally, Spread(now, now, now))
-    return Progress(state, choose(legs[1] < legs[2], last, tally), now)
+    return Progress(state, choose(legs[1] < legs[2], last, tally), now, code)
 
 
 def _flow(
@@ -90,7 +95,7 @@ def advance_lanes(
             return _generations(task, legs, c, start)
         length = _run.leg_length(c, dt)
         state, tally = _flow(task, legs, length, c, start)
-        return Progress(state, tally, _run.readings_at(c, state, legs[2] * length))
+        return Progress(state, tally, _run.readings_at(c, state, legs[2] * length), start.fault)
 
     if not (points[0].continuous and on_cpu()) or task.method is Method.IN_VECTORS:
         return jax.vmap(one, -1, -1)(*points)
@@ -177,7 +182,7 @@ class TimeJob:
         size = len(c.n0) + len(c.x0) + sum(int(np.prod(shape)) for shape in observed_shapes(single))
         blank = np.zeros((size, 1))
         empty, half = _run.empty_tally(blank), self.legs // 2
-        whole = with_lanes(Progress(self.process.begin(c), empty, blank), len(valid))
+        whole = with_lanes(Progress(self.process.begin(c), empty, blank, 0), len(valid))
         whole = jax.tree.map(np.array, whole)
         resting = int(np.where(valid, _run.resting_legs(c, self.dt), 0).max())
 
@@ -190,6 +195,7 @@ class TimeJob:
             for table, part in zip(*map(jax.tree.leaves, (whole, progress)), strict=True):
                 table[..., live] = part
             code = _run.final_status(here, progress.state, np.False_)
+            code = np.where(progress.fault == Status.CONVERGED, code, progress.fault)
             done = _run.failed(code) | (~progress.state.n.any(axis=0) & c.definition.autonomous)
             if self.settle or leg == self.legs:
                 probe = progress._replace(tally=empty)

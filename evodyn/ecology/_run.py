@@ -124,13 +124,10 @@ def report_at(process: Process, c: Community, state: State, t: Scalar) -> Array:
     return process.report(now, state) if process.report else jnp.zeros(0)
 
 
-def guarded_generation(process: Process, c: Community, state: State, t: Scalar) -> State:
-    """The first faulty state is kept, so that its cause can be read from it afterwards."""
+def generation_at(process: Process, c: Community, state: State, t: Scalar) -> State:
     now = equations_at(c, t, state.memory)
     following = process.generation(dataclasses.replace(c, equations=now), state)
-    return choose(
-        sound(state), following._replace(memory=remembered(now.environment, state.memory)), state
-    )
+    return following._replace(memory=remembered(now.environment, state.memory))
 
 
 def flow_over(

@@ -71,7 +71,8 @@ def _burst(
         if c.continuous:
             new, seen = _run.flow_over(process, c, state, (k, k + 1), dt, method)
         else:
-            new = _run.guarded_generation(process, c, state, k * dt)
+            # The first faulty state is kept, so that its cause can be read from it afterwards.
+            new = choose(_run.sound(state), _run.generation_at(process, c, state, k * dt), state)
         values = _run.readings_at(c, new, (k + 1) * dt)
         seen = seen if c.continuous else Spread(values, values, values)
         before, after = totals(state.n) > 0, totals(new.n) > 0

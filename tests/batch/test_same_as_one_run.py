@@ -151,3 +151,28 @@ def test_a_mutant_at_density_zero_costs_a_sweep_no_arithmetic():
         return str(run(start)).count(" exp ")
 
     assert exponentials(dynamics=dynamics) == exponentials(fitness=fitness) == 2
+
+
+# One generation gives `value`, or NaN if that is zero.
+HICCUP = ed.Model(
+    {"a": ed.Species(1.0), "clock": ed.Species(1.0)},
+    {"value": 1.0, "turn": 1000.0},
+    lambda n, x, p: {
+        "a": jnp.where(
+            n["clock"] == p["turn"], jnp.where(p["value"] == 0, np.nan, p["value"]), 1.0
+        ),
+        "clock": n["clock"] + 1,
+    },
+)
+
+
+@pytest.mark.parametrize("turn", [3, 70, 99])
+@pytest.mark.parametrize(
+    ("value", "status"), [(-1, "negative_density"), (0, "non_finite"), (1e200, "diverged")]
+)
+def test_a_fault_is_reported_even_if_the_next_generation_hides_it(turn, value, status):
+    model = HICCUP.replace(params={"value": value, "turn": turn})
+    data = ed.sweep(model, {"turn": [turn, 1000]}, job="ecology", steps=100)
+    assert list(data.status.values) == [status, "max_steps"]
+    assert ed.simulate(model, 100, throw=False).status == status
+    np.testing.assert_allclose(data.a_final, [np.nan, 1])
