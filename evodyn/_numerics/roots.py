@@ -1,5 +1,6 @@
 """A scalar root inside a bracket, for models that solve for a behaviour in every generation."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -45,6 +46,7 @@ def falling_root(
     width = ends[1] - ends[0]
 
     def solve(equation: Callable[[Array], Array], start: Array) -> Array:
+        @functools.partial(jax.jit, inline=True)  # so that it is traced once
         def improve(b: _Bracket) -> _Bracket:
             value, slope = jax.jvp(equation, (b.z,), (jnp.ones_like(b.z),))
             low, high = jnp.where(value > 0, b.z, b.low), jnp.where(value > 0, b.high, b.z)

@@ -1,7 +1,7 @@
 """From a model to a community: evaluate its starts, bounds and variances."""
 
-import contextlib
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -38,7 +38,12 @@ def build(model: Model) -> Community:
 
 def evaluate(model: Model) -> Community:
     """The community at one point, without lanes and before it has an environment."""
-    with tracing(model._definition) if model._definition.settings else contextlib.nullcontext():
+    return _traced_once(model) if model._definition.settings else _community(model)
+
+
+@functools.partial(jax.jit, inline=True)
+def _traced_once(model: Model) -> Community:
+    with tracing(model._definition):
         return _community(model)
 
 
