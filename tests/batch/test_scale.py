@@ -182,7 +182,7 @@ def test_kernels_lower_for_cuda_with_no_host_call_in_a_loop(job, monkeypatch):
     if job in ("ecology", "lande", "flow"):
         process = ECOLOGY if job == "ecology" else LANDE
         blank = np.zeros((2, 4))
-        start = _time_job.Progress(process.begin(c), empty_tally(blank), blank)
+        start = _time_job.Progress(process.begin(c), empty_tally(blank), blank, np.zeros(4, int))
 
         def kernel(c):
             return _time_job.advance_lanes(
