@@ -8,7 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._types import Array, Scalar
-from .scalar_loop import computed_once
 
 Field = Callable[[Scalar, Array], Array]
 ORDER = 8
@@ -102,5 +101,5 @@ def _unrolled(field: Field, t: Scalar, y: Array, h: Scalar) -> list[Array]:
     slopes: list[Array] = []
     for time, weights in zip(_TIMES, _WEIGHTS, strict=True):
         state = y + h * _weighted(weights, slopes) if slopes else y
-        slopes.append(computed_once(field(t + time * h, state), h))
+        slopes.append(field(t + time * h, state))
     return slopes

@@ -9,6 +9,8 @@ import numpy as np
 
 from .._types import Array
 from . import vector_math
+from .fusion import kept, worth_keeping
+from .graph import Node
 from .scalarise import Translator, filled, is_small
 
 T = TypeVar("T")
@@ -38,14 +40,6 @@ def scalar_while(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T
     return _arrays(end, start)
 
 
-def computed_once(values: Array, finite: Array) -> Array:
-    """The same values. XLA would repeat cheap arithmetic inside every use, but never a division.
-
-    It removes an `optimization_barrier` before it fuses. `finite` is any number it cannot know.
-    """
-    return values / (1 + 0 * finite)
-
-
 def _in_scalars(
     body: Callable[..., Any], *arguments: Any, limit: float
 ) -> Callable[[list[Array]], list[Array]] | None:
@@ -62,12 +56,8 @@ def _in_scalars(
     outputs = [node for array in translator.run(program, inputs) for node in array.ravel()]
     if len(graph.needed(outputs)) > limit:
         return None
-    # The quick 2**3 may fall just short of 8, which is rounding error unless it meets a floor.
-    exact = translator.users if translator.has_jumps else set()
-    for node in graph.nodes if jax.default_backend() == "cpu" else ():
-        quick = node.varies and node.name in _FAST and node not in exact
-        if quick and all(arg.dtype == np.float64 for arg in node.args):
-            node.emit = _FAST[node.name]
+    if jax.default_backend() == "cpu":
+        _tune_for_cpu(translator, outputs)
     graph.evaluate(outputs, translator.outside, only_fixed=True)
     numbers = [node.number for array in inputs for node in array.ravel()]
 
@@ -77,6 +67,18 @@ def _in_scalars(
         return [values[node.number] for node in outputs]
 
     return step
+
+
+def _tune_for_cpu(translator: Translator, outputs: list[Node]) -> None:
+    # The quick 2**3 may fall just short of 8, which is rounding error unless it meets a floor.
+    exact = translator.users if translator.has_jumps else set()
+    nodes = translator.graph.needed(outputs)
+    for node in nodes:
+        quick = node.varies and node.name in _FAST and node not in exact
+        if quick and all(arg.dtype == np.float64 for arg in node.args):
+            node.emit = _FAST[node.name]
+    for node in worth_keeping(nodes, outputs):
+        node.emit = lambda *args, emit=node.emit: kept(emit(*args))
 
 
 def _scalars(tree: Any) -> list[Array]:

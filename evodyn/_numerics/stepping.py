@@ -12,7 +12,6 @@ from . import runge_kutta, stiff
 from .arrays import TINY, constant, first_true, largest
 from .extrapolation import step_factor
 from .runge_kutta import Trial
-from .scalar_loop import computed_once
 
 TOLERANCE = 1e-10
 STIFF_LOOSENING = 10  # the implicit method's weights magnify rounding error
@@ -184,7 +183,7 @@ def _control(
     if not implicit:  # Hairer's blend, which behaves as an estimate of order eight
         excess = excess**2 / (jnp.sqrt(excess**2 + 0.01 * largest(shares[1]) ** 2) + TINY)
     state = step.end[: system.shape[1]]
-    excess = computed_once(jnp.where((excess >= 0) & (largest(state) < np.inf), excess, np.inf), h)
+    excess = jnp.where((excess >= 0) & (largest(state) < np.inf), excess, np.inf)
     good = excess <= 1
 
     following = h * step_factor(excess, stiff.ORDER if implicit else runge_kutta.ORDER)
@@ -193,16 +192,14 @@ def _control(
         jnp.maximum(following, jnp.minimum(solver.step, 1 / TINY)),
         following,
     )
-    following, cramped = computed_once(following, h), solver.cramped
+    cramped = solver.cramped
     if trial.probe is not None:
         apart, pulled = (largest((v * weight)[: len(state)]) for v in trial.probe)
         limited = h * pulled > apart * jnp.where(
             h * _HOPELESS_STEPS < system.leg, _FORCED, _CRAMPED
         )
         limited &= h * _BEARABLE_STEPS < system.leg
-        cramped = computed_once(
-            jnp.maximum(cramped + good * jnp.where(limited, 1.0, -0.25), 0.0), h
-        )
+        cramped = jnp.maximum(cramped + good * jnp.where(limited, 1.0, -0.25), 0.0)
     most = max(_MAX_STEPS, _MAX_WORK // len(step.end))
     debt = jnp.maximum(solver.debt + 1 / most - good * h / system.leg, 0.0)
     halts = [
