@@ -102,6 +102,39 @@ def test_selection_works_under_jit_and_vmap():
     np.testing.assert_allclose(plotted, 1 + size - np.exp(-0.08) * (0.96 + size))
 
 
+def test_a_flow_is_plotted_under_jit():
+    """Residents x rest at 1 - x^2, and compete through a Gaussian kernel."""
+
+    def plot(sigma):
+        return ed.pip(
+            ed.catalog.load("competition"), bounds=(-0.5, 0.5), points=3, params={"sigma": sigma}
+        ).fitness
+
+    x = np.linspace(-0.5, 0.5, 3)
+    y = x[:, None]
+    expected = 1 - y**2 - np.exp(-((y - x) ** 2) / (2 * 0.5**2)) * (1 - x**2)
+    np.testing.assert_allclose(jax.jit(plot)(0.5), expected.T, atol=1e-9)
+
+
+def test_a_flow_of_several_species_settles_under_jit():
+    """In a chemostat, algae draw the nutrient down to R* = K D / (mu - D), and hold the rest."""
+
+    def flow(n, x, p):
+        growth = x["algae"]["mu"] * n["nutrient"] / (0.5 + n["nutrient"]) * n["algae"]
+        return {
+            "nutrient": p["D"] * (10 - n["nutrient"]) - jnp.sum(growth),
+            "algae": growth - p["D"] * n["algae"],
+        }
+
+    species = {"nutrient": ed.Species(10.0), "algae": ed.Species(1e-3, {"mu": ed.Real(1.0)})}
+    model = ed.Model(species, dynamics=flow, params={"D": 0.2}, time="continuous")
+    dilution = np.array([0.05, 0.2, 0.8])
+    found = jax.jit(jax.vmap(lambda d: ed.equilibrium(model, params={"D": d}).densities))(dilution)
+    least = 0.5 * dilution / (1 - dilution)
+    np.testing.assert_allclose(np.ravel(found["nutrient"]), least, rtol=1e-8)
+    np.testing.assert_allclose(np.ravel(found["algae"]), 10 - least, rtol=1e-8)
+
+
 def test_a_model_may_hold_its_own_solver():
     """Within a year, dN/dt = N (r - N) for a time 1. The best trait maximises r."""
     import diffrax

@@ -27,10 +27,10 @@ def diagonal_matrix(values: Array) -> Array:
 
 
 def plus_diagonal(matrix: Array, values: Array) -> Array:
-    """May overwrite `matrix`."""
+    """Add a vector, or one number in each lane. May overwrite `matrix`."""
     index = (np.arange(len(matrix)),) * 2
     if under_trace() or matrix.shape[-1] < values.shape[-1]:
-        return matrix + diagonal_matrix(values)
+        return matrix + xp.where(identity(len(matrix)) > 0, values, 0.0)
     matrix[index] += values
     return matrix
 

@@ -10,7 +10,7 @@ from scipy.optimize import brentq, minimize
 import evodyn as ed
 from evodyn._numerics import runge_kutta, stiff
 from evodyn._numerics.drivers import iterate, when
-from evodyn._numerics.linear import determinant_sign, solve
+from evodyn._numerics.linear import determinant_sign, plus_diagonal, solve
 from evodyn._numerics.perron import perron
 from evodyn._numerics.projection import onto_polyhedron, onto_simplex
 
@@ -55,6 +55,15 @@ def test_a_long_loop_goes_on_compiled():
 
     ends, _ = iterate(step, lambda s: s[1], np.array([2, 700, 9]), (0, True), compile_after=5)
     assert (ends.tolist(), kinds) == ([2, 700, 9], {False, True})
+
+
+@DRIVERS
+@pytest.mark.parametrize("shape", [(4,), (3, 4), (3, 1)], ids=["number", "vector", "shared"])
+def test_only_the_diagonal_is_added_to(shape, driver):
+    values = 1.0 + np.arange(np.prod(shape)).reshape(shape)
+    found = driver(plus_diagonal)(np.ones((3, 3, 4)), values)
+    for lane, added in enumerate(np.broadcast_to(values, (3, 4)).T):
+        np.testing.assert_array_equal(found[..., lane], 1 + np.diag(added))
 
 
 @DRIVERS
