@@ -116,23 +116,20 @@ def test_a_flow_is_plotted_under_jit():
     np.testing.assert_allclose(jax.jit(plot)(0.5), expected.T, atol=1e-9)
 
 
-def test_a_flow_of_several_species_settles_under_jit():
-    """In a chemostat, algae draw the nutrient down to R* = K D / (mu - D), and hold the rest."""
+def test_a_flow_passes_its_saddle_under_jit():
+    """Founder control between two species that differ only in numbers: the commoner wins."""
 
     def flow(n, x, p):
-        growth = x["algae"]["mu"] * n["nutrient"] / (0.5 + n["nutrient"]) * n["algae"]
-        return {
-            "nutrient": p["D"] * (10 - n["nutrient"]) - jnp.sum(growth),
-            "algae": growth - p["D"] * n["algae"],
-        }
+        a, b = n["a"], n["b"]
+        return {"a": a * (1 - a.sum() - 2 * b.sum()), "b": b * (1 - b.sum() - 2 * a.sum())}
 
-    species = {"nutrient": ed.Species(10.0), "algae": ed.Species(1e-3, {"mu": ed.Real(1.0)})}
-    model = ed.Model(species, dynamics=flow, params={"D": 0.2}, time="continuous")
-    dilution = np.array([0.05, 0.2, 0.8])
-    found = jax.jit(jax.vmap(lambda d: ed.equilibrium(model, params={"D": d}).densities))(dilution)
-    least = 0.5 * dilution / (1 - dilution)
-    np.testing.assert_allclose(np.ravel(found["nutrient"]), least, rtol=1e-8)
-    np.testing.assert_allclose(np.ravel(found["algae"]), 10 - least, rtol=1e-8)
+    species = {"a": ed.Species(0.1, {"size": ed.Real(0.0)}), "b": ed.Species(0.1)}
+    model = ed.Model(species, dynamics=flow, time="continuous")
+    found = jax.jit(jax.vmap(lambda a: ed.equilibrium(model, start={"a": a}).densities))(
+        np.array([0.05, 0.09, 0.11, 0.3])
+    )
+    np.testing.assert_allclose(np.ravel(found["a"]), [0, 0, 1, 1], atol=1e-9)
+    np.testing.assert_allclose(np.ravel(found["b"]), [1, 1, 0, 0], atol=1e-9)
 
 
 def test_a_model_may_hold_its_own_solver():
