@@ -209,11 +209,18 @@ def co_ess() -> None:
 
 
 def invasibility() -> None:
+    import jax
+
     model = ed.catalog.load("competition")
     for points in (500, 2000):
-        values = np.linspace(-0.9, 0.9, points)
+
+        def plot(sigma: float, points: int = points) -> Any:
+            return ed.pip(model, None, (-0.9, 0.9), points, params={"sigma": sigma}).fitness
+
+        values, compiled = np.linspace(-0.9, 0.9, points), jax.jit(plot)
         entrants = {
-            "evodyn": lambda n=points: ed.pip(model, bounds=(-0.9, 0.9), points=n).fitness,
+            "evodyn": lambda plot=plot: plot(0.5),
+            "evodyn under jit": lambda compiled=compiled: np.asarray(compiled(0.5)),
             "NumPy": lambda values=values: peers_numpy.invasibility(values, 0.5),
         }
         race(f"Invasibility plot, {points} x {points}", entrants, within(1e-12), 1.0, repeats=50)
