@@ -28,6 +28,7 @@ from ..strategy._solve import solve_at_equilibrium
 from ._chunks import Workers, on_cpu
 
 _VALUES_AT_ONCE = 2**22  # of a chunk's Jacobians; smaller chunks spend longer in Python
+_VERDICT_BULK = 4  # a verdict's derivatives and trial mutants take so many times the room
 # Compiling the whole search takes as long as it saves on this many points. In a larger community
 # the time goes into arithmetic, and nothing is saved.
 _WORTH_COMPILING, _SMALL_COMMUNITY = 200_000, 8
@@ -111,7 +112,8 @@ class SolveJob:
         if self._traced:
             return 4096 if self.name == "ess" else 512
         most = {"ess": 16_384, "canonical": 256, "attractor": 16}[self.name]
-        return int(np.clip(_VALUES_AT_ONCE // self._size**2, 1, most))
+        bulk = _VERDICT_BULK if self.name == "ess" and self.classify else 1
+        return int(np.clip(_VALUES_AT_ONCE // (bulk * self._size**2), 1, most))
 
     @property
     def block(self) -> int:
