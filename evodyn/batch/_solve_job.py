@@ -29,8 +29,8 @@ from ._chunks import Workers, on_cpu
 
 _VALUES_AT_ONCE = 2**22  # of a chunk's Jacobians; smaller chunks spend longer in Python
 _VERDICT_BULK = 4  # a verdict's derivatives and trial mutants take so many times the room
-# Compiling the whole search takes as long as it saves on this many points. In a larger community
-# the time goes into arithmetic, and nothing is saved.
+# On this many points, a search of many short steps repays compiling it whole. In a larger
+# community the time goes into arithmetic, and nothing is saved.
 _WORTH_COMPILING, _SMALL_COMMUNITY = 200_000, 8
 _NEARLY_NEUTRAL = 1e-5  # far above the error of an eigenvalue, even a repeated one
 _STEPS_TOGETHER = 200  # of the canonical equation; a longer path is quicker compiled and alone
