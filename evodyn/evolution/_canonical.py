@@ -59,6 +59,7 @@ _ROUNDING = 1e-14  # of gradient times scale
 _NEUTRAL = 1e-6  # of the steepest slope; a direction with less is measured against this
 _VANISHED = 1e-7  # of a morph's highest density; it slows as it dwindles, and never gets to zero
 _LOOK_AHEAD = 1e-5  # scales: beyond an edge that the path has stalled at
+_SOAR = 1e3  # a density that rises by this factor in one step has met something unforeseen
 _RUNAWAY = 1e8  # scales
 
 
@@ -136,13 +137,14 @@ def _step(given: tuple[Community, Plan], run: Run) -> Run:
     field = functools.partial(velocity_near, plan.on)
     best, lower = extrapolated_step(field, (c, p), velocity, jacobian, run.step, plan.order)
 
-    x = project(c, p.x + best)
-    error = largest((x - project(c, p.x + lower)) / scale) / _accuracy(plan, p.regime)
+    x, accuracy = project(c, p.x + best), _accuracy(plan, p.regime)
+    error = largest((x - project(c, p.x + lower)) / scale) / accuracy
     error = xp.maximum(error, (largest((x - p.x) / scale) / _LONGEST_STEP) ** plan.order)
     new = when(
         error <= 1, lambda v: point_near(*v, plan.on), (c, p, xp.where(error <= 1, x, p.x)), p
     )
     gone = ~xp.isfinite(best + new.response).all(axis=0)
+    error = xp.where(_soars(c, p, new, accuracy), np.inf, error)
     keep = (error <= 1) & ~gone
 
     here, t = (
@@ -164,6 +166,16 @@ def _step(given: tuple[Community, Plan], run: Run) -> Run:
         rows=put(run.rows, run.kept + keep, _row(t, here)),
     )
     return run._replace(code=_status(c, plan, run))
+
+
+def _soars(c: Community, old: Point, new: Point, accuracy: Scalar) -> Array:
+    """A step that overshoots a bound shows no error, though the ecology there may be far off.
+
+    A step within the accuracy is let through, since it has found a real jump.
+    """
+    before, after = (c.layout.totals(p.readings[: len(c.n0)]) for p in (old, new))
+    long = largest((new.x - old.x) / c.space.scale(old.x)) > accuracy
+    return long & (after > _SOAR * before).any(axis=0)
 
 
 def _status(c: Community, plan: Plan, run: Run) -> Array:

@@ -102,6 +102,25 @@ def test_canonical_equation_against_its_solution():
     assert (path.status, times[-1]) == ("max_steps", 100)
 
 
+@pytest.mark.parametrize("time", ["continuous", "discrete"])
+def test_a_path_does_not_overshoot_to_where_nothing_limits_the_population(time):
+    """Weeds are limited only by a toxin, whose share y falls steadily and then stops at W(1) d.
+
+    Their density r(y) / y therefore rises to its final value, and no further.
+    """
+    d = 1e-6
+
+    def fitness(focal, n, x, p):
+        y = focal["weed"]["shares"][0]
+        rate = 1 - y**2 / 2 - d**2 * jnp.exp(-y / d) - x["weed"]["shares"][:, 0] @ n["weed"]
+        return {"weed": rate if time == "continuous" else jnp.exp(rate)}
+
+    weed = ed.Species(1000.0, {"shares": ed.Simplex([9.5e-4, 1 - 9.5e-4])})
+    path = ed.canonical(ed.Model({"weed": weed}, fitness=fitness, time=time))
+    assert path.status == "converged"
+    np.testing.assert_allclose(np.nanmax(path.densities["weed"]), 1 / (0.56714329 * d), rtol=0.02)
+
+
 def _two_traits(focal, n, x, p):
     own, target = focal["bug"], p["target"]
     loss = (own["a"] - target[0]) ** 2 + (own["b"] - target[1]) ** 2
