@@ -10,6 +10,7 @@ import evodyn as ed
 from evodyn.cli import main
 from evodyn.cli._commands import evodyn as commands
 
+VARIED = "gaussian-competition --steps 2 --mutation-rate 0.1 --mutation-size 0.1"
 # Between them, these print every JSON key and store every kind of result.
 RUNS = [
     "models",
@@ -29,6 +30,16 @@ RUNS = [
     "sweep competition --vary sigma=0.5,1 --job ess --on equilibrium --out ess-sweep.nc",
     "sweep competition --vary sigma=0.5,1 --job canonical --on equilibrium --out path-sweep.nc",
     "sweep refuge-ecological --vary lam=5,12 --job attractor --out attractor-sweep.nc",
+    "coexistence competition --vary competitor.x=-0.9:0.9 --points 5 --out coexistence.nc",
+    "boundary gaussian-competition --vary sigma_c=0.5:1.4 --vary r=0.5:1 --points 3 --out boundary.nc",
+    "continue refuge-ecological --vary lam=5:6 --points 2 --no-evolve --out ecology.nc",
+    "landscape competition --points 5 --out landscape.nc",
+    "structure fishing --out structure.nc",
+    f"individuals {VARIED} --size 50 --replicates 2 --ancestry --saves 3 --out individuals.nc",
+    f"distribution {VARIED} --bounds finch.beak=-3:3 --points 21 --saves 3 --out distribution.nc",
+    f"moments {VARIED} --saves 3 --out moments.nc",
+    f"sweep {VARIED} --job individuals --vary size=40,50 --out individuals-sweep.nc",
+    f"sweep {VARIED} --job moments --vary r=0.5,1 --out moments-sweep.nc",
 ]
 
 
