@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from . import catalog, plot
     from ._io.files import load, save
     from ._numerics.roots import falling_root
-    from ._numerics.special import exprel, logrel
+    from ._numerics.special_functions import exprel, logrel
     from ._result import Result
     from .batch._points import latin_hypercube, sobol
     from .batch._sweep import sweep
@@ -37,9 +37,6 @@ if TYPE_CHECKING:
     from .evolution._path import EvolutionaryPath
     from .evolution._substitutions import Substitutions, substitutions
     from .evolution._tree import Tree
-    from .evolution.variation._distribution import Distribution, distribution
-    from .evolution.variation._individuals import Individuals, individuals
-    from .evolution.variation._moments import Moments, moments
     from .model._event import Event
     from .model._model import Model
     from .model._species import Integer, Interval, Real, Simplex, Species
@@ -53,6 +50,9 @@ if TYPE_CHECKING:
     from .strategy._ess import classify, find_ess
     from .strategy._sensitivity import Sensitivity, sensitivity
     from .strategy._strategy import Strategy
+    from .variation._distribution import Distribution, distribution
+    from .variation._individuals import Individuals, individuals
+    from .variation._moments import Moments, moments
 
 __all__ = [
     "Attractor",
@@ -122,8 +122,8 @@ _HOMES = {
     "load": "._io.files",
     "save": "._io.files",
     "falling_root": "._numerics.roots",
-    "exprel": "._numerics.special",
-    "logrel": "._numerics.special",
+    "exprel": "._numerics.special_functions",
+    "logrel": "._numerics.special_functions",
     "Result": "._result",
     "latin_hypercube": ".batch._points",
     "sobol": ".batch._points",
@@ -157,12 +157,12 @@ _HOMES = {
     "Substitutions": ".evolution._substitutions",
     "substitutions": ".evolution._substitutions",
     "Tree": ".evolution._tree",
-    "individuals": ".evolution.variation._individuals",
-    "Individuals": ".evolution.variation._individuals",
-    "distribution": ".evolution.variation._distribution",
-    "Distribution": ".evolution.variation._distribution",
-    "moments": ".evolution.variation._moments",
-    "Moments": ".evolution.variation._moments",
+    "individuals": ".variation._individuals",
+    "Individuals": ".variation._individuals",
+    "distribution": ".variation._distribution",
+    "Distribution": ".variation._distribution",
+    "moments": ".variation._moments",
+    "Moments": ".variation._moments",
     "Event": ".model._event",
     "Model": ".model._model",
     "Integer": ".model._species",

@@ -12,18 +12,18 @@ from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 import jax
 import numpy as np
 
+from ._engine.lanes import is_traced
+from ._engine.records import Record
 from ._errors import EvodynWarning, NoAnswer
 from ._io.files import FORMAT_VERSION, save
 from ._io.json import plain, strict_json
 from ._io.names import Given, spellings
-from ._numerics.arrays import is_traced
-from ._numerics.records import Record
 from ._progress import shown
 from ._status import REMEDY, Status
 from ._types import Array
-from .model._community import Community
-from .model._layout import Layout
-from .model._user_code import forward_mode
+from .model.community._community import Community
+from .model.community._layout import Layout
+from .model.user_code._tracebacks import forward_mode
 
 if TYPE_CHECKING:
     import xarray

@@ -4,7 +4,7 @@ import os
 import pytest
 from hypothesis import settings
 
-from evodyn._numerics import compiling  # evodyn turns on float64 before JAX starts
+from evodyn._engine import kernels
 
 os.environ["MPLBACKEND"] = "agg"
 gc.set_threshold(100_000, 50, 100)  # tracing makes millions of objects that are not garbage
@@ -28,6 +28,6 @@ def cli(capsys, tmp_path, monkeypatch):
 
 @pytest.fixture
 def compilations(monkeypatch):
-    seen, original = [], compiling.compile_lowered
-    monkeypatch.setattr(compiling, "compile_lowered", lambda *a: seen.append(1) or original(*a))
+    seen, original = [], kernels.compile_lowered
+    monkeypatch.setattr(kernels, "compile_lowered", lambda *a: seen.append(1) or original(*a))
     return seen

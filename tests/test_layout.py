@@ -8,8 +8,9 @@ import evodyn as ed
 
 ROOT = Path(ed.__file__).parent
 LAYERS = [
-    *["_version", "_setup", "_types", "_errors", "_status", "_progress", "_numerics", "_io"],
-    *["model", "_result", "ecology", "selection", "strategy", "evolution", "diagrams", "batch"],
+    *["_version", "_setup", "_types", "_errors", "_status", "_progress", "_jaxpr", "_engine"],
+    *["_numerics", "_io", "model", "_fields", "_result", "ecology", "selection", "strategy"],
+    *["evolution", "variation", "diagrams", "_verbs", "batch"],
     *["catalog", "plot", "cli", "__main__"],
 ]
 MODULES = {

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._engine.drivers import iterate
+from .._engine.lanes import TINY, constant, largest, total, under_trace, xp
 from .._types import Array
-from .arrays import TINY, constant, largest, total, under_trace, xp
-from .drivers import iterate
-from .linear import apply, diagonal, identity, product, solve, transpose
+from .linear_algebra import apply, diagonal, identity, product, solve, transpose
 
 _SETTLED = 1e-13  # change of the eigenvectors in a round; rounding keeps it near 1e-15
 _MAX_SQUARINGS = 50  # enough to part two eigenvalues that differ by rounding error

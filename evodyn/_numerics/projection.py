@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from .._engine.drivers import iterate
+from .._engine.lanes import column, largest, total, under_trace, xp
 from .._types import Array
-from .arrays import column, largest, total, under_trace, xp
-from .drivers import iterate
-from .linear import apply, diagonal, identity, product, solve, transpose
+from .linear_algebra import apply, diagonal, identity, product, solve, transpose
 
-_RIDGE = 1e-13  # keeps the system regular where more walls meet than there are dimensions
-_GRAZING = 1e-13  # a wall that is crossed by less, relative to the point, is left alone
+_RIDGE = 1e-13  # keeps the system regular where more constraints meet than there are dimensions
+_GRAZING = 1e-13  # a constraint that is crossed by less, relative to the point, is left alone
 _BLOCK_PIVOTS = 10  # quick, but they can cycle; single pivots cannot (Murty 1974)
 _PIVOTS_PER_ROW = 20
 
@@ -45,7 +45,7 @@ class _Problem(NamedTuple):
 
 class _ActiveSet(NamedTuple):
     side: Array  # 1 where a row is held at its lower limit, -1 at its upper, and 0 where it is free
-    forces: Array
+    multipliers: Array
     wrong: Array
     pivots: Array
 
@@ -65,7 +65,7 @@ def onto_polyhedron(
     found = iterate(
         _pivot, lambda s: s.wrong & (s.pivots < limit), problem, _ActiveSet(none, none, True, 0)
     )
-    return z + apply(pushes, found.forces), found.side
+    return z + apply(pushes, found.multipliers), found.side
 
 
 def _pivot(problem: _Problem, s: _ActiveSet) -> _ActiveSet:
@@ -73,13 +73,13 @@ def _pivot(problem: _Problem, s: _ActiveSet) -> _ActiveSet:
     stiffness, held = diagonal(gram), s.side != 0
     matrix = xp.where(held[:, None] & held, gram, 0.0)
     matrix += identity(len(gram)) * xp.where(held, _RIDGE * stiffness, 1.0)
-    forces = solve(matrix, xp.where(held, xp.where(s.side > 0, low, high) - level, 0.0))
-    reached = level + apply(gram, forces)
+    multipliers = solve(matrix, xp.where(held, xp.where(s.side > 0, low, high) - level, 0.0))
+    reached = level + apply(gram, multipliers)
     margin = _GRAZING * xp.maximum(xp.abs(level), largest(reached - level))
     crossed = xp.where(reached < low - margin, 1.0, xp.where(reached > high + margin, -1.0, 0.0))
-    pulls = (s.side * forces < 0) & (low < high)
+    pulls = (s.side * multipliers < 0) & (low < high)
     side = xp.where(held, xp.where(pulls, 0.0, s.side), crossed * (stiffness > 0))
     wrong = side != s.side
     first = column(np.arange(len(gram)), wrong) == xp.argmax(wrong, axis=0)
     side = xp.where(first | (s.pivots < _BLOCK_PIVOTS), side, s.side)
-    return _ActiveSet(side, forces, wrong.any(axis=0), s.pivots + 1)
+    return _ActiveSet(side, multipliers, wrong.any(axis=0), s.pivots + 1)

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._engine.lanes import xp
 from .._types import Array
-from .arrays import xp
 
 _GROW, _SHRINK = 1.2, 0.5
 _SHORTEST, _LONGEST = 1e-14, 1.0

@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine.lanes import xp
+from .._engine.vector_math import log, log1p
 from .._types import Array
-from .arrays import xp
-from .vector_math import log, log1p
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _SMALL_MEAN = 10  # the rejection methods hold from here on

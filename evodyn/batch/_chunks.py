@@ -1,4 +1,4 @@
-"""Sharing the points of a block among the cores or devices."""
+"""Sharing the points of a tile among the cores or devices."""
 
 import itertools
 import math
@@ -10,8 +10,8 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._numerics.arrays import lane_count, merge_axes, take_lanes, with_lanes, xp
-from .._numerics.compiling import by_shape, compile_lowered, core_count
+from .._engine.kernels import by_shape, compile_lowered, core_count
+from .._engine.lanes import lane_count, merge_axes, take_lanes, with_lanes, xp
 from .._types import Array
 
 Packs = dict[str, Array]  # by type, since every argument of a call costs microseconds

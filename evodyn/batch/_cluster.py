@@ -1,4 +1,4 @@
-"""Running blocks on this machine's threads, or on a dask cluster."""
+"""Running tiles on this machine's threads, or on a dask cluster."""
 
 import contextlib
 import functools
@@ -16,7 +16,7 @@ from .._result import Variables
 from ._chunks import Workers
 from ._points import Points, Region
 
-Blocks = Generator[tuple[Region, Variables], None, None]
+Tiles = Generator[tuple[Region, Variables], None, None]
 
 
 def _run(job: Any, values: dict[str, Any], workers: Workers) -> Variables:
@@ -29,8 +29,8 @@ def run_once(job: Any, values: dict[str, Any]) -> Variables:
         return _run(job, values, workers)
 
 
-def run_here(job: Any, points: Points, regions: Iterable[Region]) -> Blocks:
-    """A few blocks are under way at once, so that no core waits at the end of one."""
+def run_here(job: Any, points: Points, regions: Iterable[Region]) -> Tiles:
+    """A few tiles are under way at once, so that no core waits at the end of one."""
     workers, waiting = Workers(), iter(regions)
     depth = 2 + workers.count // 4
     with ThreadPoolExecutor(depth) as drivers:
@@ -47,8 +47,8 @@ def run_here(job: Any, points: Points, regions: Iterable[Region]) -> Blocks:
             workers.close()
 
 
-def run_on_cluster(job: Any, points: Points, regions: Iterable[Region], client: Any) -> Blocks:
-    """Blocks are collected as they finish, so a dying worker loses only unfinished ones."""
+def run_on_cluster(job: Any, points: Points, regions: Iterable[Region], client: Any) -> Tiles:
+    """Tiles are collected as they finish, so a dying worker loses only unfinished ones."""
     import cloudpickle
     import distributed
 
@@ -57,9 +57,9 @@ def run_on_cluster(job: Any, points: Points, regions: Iterable[Region], client: 
     running: dict[Any, Region] = {}
     try:
         while True:
-            room = 2 * max(sum(client.nthreads().values()), 1) - len(running)
-            for region in itertools.islice(waiting, max(room, 0)):
-                running[client.submit(_run_block, payload, points.values(region), pure=False)] = (
+            idle = 2 * max(sum(client.nthreads().values()), 1) - len(running)
+            for region in itertools.islice(waiting, max(idle, 0)):
+                running[client.submit(_run_tile, payload, points.values(region), pure=False)] = (
                     region
                 )
             if not running:
@@ -77,7 +77,7 @@ def _unpack(payload: bytes) -> Any:
     return pickle.loads(payload)
 
 
-def _run_block(payload: bytes, values: dict[str, Any]) -> Variables:
+def _run_tile(payload: bytes, values: dict[str, Any]) -> Variables:
     workers = Workers(len(jax.local_devices()))  # dask decides how many cores a worker uses
     try:
         return _run(_unpack(payload), values, workers)

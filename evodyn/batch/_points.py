@@ -14,7 +14,7 @@ import numpy as np
 from .._errors import EvodynWarning, InputError, whole_number
 from .._io.names import VARIED, Given
 from ..model._model import Model
-from ..model._varying import check_varied
+from ..model._varied_names import check_varied
 
 MAX_POINTS = 10**9
 MAX_AXIS = 10**7
@@ -67,18 +67,18 @@ class Points:
                 elif values.ndim > 1 or not np.all(np.isfinite(values) & (values >= 0)):
                     raise InputError(f"The values of {name} must be numbers that are not negative.")
 
-    def tile(self, size: int) -> tuple[int, ...]:
-        """The shape of a block of at most `size` points."""
-        tile = []
+    def tile_shape(self, size: int) -> tuple[int, ...]:
+        """The shape of a tile of at most `size` points."""
+        tile_shape = []
         for length in reversed(self.shape):
-            tile.append(math.ceil(length / math.ceil(length / max(size, 1))))
-            size //= tile[-1]
-        return tuple(reversed(tile))
+            tile_shape.append(math.ceil(length / math.ceil(length / max(size, 1))))
+            size //= tile_shape[-1]
+        return tuple(reversed(tile_shape))
 
-    def regions(self, tile: tuple[int, ...]) -> Iterator[Region]:
+    def regions(self, tile_shape: tuple[int, ...]) -> Iterator[Region]:
         cuts = [
             [slice(k, min(k + t, n)) for k in range(0, n, t)]
-            for n, t in zip(self.shape, tile, strict=True)
+            for n, t in zip(self.shape, tile_shape, strict=True)
         ]
         return itertools.product(*cuts)
 

@@ -8,27 +8,27 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import one_lane, only_lane, shared_where_equal, take_lanes
-from .._numerics.drivers import when
+from .._engine.drivers import when
+from .._engine.lanes import one_lane, only_lane, shared_where_equal, take_lanes
 from .._result import Result, Variables
 from .._status import AttractorKind, Status
 from .._types import On
 from ..ecology._attractor import attractor_from_start
 from ..evolution import _canonical
-from ..model._communities import Values, communities, with_own_seeds
-from ..model._community import Community
-from ..model._conservation import laws_of, with_totals
-from ..model._environment import with_environment
-from ..model._laws import find_laws, may_conserve
 from ..model._model import Model
-from ..model._switches import switches
+from ..model.checks._conservation_laws import find_laws, may_conserve
+from ..model.checks._environment import with_environment
+from ..model.community._at_points import Values, communities, with_own_seeds
+from ..model.community._community import Community
+from ..model.community._conserved_totals import laws_of, with_totals
+from ..model.traits._switches import switches
 from ..strategy._ess import singular_strategy
 from ..strategy._search import Attempt
 from ..strategy._solve import solve_at_equilibrium
 from ._chunks import Workers, on_cpu
 
 _VALUES_AT_ONCE = 2**22  # of a chunk's Jacobians; smaller chunks spend longer in Python
-_VERDICT_BULK = 4  # a verdict's derivatives and trial mutants take so many times the room
+_VERDICT_BULK = 4  # a verdict's derivatives and trial mutants take so many times the capacity
 # On this many points, a search of many short steps repays compiling it whole. In a larger
 # community the time goes into arithmetic, and nothing is saved.
 _WORTH_COMPILING, _SMALL_COMMUNITY = 200_000, 8
@@ -116,7 +116,7 @@ class SolveJob:
         return int(np.clip(_VALUES_AT_ONCE // (bulk * self._size**2), 1, most))
 
     @property
-    def block(self) -> int:
+    def tile(self) -> int:
         return self.lanes * (8 if self.lanes < 256 else 2)
 
     @property

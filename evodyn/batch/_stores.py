@@ -1,4 +1,4 @@
-"""Where a sweep's blocks go: into memory, or into a Zarr store that can be resumed."""
+"""Where a sweep's tiles go: into memory, or into a Zarr store that can be resumed."""
 
 import json
 from collections.abc import Callable
@@ -13,8 +13,8 @@ from .._io.files import load, quiet_zarr
 from .._io.names import escaped, escapes
 from .._result import Variables, dataset, names_in
 from .._status import Status
-from ..model._communities import Values
 from ..model._fingerprint import SCHEME
+from ..model.community._at_points import Values
 from ._points import LABELS, Points, Region, region_shape
 from ._resuming import agree, differences_between, spread_over
 
@@ -32,7 +32,7 @@ _COMPARED = ("status", "kind", "_mean", "_min", "_max", "_final")
 class MemoryStore:
     def __init__(self, points: Points, labels: tuple[str, ...], attributes: dict[str, Any]) -> None:
         self.points, self.labels, self.attributes = points, labels, attributes
-        self.tile: tuple[int, ...] | None = None
+        self.tile_shape: tuple[int, ...] | None = None
         self.variables: Variables = {}
 
     def has(self, region: Region) -> bool:
@@ -41,8 +41,8 @@ class MemoryStore:
     def recheck(self, finished: list[Region], run: Callable[[Values], Variables]) -> None:
         """Compute a few finished points again. No hash can see all that a model depends on."""
 
-    def write(self, region: Region, block: Variables) -> None:
-        for name, (dims, rows) in block.items():
+    def write(self, region: Region, tile: Variables) -> None:
+        for name, (dims, rows) in tile.items():
             if name not in self.variables:
                 whole = np.empty(self.points.shape + rows.shape[1:], dtype=rows.dtype)
                 self.variables[name] = (self.points.dims + dims, whole)
@@ -62,7 +62,7 @@ class MemoryStore:
 
 
 class ZarrStore(MemoryStore):
-    """One Zarr chunk per block. A block's status is written last, and so marks it as complete."""
+    """One Zarr chunk per tile. A tile's status is written last, and so marks it as complete."""
 
     def __init__(
         self,
@@ -102,7 +102,7 @@ class ZarrStore(MemoryStore):
     def _resume(self) -> None:
         try:
             stored = self._open()
-            self.tile = self.arrays["status"].chunks
+            self.tile_shape = self.arrays["status"].chunks
         except (OSError, ValueError, KeyError):
             raise InputError(f"{self.path} exists and is not a sweep. {_ADVICE}") from None
         self.hashed = str(stored.get("functions")).startswith(SCHEME)
@@ -127,10 +127,10 @@ class ZarrStore(MemoryStore):
         if not points:
             return
         each = [self.points.values(tuple(slice(k, k + 1) for k in point)) for point in points]
-        block = run({name: np.concatenate([values[name] for values in each]) for name in each[0]})
-        compared = {k: v for k, v in self._stored_names(block).items() if k.endswith(_COMPARED)}
+        tile = run({name: np.concatenate([values[name] for values in each]) for name in each[0]})
+        compared = {k: v for k, v in self._stored_names(tile).items() if k.endswith(_COMPARED)}
         for name, stored in compared.items():
-            for point, values, now in zip(points, each, block[name][1], strict=True):
+            for point, values, now in zip(points, each, tile[name][1], strict=True):
                 if stored in self.arrays and not agree(self.arrays[stored][point], now, tolerance):
                     where = ", ".join(f"{k} = {v[0]}" for k, v in values.items())
                     raise InputError(
@@ -139,39 +139,39 @@ class ZarrStore(MemoryStore):
                         f"reads has changed. Restore that to go on. Or else: {_ADVICE}"
                     )
 
-    def _outline(self, block: Variables) -> Variables:
+    def _outline(self, tile: Variables) -> Variables:
         return {
             name: (self.points.dims + dims, np.broadcast_to(0, self.points.shape + rows.shape[1:]))
-            for name, (dims, rows) in block.items()
+            for name, (dims, rows) in tile.items()
         }
 
-    def _stored_names(self, block: Variables) -> dict[str, str]:
+    def _stored_names(self, tile: Variables) -> dict[str, str]:
         if not self.names:
-            outline = self._outline(block)
+            outline = self._outline(tile)
             spelt, stand_ins = (
                 names_in(outline | self.points.coordinates()),
                 escapes(self._dataset(outline), True),
             )
-            self.names = {name: stand_ins.get(spelt[name], spelt[name]) for name in block}
+            self.names = {name: stand_ins.get(spelt[name], spelt[name]) for name in tile}
         return self.names
 
-    def _create(self, block: Variables) -> None:
+    def _create(self, tile: Variables) -> None:
         import zarr
 
-        assert self.tile is not None
-        data, names = self._dataset(self._outline(block)), self._stored_names(block)
+        assert self.tile_shape is not None
+        data, names = self._dataset(self._outline(tile)), self._stored_names(tile)
         data = escaped(data, escapes(data, True))
         with replacing(self.path) as temporary, quiet_zarr():
             data.drop_vars(list(names.values())).to_zarr(
                 temporary, zarr_format=3, consolidated=False
             )
             group = zarr.open_group(temporary, mode="r+")
-            for name, (_, rows) in block.items():
+            for name, (_, rows) in tile.items():
                 fill = {"f": np.nan, "b": False, "O": Status.PENDING.word}[rows.dtype.kind]
                 group.create_array(
                     names[name],
                     shape=data[names[name]].shape,
-                    chunks=self.tile + rows.shape[1:],
+                    chunks=self.tile_shape + rows.shape[1:],
                     dtype=str if rows.dtype == object else rows.dtype,
                     fill_value=fill,
                     dimension_names=list(map(str, data[names[name]].dims)),
@@ -179,15 +179,15 @@ class ZarrStore(MemoryStore):
             zarr.consolidate_metadata(temporary)
         self._open()
 
-    def write(self, region: Region, block: Variables) -> None:
+    def write(self, region: Region, tile: Variables) -> None:
         if not self.arrays:
-            self._create(block)
-        names = self._stored_names(block)
+            self._create(tile)
+        names = self._stored_names(tile)
         # A store that an earlier version began goes on with the variables that it has.
         for name in sorted(
-            (k for k in block if names[k] in self.arrays), key=lambda k: k == "status"
+            (k for k in tile if names[k] in self.arrays), key=lambda k: k == "status"
         ):
-            rows = block[name][1]
+            rows = tile[name][1]
             self.arrays[names[name]][region] = rows.reshape(region_shape(region) + rows.shape[1:])
 
     def result(self) -> "xarray.Dataset":

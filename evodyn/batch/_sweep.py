@@ -14,11 +14,11 @@ from typing import TYPE_CHECKING, Any, Literal
 import jax
 import numpy as np
 
+from .._engine.kernels import by_shape
+from .._engine.lanes import only_lane
 from .._errors import EvodynWarning, InputError, one_of, positive, whole_number
 from .._io.files import check_destination, save
 from .._io.json import plain, strict_json
-from .._numerics.arrays import only_lane
-from .._numerics.compiling import by_shape
 from .._progress import is_watched, shown
 from .._result import provenance
 from .._types import On, Params
@@ -29,18 +29,18 @@ from ..ecology._residents import resolve_on
 from ..ecology._simulate import step_length
 from ..evolution._canonical import MAX_STEPS
 from ..evolution._lande import LANDE, check_selection_through
-from ..evolution.variation._grid import Bounds
-from ..evolution.variation._settings import Rates
-from ..model._build import evaluate
-from ..model._checks import prepare
-from ..model._clock import equations_at
-from ..model._community import Community
 from ..model._fingerprint import fingerprint
 from ..model._model import Model
-from ..model._user_code import forward_mode
-from ..model._varying import split_entry, with_values
+from ..model._varied_names import split_entry, with_values
+from ..model.checks._prepare import prepare
+from ..model.community._build import evaluate
+from ..model.community._community import Community
+from ..model.environment._noise import equations_at
+from ..model.user_code._tracebacks import forward_mode
 from ..selection._invasion import needs_traits
 from ..strategy._solve import DEFAULT_TOLERANCE
+from ..variation._grid import Bounds
+from ..variation._settings import Rates
 from ._cluster import run_here, run_on_cluster, run_once
 from ._jobs import JOBS, JobName
 from ._points import Points, region_shape
@@ -132,7 +132,7 @@ def sweep(
     if path is not None:
         check_destination(path, force or resumable)
     first = {name: v[0] for name, v in where.values(tuple(slice(0, 1) for _ in where.dims)).items()}
-    _check_room(with_values(model, first), where.size, job, path, resumable)
+    _check_size(with_values(model, first), where.size, job, path, resumable)
     with np.errstate(all="ignore"), shown("sweep"), forward_mode():
         c = _checked(model, first, dense=job not in ("ecology", "lande", *OPTIONS))
     given = {
@@ -172,27 +172,29 @@ def sweep(
         share = (
             where.size // (4 * max(sum(client.nthreads().values()), 1)) if client else where.size
         )
-        store.tile = store.tile or where.tile(min(runner.block, max(share, runner.lanes)))
-        regions = [(region, store.has(region)) for region in where.regions(store.tile)]
+        store.tile_shape = store.tile_shape or where.tile_shape(
+            min(runner.tile, max(share, runner.lanes))
+        )
+        regions = [(region, store.has(region)) for region in where.regions(store.tile_shape)]
         todo = [region for region, finished in regions if not finished]
         store.recheck(
             [r for r, finished in regions if finished], functools.partial(run_once, runner)
         )
-        blocks = (
+        tiles = (
             run_on_cluster(runner, where, todo, client) if client else run_here(runner, where, todo)
         )
         done, assumed = where.size - sum(math.prod(region_shape(region)) for region in todo), 0
         hidden = not (is_watched() if progress is None else progress)
         with (
-            contextlib.closing(blocks),
+            contextlib.closing(tiles),
             tqdm(total=where.size, initial=done, unit="point", disable=hidden) as bar,
         ):
-            for region, block in blocks:
-                store.write(region, block)
+            for region, tile in tiles:
+                store.write(region, tile)
                 bar.update(math.prod(region_shape(region)))
                 if job in ("ess", "canonical"):
                     assumed += np.sum(
-                        (block["attractor"][1] == "equilibrium") & ~block["ecologically_stable"][1]
+                        (tile["attractor"][1] == "equilibrium") & ~tile["ecologically_stable"][1]
                     )
         data = store.result()
     if assumed:
@@ -248,7 +250,7 @@ def _make_job(
         if job == "lande":
             check_selection_through(c, steps, length)
         process = LANDE if job == "lande" else _run.ECOLOGY
-        runner = TimeJob(model, c, process, steps * _run.legs_per_step(c), length, settle)
+        runner = TimeJob(model, c, process, steps * _run.intervals_per_step(c), length, settle)
         return runner, {"job": job, "steps": steps, "dt": length, "settle": settle}
     if settle is not None or dt is not None:
         raise InputError(f"settle and dt belong to the ecology and lande jobs, not to {job}.")
@@ -290,7 +292,7 @@ def _sizes(model: Model) -> list[int]:
     return [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(state, model))]
 
 
-def _check_room(model: Model, count: int, job: str, path: Path | None, resumable: bool) -> None:
+def _check_size(model: Model, count: int, job: str, path: Path | None, resumable: bool) -> None:
     import psutil
 
     traits, *others = _sizes(model)

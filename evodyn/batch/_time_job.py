@@ -12,11 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import choose, only_lane, take_lanes, with_lanes
-from .._numerics.compiling import by_shape, work
-from .._numerics.drivers import when
-from .._numerics.scalar_loop import scalar_loop
-from .._numerics.stepping import Method
+from .._engine.drivers import when
+from .._engine.kernels import by_shape, work
+from .._engine.lanes import choose, only_lane, take_lanes, with_lanes
+from .._engine.scalar_loop import scalar_loop
+from .._numerics.ode.step_control import Method
 from .._result import Variables
 from .._status import Status
 from .._types import Array
@@ -24,12 +24,12 @@ from ..ecology import _run
 from ..ecology._densities import fault
 from ..ecology._orbit import Spread
 from ..ecology._trajectory import end_variables
-from ..model._clock import at_time
-from ..model._communities import Values, communities
-from ..model._community import Community
 from ..model._model import Model
-from ..model._pulses import between
-from ..model._readings import observed_shapes
+from ..model.community._at_points import Values, communities
+from ..model.community._community import Community
+from ..model.community._readings import observed_shapes
+from ..model.environment._noise import at_time
+from ..model.environment._pulses import between
 from ._chunks import Workers, on_cpu
 
 _LONGEST_SEGMENT = 16_384
@@ -43,14 +43,14 @@ class Task:
     method: Method
 
 
-class Progress(NamedTuple):
+class Carry(NamedTuple):
     state: _run.State
     tally: Spread
     now: Array  # the readings
     fault: Array  # the status of the first generation that had one
 
 
-def _generations(task: Task, legs: Array, c: Community, start: Progress) -> Progress:
+def _generations(task: Task, intervals: Array, c: Community, start: Carry) -> Carry:
     """A state is read as its generation begins, so that observables share that one's work."""
 
     def step(k: Array, carry: tuple[_run.State, Array]) -> tuple[_run.State, Array]:
@@ -63,39 +63,41 @@ def _generations(task: Task, legs: Array, c: Community, start: Progress) -> Prog
         values = _run.readings_at(c, carry[0][0], k * 1.0)
         return step(k, carry[0]), _run.add_to(carry[1], Spread(values, values, values))
 
-    first = jnp.minimum(legs[1] + 1, legs[2])
-    uncounted = scalar_loop(legs[0], first, step, (start.state, start.fault))
-    (state, code), tally = scalar_loop(first, legs[2], counted, (uncounted, start.tally))
-    now = _run.readings_at(c, state, legs[2] * 1.0)
+    first = jnp.minimum(intervals[1] + 1, intervals[2])
+    uncounted = scalar_loop(intervals[0], first, step, (start.state, start.fault))
+    (state, code), tally = scalar_loop(first, intervals[2], counted, (uncounted, start.tally))
+    now = _run.readings_at(c, state, intervals[2] * 1.0)
     last = _run.add_to(tally, Spread(now, now, now))
-    return Progress(state, choose(legs[1] < legs[2], last, tally), now, code)
+    return Carry(state, choose(intervals[1] < intervals[2], last, tally), now, code)
 
 
 def _flow(
-    task: Task, legs: Array, dt: Array, c: Community, start: Progress
+    task: Task, intervals: Array, dt: Array, c: Community, start: Carry
 ) -> tuple[_run.State, Spread]:
     """The solver stops only where the noise changes. All of a segment is counted, or none."""
 
     def over(span: tuple[Array, Array], carry: tuple[_run.State, Spread]) -> Any:
         state, seen = _run.flow_over(task.process, c, carry[0], span, dt, task.method)
-        return state, choose(legs[1] < legs[2], _run.add_to(carry[1], seen), carry[1])
+        return state, choose(intervals[1] < intervals[2], _run.add_to(carry[1], seen), carry[1])
 
     if c.definition.noise is None:
-        return over((legs[0], legs[2]), start[:2])
-    return jax.lax.fori_loop(legs[0], legs[2], lambda k, carry: over((k, k + 1), carry), start[:2])
+        return over((intervals[0], intervals[2]), start[:2])
+    return jax.lax.fori_loop(
+        intervals[0], intervals[2], lambda k, carry: over((k, k + 1), carry), start[:2]
+    )
 
 
 def advance_lanes(
-    task: Task, legs: Array, dt: Array, points: tuple[Community, Progress]
-) -> Progress:
-    """Take the legs from `legs[0]` to `legs[2]`, and count those from `legs[1]` on."""
+    task: Task, intervals: Array, dt: Array, points: tuple[Community, Carry]
+) -> Carry:
+    """Take the intervals from `intervals[0]` to `intervals[2]`, and count those from `intervals[1]` on."""
 
-    def one(c: Community, start: Progress) -> Progress:
+    def one(c: Community, start: Carry) -> Carry:
         if not c.continuous:
-            return _generations(task, legs, c, start)
-        length = _run.leg_length(c, dt)
-        state, tally = _flow(task, legs, length, c, start)
-        return Progress(state, tally, _run.readings_at(c, state, legs[2] * length), start.fault)
+            return _generations(task, intervals, c, start)
+        length = _run.interval_length(c, dt)
+        state, tally = _flow(task, intervals, length, c, start)
+        return Carry(state, tally, _run.readings_at(c, state, intervals[2] * length), start.fault)
 
     if not (points[0].continuous and on_cpu()) or task.method is Method.IN_VECTORS:
         return jax.vmap(one, -1, -1)(*points)
@@ -121,7 +123,7 @@ class TimeJob:
     model: Model
     community: Community  # at one point, for its shapes
     process: _run.Process
-    legs: int
+    intervals: int
     dt: float
     settle: float | None
 
@@ -145,19 +147,19 @@ class TimeJob:
         return small if len(self.community.n0) + len(self.community.x0) <= 16 else 32
 
     @property
-    def block(self) -> int:
-        """A large block leaves fewer chunks half empty."""
+    def tile(self) -> int:
+        """A large tile leaves fewer chunks half empty."""
         return self.lanes * (128 if self.settle else 16)
 
     def _segment(
-        self, workers: Workers, c: Community, start: Progress, paged: bool, *legs: int
-    ) -> Progress:
-        first, counted_from, last = legs
+        self, workers: Workers, c: Community, start: Carry, aperiodic: bool, *intervals: int
+    ) -> Carry:
+        first, counted_from, last = intervals
         span = np.array([first, np.clip(counted_from, first, last), last]), np.array(self.dt)
-        if paged:
-            c = between(c, *[k * _run.leg_length(c, self.dt) for k in (first, last)])
+        if aperiodic:
+            c = between(c, *[k * _run.interval_length(c, self.dt) for k in (first, last)])
 
-        def advance(method: Method, points: tuple[Community, Progress]) -> Progress:
+        def advance(method: Method, points: tuple[Community, Carry]) -> Carry:
             task = Task(self.process, method)
             return workers.compiled(advance_lanes, task, span, points, self._lanes(method))
 
@@ -167,50 +169,59 @@ class TimeJob:
         stiff = start.state.reached & ~end.state.reached
         return when(stiff, functools.partial(advance, Method.IMPLICIT), (c, start), end)
 
-    def _end_of_segment(self, first: int, paged: bool) -> int:
+    def _end_of_segment(self, first: int, aperiodic: bool) -> int:
         length = max(256, first // 2) if self.settle else max(2048, 3 * first)
-        last = min(first + min(length, _run.PAGE if paged else _LONGEST_SEGMENT), self.legs)
+        last = min(
+            first + min(length, _run.SCANNED_AT_ONCE if aperiodic else _LONGEST_SEGMENT),
+            self.intervals,
+        )
         return (
-            min(last, self.legs // 2)
-            if self.community.continuous and first < self.legs // 2
+            min(last, self.intervals // 2)
+            if self.community.continuous and first < self.intervals // 2
             else last
         )
 
     def run(self, values: Values, workers: Workers) -> Variables:
         c, valid = communities(self.model, values)
-        (c, paged), single = _run.with_pulses(c), only_lane(self.community)
+        (c, aperiodic), single = _run.with_pulses(c), only_lane(self.community)
         size = len(c.n0) + len(c.x0) + sum(int(np.prod(shape)) for shape in observed_shapes(single))
         blank = np.zeros((size, 1))
-        empty, half = _run.empty_tally(blank), self.legs // 2
-        whole = with_lanes(Progress(self.process.begin(c), empty, blank, 0), len(valid))
+        empty, half = _run.empty_tally(blank), self.intervals // 2
+        whole = with_lanes(Carry(self.process.begin(c), empty, blank, 0), len(valid))
         whole = jax.tree.map(np.array, whole)
-        resting = int(np.where(valid, _run.resting_legs(c, self.dt), 0).max())
+        resting = int(np.where(valid, _run.resting_intervals(c, self.dt), 0).max())
 
         codes = np.where(valid, Status.MAX_STEPS, Status.INVALID_START)
-        live, stopped_at, leg = np.flatnonzero(valid), np.full(len(valid), self.legs), 0
-        while len(live) and leg < self.legs:
-            first, leg = leg, self._end_of_segment(leg, paged)
+        live, stopped_at, interval = np.flatnonzero(valid), np.full(len(valid), self.intervals), 0
+        while len(live) and interval < self.intervals:
+            first, interval = interval, self._end_of_segment(interval, aperiodic)
             here, progress = take_lanes((c, whole), live)
-            progress = self._segment(workers, here, progress, paged, first, half, leg)
+            progress = self._segment(workers, here, progress, aperiodic, first, half, interval)
             for table, part in zip(*map(jax.tree.leaves, (whole, progress)), strict=True):
                 table[..., live] = part
             code = _run.final_status(here, progress.state, np.False_)
             code = np.where(progress.fault == Status.CONVERGED, code, progress.fault)
             done = _run.failed(code) | (~progress.state.n.any(axis=0) & c.definition.autonomous)
-            if self.settle or leg == self.legs:
+            if self.settle or interval == self.intervals:
                 probe = progress._replace(tally=empty)
-                probe = self._segment(workers, here, probe, paged, leg, leg, leg + resting)
+                probe = self._segment(
+                    workers, here, probe, aperiodic, interval, interval, interval + resting
+                )
                 rests = _run.at_rest(here, probe.state, probe.tally, self.settle)
                 refilled = here.layout.totals(probe.tally.max[: len(c.n0)]) > 0
                 ending = _run.final_status(here, progress.state, rests, refilled)
                 code, done = np.where(done, code, ending), done | rests
-            codes[live], stopped_at[live[done]], live = code, leg, live[~done]
+            codes[live], stopped_at[live[done]], live = code, interval, live[~done]
 
         # A point that has stopped stays as it is for the rest of the run.
         tally, now = whole.tally, whole.now
-        tally = tally._replace(mean=tally.mean + (self.legs - np.maximum(stopped_at, half)) * now)
+        tally = tally._replace(
+            mean=tally.mean + (self.intervals - np.maximum(stopped_at, half)) * now
+        )
         results = np.where(
-            _run.failed(codes), np.nan, [*_run.averaged_tally(tally, now, self.legs - half), now]
+            _run.failed(codes),
+            np.nan,
+            [*_run.averaged_tally(tally, now, self.intervals - half), now],
         )
         *spread, final = results.swapaxes(1, 2)
         return {"status": ((), Status.words(codes))} | end_variables(

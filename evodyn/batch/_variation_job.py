@@ -5,18 +5,18 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.lanes import take_lanes
 from .._errors import InputError
-from .._numerics.arrays import take_lanes
 from .._result import Variables
 from .._status import Status
-from ..evolution.variation._census import Census
-from ..evolution.variation._distribution import run_distribution
-from ..evolution.variation._individuals import DEFAULT_LEAP, run_individuals
-from ..evolution.variation._moments import run_moments
-from ..evolution.variation._settings import mutation_of
-from ..model._communities import Values, communities, with_own_seeds
-from ..model._community import Community
 from ..model._model import Model
+from ..model.community._at_points import Values, communities, with_own_seeds
+from ..model.community._community import Community
+from ..variation._census import Census
+from ..variation._distribution import run_distribution
+from ..variation._individuals import DEFAULT_LEAP, run_individuals
+from ..variation._moments import run_moments
+from ..variation._settings import mutation_of
 from ._chunks import Workers
 
 # The options of each job, with their defaults. Those without one must be given or varied.
@@ -56,7 +56,7 @@ class VariationJob:
     options: dict[str, Any]
     first: dict[str, Any]  # a value of each option that is varied
 
-    lanes, block = 1, 8
+    lanes, tile = 1, 8
 
     def one(self, c: Community, varied: dict[str, Any], steps: int) -> Census:
         o = self.options | varied

@@ -11,7 +11,7 @@ import click
 from .. import catalog
 from .._errors import InputError, one_of, unknown
 from ..model._model import Model
-from ..model._user_code import explain
+from ..model.user_code._tracebacks import explain
 from . import _parsing
 
 

@@ -14,8 +14,8 @@ from .._errors import EvodynWarning, InputError
 from .._io.files import check_destination
 from .._io.json import strict_json
 from .._result import stacked_results
-from ..model._checks import prepare
-from ..model._user_code import forward_mode
+from ..model.checks._prepare import prepare
+from ..model.user_code._tracebacks import forward_mode
 from . import _parsing, _report
 from ._loading import OWN_MODULES, configured, load_model
 

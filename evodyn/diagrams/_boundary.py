@@ -9,20 +9,20 @@ from typing import Any, Literal, get_args
 
 import numpy as np
 
+from .._engine.lanes import only_lane, under_trace
+from .._engine.records import static
 from .._errors import InputError, one_of, whole_number
 from .._io.names import VARIED, Given
-from .._numerics.arrays import only_lane, under_trace
-from .._numerics.records import static
+from .._numerics.contours import contours, padded
 from .._result import Result, Variables, deliver, verb
 from .._status import Status
 from .._types import Array, On, Params, What
 from ..ecology._residents import resolve_on
-from ..model._checks import prepare
-from ..model._conservation import laws_of
 from ..model._model import Model
-from ..model._varying import check_varied, with_values
+from ..model._varied_names import check_varied, with_values
+from ..model.checks._prepare import prepare
+from ..model.community._conserved_totals import laws_of
 from ..selection._invasion import needs_traits
-from ._contours import contours, padded
 from ._outcomes import NO_ANSWER, Judge
 from ._survey import survey
 

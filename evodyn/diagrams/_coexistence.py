@@ -6,32 +6,32 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.drivers import when
+from .._engine.lanes import only_lane, total, under_trace
 from .._errors import InputError, one_of, whole_number
-from .._numerics.arrays import only_lane, total, under_trace
-from .._numerics.drivers import when
+from .._numerics.contours import Crossing, Crossings, contours
 from .._result import deliver, verb
 from .._status import AttractorKind, Status
 from .._types import Array, On, Params, Traits
-from ..ecology._orbit import Residents, averaged
+from ..ecology._orbit import Window, averaged
 from ..ecology._residents import resolve_on
 from ..evolution._canonical import follow_canonical
-from ..model._checks import prepare
-from ..model._community import Community
 from ..model._model import Model, dotted
-from ..model._traits import TraitSpace
+from ..model.checks._prepare import prepare
+from ..model.community._community import Community
+from ..model.traits._community_space import TraitSpace
 from ..selection._fitness import gradient_and_hessian_on
 from ..selection._invasion import needs_traits
 from ..strategy._search import Attempt
 from ..strategy._solve import solve
 from ..strategy._strategy import Strategy, same_strategy, traits_of
-from ._contours import Crossing, Crossings, contours
 from ._cut import Cut, bisected, residents_at
 from ._pairs import Coexistence, Pairs
 from ._pip import INVADES, columns_of, trait_values
 
 _POINTS, _MAX_POINTS = {True: 61, False: 21}, 301  # on an axis, by whether the ecology can rest
 _HALVINGS = {True: 5, False: 3}  # of a cell, likewise; near an edge an attractor is slow to settle
-_BLOCKS = 4
+_WINDOWS = 4
 _MAX_SEARCHES = 40
 _PATH_STEPS, _PATH_ACCURACY = 150, 1e-4
 _PATH_STARTS = np.array([[1, 1], [1, 3], [3, 1], [3, 3]]) / 4  # in the box
@@ -82,7 +82,7 @@ def _measured(c: Community, entries: list[int], x: Traits, on: On) -> Pairs:
     """A pair in each lane."""
     regime, code = residents_at(c, x, on)
 
-    def of(here: Residents, _: None) -> Array:
+    def of(here: Window, _: None) -> Array:
         both, mean = (
             gradient_and_hessian_on(here),
             c.layout.abundance(here.orbit.mean(here.orbit.n)),
@@ -94,7 +94,7 @@ def _measured(c: Community, entries: list[int], x: Traits, on: On) -> Pairs:
     coexist = code == Status.CONVERGED
     found = when(
         coexist,
-        lambda v: averaged(c, *v, of, (3, 2), _BLOCKS)[0],
+        lambda v: averaged(c, *v, of, (3, 2), _WINDOWS)[0],
         (x, regime),
         np.full((3, 2, 1), np.nan),
     )
@@ -245,7 +245,7 @@ def coexistence(
             cut.residents(c, values[0]),
             cut.phenotypes(c, values[0])[..., None],
             on,
-            _BLOCKS,
+            _WINDOWS,
         )
         fitness, code, block = (
             np.stack([columns.fitness, columns.fitness.T]),

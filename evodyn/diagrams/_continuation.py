@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.lanes import only_lane, under_trace
 from .._errors import InputError, whole_number
-from .._numerics.arrays import only_lane, under_trace
 from .._progress import doing, report
 from .._result import deliver, verb
 from .._status import AttractorKind, Status
 from .._types import On, Params
 from ..ecology._residents import resolve_on
-from ..model._checks import prepare
-from ..model._conservation import laws_of
-from ..model._constraints import project
 from ..model._model import Model
-from ..model._varying import check_varied, with_values
+from ..model._varied_names import check_varied, with_values
+from ..model.checks._prepare import prepare
+from ..model.community._conserved_totals import laws_of
+from ..model.traits._constraints import project
 from ..strategy._conditions import balanced
 from ..strategy._ess import singular_strategy
 from ..strategy._kinks import may_have_kinks
 from ..strategy._strategy import traits_of
-from ._arclength import Arclength, Point
+from ..strategy.continuation._at_equilibrium import Arclength, Point
+from ..strategy.continuation._on_cycles import CycleArclength
 from ._curve import Curve
-from ._cycle_arclength import CycleArclength
 from ._ecological_curve import ecological_curve
 
 _MAX_POINTS = 5000

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.lanes import only_lane
 from .._io.names import VARIED, Given
-from .._numerics.arrays import only_lane
 from .._result import Result, Variables, stacked_results
 from .._status import Status
-from ..model._community import Community
+from ..model.community._community import Community
 from ..strategy._strategy import Strategy
 
 

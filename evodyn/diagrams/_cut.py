@@ -7,25 +7,25 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import TINY, column, concatenate, total, xp
-from .._numerics.linear import apply
+from .._engine.lanes import TINY, column, concatenate, total, xp
+from .._numerics.linear_algebra import apply
 from .._status import Kind, Status
 from .._types import Array, On, Phenotype, Traits
 from ..ecology._kernels import WINDOW
-from ..ecology._orbit import Residents, averaged
-from ..ecology._regime import Regime
+from ..ecology._long_run import Regime
+from ..ecology._orbit import Window, averaged
 from ..ecology._residents import locate
-from ..model._community import Community
-from ..model._constraints import obeys
-from ..model._layout import Block
-from ..model._switches import switches
-from ..selection._findings import jumps, pace
+from ..model.community._community import Community
+from ..model.community._layout import Block
+from ..model.traits._constraints import obeys
+from ..model.traits._switches import switches
 from ..selection._fitness import gradient_and_hessian_on, gradient_on, mutant_fitness
+from ..selection._value_tests import jumps, pace
 from ..strategy._freedom import SIGNIFICANT
 from ..strategy._verdict import kind_of
 
 _COLUMN_STEPS = 32 * WINDOW
-_BLOCKS = 16
+_WINDOWS = 16
 _EDGE_HALVINGS = 6  # of the spacing: as fine as a figure shows, and exclusion is slow nearer in
 _ROUNDING = 1e-12  # of a gradient, and of a root, in units of the range
 _BESIDE = 1e-4  # of the range
@@ -107,15 +107,15 @@ def _derivative(c: Community, cut: Cut, values: Array, on: On, order: int) -> tu
     x, direction = cut.residents(c, values), cut.line(c)[1]
     regime, code = residents_at(c, x, on)
 
-    def along(residents: Residents, _: None) -> Array:
+    def along(window: Window, _: None) -> Array:
         if order == 1:
-            slopes = gradient_on(residents)[cut.span]
+            slopes = gradient_on(window)[cut.span]
         else:
-            hessian = gradient_and_hessian_on(residents)[1:][cut.span, cut.span]
+            hessian = gradient_and_hessian_on(window)[1:][cut.span, cut.span]
             slopes = apply(np.where(direction != 0, hessian, 0.0), direction)
         return total(np.where(direction != 0, slopes * direction, 0.0))
 
-    mean, error, _ = averaged(c, x, regime, along, (), _BLOCKS)
+    mean, error, _ = averaged(c, x, regime, along, (), _WINDOWS)
     return np.where(code == Status.CONVERGED, mean, np.nan), error + 0 * values
 
 
@@ -125,7 +125,7 @@ def _resists_on_both_sides(
     """By values, since at a switch each side has a slope and a curvature of its own."""
     beside = np.clip(root + _BESIDE * np.ptp(ends) * np.array([-1, 0, 1]), *ends)
     x, mutants = cut.residents(c, beside[1:2]), cut.phenotypes(c, beside)[..., None]
-    fitness = mutant_fitness(c, cut.block, mutants, x, regime, _BLOCKS)[0]
+    fitness = mutant_fitness(c, cut.block, mutants, x, regime, _WINDOWS)[0]
     return bool(np.all(fitness - fitness[1] < _ROUNDING * pace(c, regime)))
 
 

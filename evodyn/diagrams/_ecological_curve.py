@@ -4,26 +4,26 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._engine.lanes import only_lane
 from .._errors import InputError
 from .._io.names import VARIED, Given
-from .._numerics.arrays import only_lane
 from .._progress import doing
 from .._result import Variables, state_variables
 from .._status import AttractorKind, Status
 from .._types import Array, BySpecies
 from ..ecology._attractor import attractor_from_start
 from ..ecology._kernels import WINDOW
+from ..ecology._long_run import Regime
 from ..ecology._orbit import Spread
-from ..ecology._regime import Regime
 from ..ecology._residents import locate
-from ..model._community import Community
-from ..model._conservation import laws_of
+from ..ecology.continuation._bifurcations import Branch, follow_branch
+from ..ecology.continuation._cycles import follow_cycles
+from ..ecology.continuation._system import Branches, Point
 from ..model._model import Model
+from ..model.community._community import Community
+from ..model.community._conserved_totals import laws_of
 from ..strategy._solve import nudged
-from ._bifurcations import Branch, follow_branch
-from ._branches import Branches, Point
 from ._curve import AlongAParameter, change_variables
-from ._cycle_branches import follow_cycles
 
 _STEPS = 8 * WINDOW  # in which to find the attractor; close to a bifurcation it stays undecided
 _STATUSES = {"range": Status.CONVERGED, "runaway": Status.DIVERGED, "too-long": Status.MAX_STEPS}
@@ -159,7 +159,7 @@ class EcologicalCurve(AlongAParameter):
 
 
 @doing("following the attractors")
-def _surroundings(point: Point) -> tuple[Array, Regime, Spread]:
+def _attractor_beside(point: Point) -> tuple[Array, Regime, Spread]:
     """The mean densities, and the attractor beside them with its spread."""
     (c, n), own = point.orbit[:2], point.spread()
     if not point.character.unstable:
@@ -211,7 +211,7 @@ def ecological_curve(
     if first is None:
         return _without_a_start(c, regime.code.item() or Status.NO_EQUILIBRIUM, name, bounds[0])
     main = follow_branch(branches, first, count)
-    n, beside, spreads = map(list, zip(*map(_surroundings, main.points), strict=True))
+    n, beside, spreads = map(list, zip(*map(_attractor_beside, main.points), strict=True))
     cycles, missed = follow_cycles(branches, main, _at_the_edges(branches, main, beside), count)
     changes = [
         change.described() | {"cycle": place}

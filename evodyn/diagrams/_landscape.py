@@ -2,12 +2,12 @@
 
 import numpy as np
 
+from .._engine.lanes import one_lane, only_lane
 from .._errors import InputError, one_of, whole_number
-from .._numerics.arrays import one_lane, only_lane
 from .._result import deliver, verb
 from .._status import Status
-from ..ecology._orbit import DEFAULT_BLOCKS
-from ..model._constraints import obeys
+from ..ecology._orbit import DEFAULT_WINDOWS
+from ..model.traits._constraints import obeys
 from ..selection._fitness import mutant_fitness
 from ..selection._invasion import InvasionFitness
 from ..strategy._strategy import Strategy, traits_of
@@ -42,7 +42,7 @@ def landscape(
     mutants = cut.phenotypes(
         c, trait_values(c, index, bounds, whole_number("points", points, 2, MAX_POINTS))
     )
-    value, error = mutant_fitness(c, cut.block, mutants[..., None], c.x0, regime, DEFAULT_BLOCKS)
+    value, error = mutant_fitness(c, cut.block, mutants[..., None], c.x0, regime, DEFAULT_WINDOWS)
     value = np.where(obeys(c, cut.block, mutants[..., None], c.x0), value, np.nan)[:, 0]
     named = {f"{cut.block.name}.{name}": v for name, v in cut.block.named(mutants.T).items()}
     kept = only_lane((c, np.array([Status.CONVERGED]), regime))

@@ -6,24 +6,24 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from .._numerics.arrays import take_lanes, with_lanes
-from .._numerics.drivers import when
+from .._engine.drivers import when
+from .._engine.lanes import take_lanes, with_lanes
 from .._status import AttractorKind, Kind, Status
 from .._types import Array, On, Traits
 from ..ecology._attractor_search import DEFAULT_STEPS
 from ..ecology._cycle import free_running
 from ..ecology._densities import lost
 from ..ecology._equilibrium import follow
+from ..ecology._long_run import Regime, resting, unknown_regime
 from ..ecology._orbit import orbit_spread
-from ..ecology._regime import Regime, resting, unknown_regime
 from ..ecology._residents import locate, relocate
-from ..model._communities import communities
-from ..model._community import Community, Laws
-from ..model._conservation import with_totals
-from ..model._constraints import project
-from ..model._environment import with_environment
 from ..model._model import Model
-from ..model._switches import switches
+from ..model.checks._environment import with_environment
+from ..model.community._at_points import communities
+from ..model.community._community import Community, Laws
+from ..model.community._conserved_totals import with_totals
+from ..model.traits._constraints import project
+from ..model.traits._switches import switches
 from ..selection._derivatives import selection_at
 from ..strategy._attractor_ess import close_in, search_on_attractor
 from ..strategy._ensemble import Sampler, measure_slopes

@@ -4,11 +4,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.records import static
+from .._engine.records import static
+from .._numerics.contours import padded
 from .._result import Result, Variables
 from .._types import Array
 from ..strategy._strategy import Strategy, traits_of
-from ._contours import padded
 
 
 class Pairs(NamedTuple):

@@ -5,22 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._engine.drivers import when
+from .._engine.lanes import is_traced, one_lane, only_lane, under_trace, xp
+from .._engine.records import static
 from .._errors import InputError, one_of, whole_number
-from .._numerics.arrays import is_traced, one_lane, only_lane, under_trace, xp
-from .._numerics.drivers import when
-from .._numerics.records import static
 from .._result import Result, Variables, deliver, verb
 from .._status import AttractorKind, Status
 from .._types import Array, On, Params, Phenotypes, Traits
 from ..ecology._kernels import WINDOW
 from ..ecology._residents import resolve_on
-from ..model._checks import prepare
-from ..model._community import Community
-from ..model._constraints import obeys
-from ..model._kernels import pairwise_fitness
 from ..model._model import Model
+from ..model.checks._prepare import prepare
+from ..model.community._community import Community
+from ..model.community._kernels import pairwise_fitness
+from ..model.traits._constraints import obeys
 from ..selection._fitness import mutant_fitness
-from ..selection._invasion import blocks_for, needs_traits
+from ..selection._invasion import needs_traits, windows_for
 from ._cut import Cut, edges_of_viability, integer_rests, residents_at, singular_points
 
 MAX_POINTS = 5000
@@ -145,14 +145,14 @@ class InvasibilityPlot(Result):
 
 
 def columns_of(
-    c: Community, cut: Cut, x: Traits, mutants: Phenotypes, on: On, blocks: int
+    c: Community, cut: Cut, x: Traits, mutants: Phenotypes, on: On, windows: int
 ) -> Columns:
     """One lane for each resident."""
     block, (regime, code) = cut.block, residents_at(c, x, on)
     if regime.at_rest and c.equations.in_batch and not block.stages:  # all mutants in one call
         fitness, error = pairwise_fitness(c, block, mutants, regime.n, x), np.zeros((1, 1))
     else:
-        fitness, error = mutant_fitness(c, block, mutants, x, regime, blocks)
+        fitness, error = mutant_fitness(c, block, mutants, x, regime, windows)
     known = code == Status.CONVERGED
     if block.name in c.definition.constraints:
         known = known & obeys(c, block, mutants, x)
@@ -215,16 +215,16 @@ def pip(
     labels, on = c.layout.trait_labels(), resolve_on(c, on)
     trait = labels[0] if trait is None else trait
     one_of("trait", trait, labels)
-    index, blocks = labels.index(trait), blocks_for(samples)
+    index, windows = labels.index(trait), windows_for(samples)
     values = trait_values(c, index, bounds, whole_number("points", points, 2, MAX_POINTS))
     cut = Cut.at(c, index)
     x = cut.residents(c, values)
     given = c, x, cut.phenotypes(c, values)[..., None]
     if on == "attractor":
-        columns = columns_of(c, cut, *given[1:], on, blocks)
+        columns = columns_of(c, cut, *given[1:], on, windows)
     else:
         batch = c.batched() if len(values) >= _WORTH_A_BATCH else c
-        columns = columns_of(batch, cut, *given[1:], "equilibrium", blocks)
+        columns = columns_of(batch, cut, *given[1:], "equilibrium", windows)
     unstable = (columns.code == Status.CONVERGED) & ~columns.stable
     if on == "auto" and under_trace():
         code = xp.where(unstable, Status.UNSTABLE, columns.code)
@@ -232,7 +232,7 @@ def pip(
     elif on == "auto":
         pending = unstable | (columns.code == Status.NO_EQUILIBRIUM)
         columns = when(
-            pending, lambda v: columns_of(v[0], cut, *v[1:], "auto", blocks), given, columns
+            pending, lambda v: columns_of(v[0], cut, *v[1:], "auto", windows), given, columns
         )
         on = "auto" if pending.any() else "equilibrium"
     columns = Columns(*[part.T for part in columns])

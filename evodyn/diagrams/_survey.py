@@ -5,11 +5,11 @@ import itertools
 import jax
 import numpy as np
 
-from .._numerics.arrays import take_lanes, with_lanes
+from .._engine.lanes import take_lanes, with_lanes
+from .._numerics.contours import Crossing, Crossings
 from .._progress import doing
 from .._status import Status
 from .._types import Array
-from ._contours import Crossing, Crossings
 from ._outcomes import NO_ANSWER, Judge, Outcome
 
 _BEYOND = 0.01  # of an edge: clear of a curve, beside which a search from the start is slow

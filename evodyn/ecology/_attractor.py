@@ -5,26 +5,26 @@ from typing import Any, overload
 
 import numpy as np
 
+from .._engine.lanes import choose, only_lane, under_trace, xp
 from .._errors import InputError, whole_number
-from .._numerics.arrays import choose, only_lane, under_trace, xp
 from .._result import Result, Variables, deliver, state_variables, verb
 from .._status import AttractorKind, Status
 from .._types import Array, BySpecies, ByTrait, Params
-from ..model._checks import prepare
-from ..model._community import Community
 from ..model._model import Model
-from ..model._readings import split_readings
+from ..model.checks._prepare import prepare
+from ..model.community._community import Community
+from ..model.community._readings import split_readings
 from ._attractor_search import DEFAULT_STEPS, find_attractor
 from ._densities import extinct_species
 from ._equilibrium import newton
 from ._kernels import WINDOW
+from ._long_run import Regime, resting, spectrum
 from ._orbit import Spread, orbit_spread
-from ._regime import Regime, resting, spectrum
 from ._residents import at_equilibrium
 
 MAX_STARTS = 1000
 _SCATTER = -2, 0.7  # powers of ten, by which scattered starts differ from the model's
-_BLOCKS = 8
+_WINDOWS = 8
 _STILL = 1e-12  # of the fastest rate: an eigenvalue that is zero but for rounding
 _SAME = 1e-6  # relative difference of two periods, or of two exact averages
 # Averages on an open orbit are only as good as the sample. These are shares of its range.
@@ -136,7 +136,7 @@ class Attractor(Resident):
 
 
 def _describe(c: Community, regime: Regime) -> Attractor:
-    spread = orbit_spread(c, c.x0, regime, _BLOCKS)
+    spread = orbit_spread(c, c.x0, regime, _WINDOWS)
     known = regime.usable | (regime.kind == AttractorKind.UNDECIDED)
     spread = choose(known, spread, Spread(*[spread.mean * np.nan] * 3))
     kind = xp.where(regime.code == Status.EXTINCT, AttractorKind.EXTINCTION, regime.kind)

@@ -4,28 +4,28 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import choose, column, first_true, largest, total, xp
-from .._numerics.drivers import in_groups, iterate, when
+from .._engine.drivers import in_groups, iterate, when
+from .._engine.lanes import choose, column, first_true, largest, total, xp
 from .._progress import doing
 from .._status import AttractorKind, Status
 from .._types import Array, Densities, Scalar, Traits
-from ..model._community import Community
-from ..model._equations import GHOST
-from ..model._memory import settled_memory
+from ..model.community._community import Community
+from ..model.community._equations import DENSITY_FLOOR
+from ..model.environment._memory import settled_memory
 from ._averages import Averages, name_orbit, observe
 from ._chart import linearise, move, offset, restored
-from ._course import LEGS_PER_SEASON, noisy_leg, windows_per_block
 from ._cycle import Cycle, free_running, on_cycle, polish, spot_return
 from ._densities import DORMANT, fault, lost, present, stranded
 from ._equilibrium import follow
 from ._kernels import WINDOW, lanes_at_once
-from ._regime import Regime, resting, unknown_regime
+from ._long_run import Regime, resting, unknown_regime
+from ._schedule import INTERVALS_PER_SEASON, memory_factor, noisy_interval
 from ._settling import fastest_rate
 from ._totals import restraint
 
 DEFAULT_STEPS = 128 * WINDOW
 # A start that lies on an unstable orbit, or where two species are equal, must leave it.
-_JOLT, _HARD_JOLT = 1e-8, 1e-3
+_PERTURBATION, _LARGE_PERTURBATION = 1e-8, 1e-3
 _LAST_SAMPLES = 50
 _NEAR_REST = 1e-3  # a stable equilibrium this close to those samples is where they are going
 _AT_REST = 1e-7  # a neutral one counts only if they are on it already
@@ -45,17 +45,17 @@ class _Search(NamedTuple):
     budget: Array
     retunings: Array
     rejected_period: Scalar  # of the longest cycle known to repel
-    jolt: Scalar
+    perturbation: Scalar
     refilled: Array  # which densities have come back from zero in the last window
 
 
-def _leg_length(c: Community, n: Densities, x: Traits) -> Scalar:
+def _interval_length(c: Community, n: Densities, x: Traits) -> Scalar:
     if not c.continuous:
         return 1.0
     if c.definition.noise is not None:
-        return noisy_leg(c)
+        return noisy_interval(c)
     if c.definition.period is not None:
-        return c.period / LEGS_PER_SEASON
+        return c.period / INTERVALS_PER_SEASON
     return 0.1 / fastest_rate(linearise(c, n, x))
 
 
@@ -63,7 +63,7 @@ def _leg_length(c: Community, n: Densities, x: Traits) -> Scalar:
 def find_attractor(
     c: Community, n: Densities, x: Traits, t: Any, steps: Any, needed: np.ndarray
 ) -> Regime:
-    """Follow the populations for at most about `steps` legs.
+    """Follow the populations for at most about `steps` intervals.
 
     The run ends early if a morph marked in `needed` dies out.
     """
@@ -76,10 +76,12 @@ def find_attractor(
         return end.regime.but(n=xp.where(end.refilled & (end.regime.n == 0), DORMANT, end.regime.n))
 
     n, needed = restored(c, xp.where(n <= DORMANT, 0.0, n), x), column(needed, n)
-    regime, windows = unknown_regime(n).but(t=t, dt=_leg_length(c, n, x)), windows_per_block(c)
+    regime, windows = unknown_regime(n).but(t=t, dt=_interval_length(c, n, x)), memory_factor(c)
     regime = regime.but(memory=settled_memory(c, regime.t))
     unseen = Averages(n * np.nan, n * np.nan, regime.exponents, 0.0)
-    start = _Search(regime, False, unseen, windows, 0, steps * windows, 0, 0.0, _JOLT, n < 0)
+    start = _Search(
+        regime, False, unseen, windows, 0, steps * windows, 0, 0.0, _PERTURBATION, n < 0
+    )
     regime = in_groups(search, ((c, x, needed), start), lanes_at_once(n))
     gone = lost(c, regime.n)
     missed = (gone & needed).any(axis=0)
@@ -93,9 +95,9 @@ def find_attractor(
 
 def _round(given: tuple[Community, Traits, Array], s: _Search) -> _Search:
     c, x, needed = given
-    kick = xp.sin(column(np.arange(1.0, len(c.n0) + 1) ** 2, c.n0) * (1 + s.spent))
-    kick = kick - restraint(c, s.regime.n, x).across(kick) if c.conserved else kick
-    start = s.regime.but(n=move(c.layout, s.regime.n, s.jolt * kick))
+    deviate = xp.sin(column(np.arange(1.0, len(c.n0) + 1) ** 2, c.n0) * (1 + s.spent))
+    deviate = deviate - restraint(c, s.regime.n, x).across(deviate) if c.conserved else deviate
+    start = s.regime.but(n=move(c.layout, s.regime.n, s.perturbation * deviate))
     regime, now, (_, reached, samples, *_) = observe(c, start, x, s.windows)
     if not c.continuous:
         top = samples.max(axis=0)
@@ -114,7 +116,7 @@ def _round(given: tuple[Community, Traits, Array], s: _Search) -> _Search:
         last=now,
         windows=xp.where(s.spent == 0, s.windows, 2 * s.windows),
         spent=s.spent + s.windows * WINDOW,
-        jolt=_JOLT + 0 * s.jolt,
+        perturbation=_PERTURBATION + 0 * s.perturbation,
         refilled=refilled,
     )
     if c.definition.noise is None:
@@ -146,7 +148,7 @@ def _closed_if_it_is(c: Community, s: _Search, x: Traits, samples: Array, alive:
         s, rests = when(alive & still, _at_equilibrium, (c, s, x, late), (s, False))
         alive &= ~rests
     guess = spot_return(c, x, samples, s.regime.dt, s.rejected_period)
-    period = guess.legs * guess.dt
+    period = guess.intervals * guess.dt
     plausible = ~(s.regime.exponents[0] * period >= _CHAOTIC_STRETCH) | (period <= 2)
     guess = guess._replace(found=guess.found & alive & plausible)
     return when(guess.found, _on_cycle, (c, s, x, guess), s)
@@ -179,14 +181,14 @@ def _on_cycle(given: tuple[Community, _Search, Traits, Cycle]) -> _Search:
     return s._replace(
         regime=choose(found, closed, s.regime),
         decided=s.decided | found,
-        rejected_period=xp.where(repels, cycle.legs * cycle.dt, s.rejected_period),
-        jolt=xp.where(repels, _HARD_JOLT, s.jolt),
+        rejected_period=xp.where(repels, cycle.intervals * cycle.dt, s.rejected_period),
+        perturbation=xp.where(repels, _LARGE_PERTURBATION, s.perturbation),
     )
 
 
 def _retuned(s: _Search, samples: Array, windows: Array) -> _Search:
-    """Change a flow's leg so that a window holds some tens of oscillations."""
-    logs = xp.log(xp.maximum(samples, GHOST))
+    """Change a flow's interval so that a window holds some tens of oscillations."""
+    logs = xp.log(xp.maximum(samples, DENSITY_FLOOR))
     travel = total(xp.abs(xp.diff(logs, axis=0)))
     turns = (travel / (xp.ptp(logs, axis=0) + _FADING)).max(axis=0)
     fewest, best, most = _TURNS

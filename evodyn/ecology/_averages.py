@@ -4,19 +4,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import column, concatenate, first_true, total, xp
-from .._numerics.drivers import iterate
+from .._engine.drivers import iterate
+from .._engine.lanes import column, concatenate, first_true, total, xp
 from .._status import AttractorKind, Status
 from .._types import Array, Scalar, Traits
-from ..model._community import Community
-from ..model._equations import GHOST
-from ._course import LEGS, carry, next_window
+from ..model.community._community import Community
+from ..model.community._equations import DENSITY_FLOOR
 from ._densities import healthy, present
-from ._kernels import WINDOW, Stretch, first_tangents
-from ._regime import Regime
+from ._kernels import WINDOW, Segment, first_tangents
+from ._long_run import Regime
+from ._schedule import INTERVALS, carry, next_window
 
 _STILL = 1e-7  # a smaller spread of log density is no movement
-# Leaving an unstable equilibrium also stretches, but only by the log of the first jolt.
+# Leaving an unstable equilibrium also stretches, but only by the log of the first perturbation.
 _CHAOTIC_STRETCH = 30
 _SAME_EXPONENT = 0.4  # two rounds agree on it within this share
 _NEUTRAL_STRETCH = 0.05  # over a whole round
@@ -38,7 +38,7 @@ class Averages(NamedTuple):
 
 class _Round(NamedTuple):
     regime: Regime  # for its time and memory
-    last: Stretch
+    last: Segment
     sums: Array
     done: Array
     windows: Array
@@ -46,11 +46,11 @@ class _Round(NamedTuple):
 
 def observe(
     c: Community, regime: Regime, x: Traits, windows: Array
-) -> tuple[Regime, Averages, Stretch]:
+) -> tuple[Regime, Averages, Segment]:
     """Run for some windows. Gives the end, weighted averages, and the last window."""
     size, count = len(regime.n), len(regime.exponents)
     tangents = first_tangents(size)[..., None]
-    nothing = Stretch(regime.n, True, np.zeros((WINDOW, size, 1)), tangents)
+    nothing = Segment(regime.n, True, np.zeros((WINDOW, size, 1)), tangents)
     end, last, sums, _, _ = iterate(
         _window,
         lambda r: (r.done < r.windows) & r.last.reached & healthy(r.last.n),
@@ -66,7 +66,7 @@ def observe(
 
 
 def _log(n: Array) -> Array:
-    return xp.log(xp.maximum(n, GHOST))
+    return xp.log(xp.maximum(n, DENSITY_FLOOR))
 
 
 def _window(given: tuple[Community, Regime, Traits], r: _Round) -> _Round:
@@ -74,7 +74,7 @@ def _window(given: tuple[Community, Regime, Traits], r: _Round) -> _Round:
     ahead, end = next_window(c, r.regime)
     seen = carry(c, r.last.n, r.last.tangents, x, ahead, renormalise=True)
     logs = _log(seen.samples) - _log(regime.n)
-    weight = bump((r.done * WINDOW + LEGS + 0.5) / (r.windows * WINDOW))[:, None]
+    weight = bump((r.done * WINDOW + INTERVALS + 0.5) / (r.windows * WINDOW))[:, None]
     parts = [weight, weight * logs, weight * logs**2, weight * xp.log(seen.stretching)]
     sums = r.sums + concatenate([total(part) for part in parts])
     return _Round(end, seen._replace(stretching=None), sums, r.done + 1, r.windows)

@@ -6,13 +6,13 @@ its morph's total.
 
 from typing import NamedTuple
 
-from .._numerics.arrays import TINY, column, largest, xp
-from .._numerics.linear import identity
+from .._engine.lanes import TINY, column, largest, xp
+from .._numerics.linear_algebra import identity
 from .._types import Array, Densities, Traits
-from ..model import _kernels
-from ..model._community import Community
-from ..model._equations import GHOST
-from ..model._layout import Layout
+from ..model.community import _kernels
+from ..model.community._community import Community
+from ..model.community._equations import DENSITY_FLOOR
+from ..model.community._layout import Layout
 from ._totals import restraint
 
 _RESTORING_STEPS = 8  # of Newton, from a start that may be some times too large
@@ -45,7 +45,7 @@ def offset(layout: Layout, n: Densities, origin: Densities) -> Array:
 def _residual(c: Community, n: Densities, rates: Densities) -> tuple[Array, Array]:
     """Growth rates in the chart, and their derivatives by the model's rates."""
     totals = c.layout.totals(n)
-    size = xp.maximum(totals, GHOST)
+    size = xp.maximum(totals, DENSITY_FLOOR)
     if c.continuous:
         growth, gain = rates / size, 1 / size
     else:
@@ -93,8 +93,8 @@ def linearise(c: Community, n: Densities, x: Traits) -> Linearised:
     # What follows is the derivative of dividing by the morph's total.
     shrinkage = residual if c.continuous else xp.where(column(layout.staged, n), residual, 0.0)
     if c.continuous or layout.has_stages:
-        kin = layout.morph_of_density[:, None, None] == layout.morph_of_density[:, None]
-        jacobian = jacobian - kin * shrinkage[:, None]
+        conspecific = layout.morph_of_density[:, None, None] == layout.morph_of_density[:, None]
+        jacobian = jacobian - conspecific * shrinkage[:, None]
     if not c.continuous:
         jacobian = jacobian - units * (gain != 0)
     here = totals > 0

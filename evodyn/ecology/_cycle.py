@@ -4,18 +4,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import column, concatenate, largest, pick, total, under_trace, xp
-from .._numerics.drivers import iterate
-from .._numerics.linear import apply, identity, log_spectral_radius, product, solve, transpose
+from .._engine.drivers import iterate
+from .._engine.lanes import column, concatenate, largest, pick, total, under_trace, xp
+from .._numerics.linear_algebra import (
+    apply,
+    identity,
+    log_spectral_radius,
+    product,
+    solve,
+    transpose,
+)
 from .._status import AttractorKind, Status
 from .._types import Array, Densities, Scalar, Traits
-from ..model._community import Community
-from ..model._conservation import classes
+from ..model.community._community import Community
+from ..model.community._conserved_totals import classes
 from ._chart import growth_residual, move, offset
-from ._course import LEGS_PER_SEASON, carry, course
 from ._densities import DORMANT, present
 from ._kernels import WINDOW
-from ._regime import Regime
+from ._long_run import Regime
+from ._schedule import INTERVALS_PER_SEASON, carry, schedule
 from ._totals import restraint
 
 _NEUTRAL = 1e-6  # a multiplier this close to the unit circle decides nothing
@@ -37,7 +44,7 @@ _EXCLUDED = -12  # in the chart: a morph that Newton has taken this far down has
 class Cycle(NamedTuple):
     found: Array
     n: Densities
-    legs: Array
+    intervals: Array
     dt: Scalar
     reach: Scalar  # how far Newton may move it without leaving for another orbit
 
@@ -55,19 +62,21 @@ def free_running(c: Community) -> bool:
 
 
 def _stride(c: Community) -> Array:
-    """The legs of a cycle are a multiple of this."""
-    legs = 1 if free_running(c) else LEGS_PER_SEASON if c.continuous else xp.round(c.period)
-    return (legs * xp.ones_like(c.period)).astype(int)
+    """The intervals of a cycle are a multiple of this."""
+    intervals = (
+        1 if free_running(c) else INTERVALS_PER_SEASON if c.continuous else xp.round(c.period)
+    )
+    return (intervals * xp.ones_like(c.period)).astype(int)
 
 
 def spot_return(c: Community, x: Traits, samples: Array, dt: Scalar, longer_than: Scalar) -> Cycle:
     """The first return to `samples[0]`."""
     start = samples[0]
     path = offset(c.layout, samples.swapaxes(0, 1), start[:, None])
-    legs = column(np.arange(len(samples)), start)
+    intervals = column(np.arange(len(samples)), start)
     if not free_running(c):
-        returns = (largest(path) < _NEAR_RETURN) & (legs % _stride(c) == 0)
-        returns &= (legs * dt > longer_than) & (legs <= len(samples) // 3)
+        returns = (largest(path) < _NEAR_RETURN) & (intervals % _stride(c) == 0)
+        returns &= (intervals * dt > longer_than) & (intervals <= len(samples) // 3)
         first = xp.maximum(xp.argmax(returns, axis=0), 1)
         return Cycle(returns.any(axis=0), start, first, dt, _REACH + 0 * dt)
     # Crossings of the Poincare section through the start, normal to the flow.
@@ -75,7 +84,7 @@ def spot_return(c: Community, x: Traits, samples: Array, dt: Scalar, longer_than
     height = total(path * growth_residual(c, start, x)[:, None])
     share = height[:-1] / (height[:-1] - height[1:])
     gap = largest(path[:, :-1] + share * (path[:, 1:] - path[:, :-1]))
-    times = (legs[:-1] + share) * dt
+    times = (intervals[:-1] + share) * dt
     returns = (height[:-1] < 0) & (height[1:] >= 0) & (gap < _FLOW_RETURN * amplitude)
     returns &= (times > (1 + _PERIOD_REACH) * longer_than) & (amplitude > _LEAST_AMPLITUDE)
     seen, first = returns.any(axis=0), xp.argmax(returns, axis=0)
@@ -84,7 +93,7 @@ def spot_return(c: Community, x: Traits, samples: Array, dt: Scalar, longer_than
     return Cycle(seen, start, count, dt, _FLOW_REACH * amplitude)
 
 
-class Lap(NamedTuple):
+class ReturnMap(NamedTuple):
     """Once round, and the linear system of Newton's method for a cycle."""
 
     n: Densities  # at the end
@@ -101,11 +110,15 @@ def _tolerance(c: Community) -> float:
     return _FLOW_TOLERANCE if c.continuous else _MAP_TOLERANCE
 
 
-def once_round(c: Community, cycle: Cycle, x: Traits, t: Scalar) -> Lap:
+def once_round(c: Community, cycle: Cycle, x: Traits, t: Scalar) -> ReturnMap:
     parts = (
-        _PARTS if free_running(c) else cycle.legs // LEGS_PER_SEASON if c.continuous else cycle.legs
+        _PARTS
+        if free_running(c)
+        else cycle.intervals // INTERVALS_PER_SEASON
+        if c.continuous
+        else cycle.intervals
     )
-    ahead, size = course(c, t, cycle.legs * cycle.dt / parts, parts, cycle.dt), len(cycle.n)
+    ahead, size = schedule(c, t, cycle.intervals * cycle.dt / parts, parts, cycle.dt), len(cycle.n)
     back = carry(c, cycle.n, identity(size), x, ahead, renormalise=False)
     moved, monodromy = offset(c.layout, back.n, cycle.n), transpose(back.tangents)
     gap, closes = xp.where(back.reached, moved, np.nan), np.array([True])
@@ -115,26 +128,26 @@ def once_round(c: Community, cycle: Cycle, x: Traits, t: Scalar) -> Lap:
         gap, monodromy = held.residual(gap, 1.0), monodromy - held.across(monodromy)
     matrix = (1 + _RIDGE) * identity(size) - monodromy
     if free_running(c):
-        drift = growth_residual(c, back.n, x) * cycle.legs * cycle.dt
+        drift = growth_residual(c, back.n, x) * cycle.intervals * cycle.dt
         phase = concatenate(
-            [growth_residual(c, cycle.n, x) * cycle.legs * cycle.dt, np.zeros((1, 1))]
+            [growth_residual(c, cycle.n, x) * cycle.intervals * cycle.dt, np.zeros((1, 1))]
         )
         matrix = concatenate([concatenate([matrix, -drift[:, None]], axis=1), phase[None]])
         gap = concatenate([gap, np.zeros((1, 1))])
-    middle = pick(back.samples.swapaxes(0, 1), ahead.legs // 2)
+    middle = pick(back.samples.swapaxes(0, 1), ahead.intervals // 2)
     halfway = xp.where(
-        ahead.legs % (2 if c.continuous else 2 * _stride(c)) == 0,
+        ahead.intervals % (2 if c.continuous else 2 * _stride(c)) == 0,
         offset(c.layout, middle, cycle.n),
         0.0,
     )
-    least = _least_share(c, cycle, back.samples, ahead.legs)
-    return Lap(back.n, moved, closes, monodromy, gap, matrix, halfway, least)
+    least = _least_share(c, cycle, back.samples, ahead.intervals)
+    return ReturnMap(back.n, moved, closes, monodromy, gap, matrix, halfway, least)
 
 
-def retiming(lap: Lap) -> Scalar:
+def retiming(circuit: ReturnMap) -> Scalar:
     """The change in the log of a free period that would bring the end level with the start."""
-    speed = lap.matrix[-1]
-    return total(speed * lap.gap) / total(speed * lap.matrix[:, -1])
+    speed = circuit.matrix[-1]
+    return total(speed * circuit.gap) / total(speed * circuit.matrix[:, -1])
 
 
 def _least_share(c: Community, cycle: Cycle, samples: Array, parts: Array) -> Scalar:
@@ -190,44 +203,46 @@ def polish(c: Community, guess: Cycle, x: Traits, t: Scalar, on_it: bool = True)
 
 def _shoot(given: tuple[Community, Cycle, Traits, Scalar], s: _Shooting) -> _Shooting:
     (c, guess, x, t), cycle, size = given, s.cycle, len(s.cycle.n)
-    lap, tolerance = once_round(c, cycle, x, t), _tolerance(c)
-    step, gap = solve(lap.matrix, lap.gap), largest(lap.gap)
+    circuit, tolerance = once_round(c, cycle, x, t), _tolerance(c)
+    step, gap = solve(circuit.matrix, circuit.gap), largest(circuit.gap)
     # On a neutral family of cycles the step is rounding error over nearly nothing.
     wild = (gap < tolerance / 10) & ~(largest(step) < _WILD * tolerance)
     wild |= (gap < 10 * tolerance) & ~(_NEUTRAL * largest(step) <= gap)
     step, timing = xp.where(wild, 0.0, step), s.timing
     if free_running(c):
-        alone = retiming(lap)
+        alone = retiming(circuit)
         step = xp.where(timing, (column(np.arange(size + 1), step) == size) * alone, step)
         timing = timing & (xp.abs(alone) > _TIMED)
     done = ((largest(step) < tolerance) | (gap < tolerance / 1000)) & ~s.timing
 
-    # To go where the lap has led is always safe. Only the extrapolation beyond is damped.
-    beyond = step[:size] - lap.offset
+    # To go where the circuit has led is always safe. Only the extrapolation beyond is damped.
+    beyond = step[:size] - circuit.offset
     damping = xp.minimum(1.0, _LONGEST_STEP / largest(beyond))
-    n = move(c.layout, cycle.n, xp.where(damping < 1, lap.offset + damping * beyond, step[:size]))
+    n = move(
+        c.layout, cycle.n, xp.where(damping < 1, circuit.offset + damping * beyond, step[:size])
+    )
     dt = cycle.dt * xp.exp(damping * step[-1]) if free_running(c) else cycle.dt
-    near = _is_near(c, n, guess, lap) & (xp.abs(xp.log(dt / guess.dt)) < _PERIOD_REACH)
-    legs = xp.maximum(xp.round(cycle.legs * lap.least), 1).astype(int)
+    near = _is_near(c, n, guess, circuit) & (xp.abs(xp.log(dt / guess.dt)) < _PERIOD_REACH)
+    intervals = xp.maximum(xp.round(cycle.intervals * circuit.least), 1).astype(int)
     if free_running(c):  # Newton can also close in on the equilibrium, with any period
-        near &= largest(lap.matrix[-1]) > _LEAST_AMPLITUDE
-        dt = dt * cycle.legs * lap.least / legs
-    done &= (lap.least == 1) & lap.closes
+        near &= largest(circuit.matrix[-1]) > _LEAST_AMPLITUDE
+        dt = dt * cycle.intervals * circuit.least / intervals
+    done &= (circuit.least == 1) & circuit.closes
     return _Shooting(
-        Cycle(near, n, legs, dt, guess.reach), lap.monodromy, timing, done, s.count + 1
+        Cycle(near, n, intervals, dt, guess.reach), circuit.monodromy, timing, done, s.count + 1
     )
 
 
-def _is_near(c: Community, n: Densities, guess: Cycle, lap: Lap) -> Array:
+def _is_near(c: Community, n: Densities, guess: Cycle, circuit: ReturnMap) -> Array:
     """Similar morphs trade places very slowly, so only their total must stay near the guess."""
     pool = product(transpose(classes(c)), classes(c)) if c.layout.polymorphic.any() else None
     moved = offset(c.layout, *[v if pool is None else apply(pool, v) for v in (n, guess.n)])
     # Nor does it matter how empty a compartment is, if it is about to be refilled.
-    near = xp.minimum(largest(moved), 10 * largest(apply(lap.monodromy, moved))) < guess.reach
+    near = xp.minimum(largest(moved), 10 * largest(apply(circuit.monodromy, moved))) < guess.reach
     plunged = column(c.layout.polymorphic, n) & (
         c.layout.totals(n) < np.exp(_EXCLUDED) * c.layout.totals(guess.n)
     )
-    return near & ~plunged.any(axis=0) & (present(c, lap.n) == present(c, guess.n)).all(axis=0)
+    return near & ~plunged.any(axis=0) & (present(c, circuit.n) == present(c, guess.n)).all(axis=0)
 
 
 def on_cycle(c: Community, regime: Regime, found: Polished) -> tuple[Regime, Array]:
@@ -238,12 +253,14 @@ def on_cycle(c: Community, regime: Regime, found: Polished) -> tuple[Regime, Arr
         kind=AttractorKind.CYCLE,
         n=cycle.n,
         dt=cycle.dt,
-        legs=cycle.legs,
+        intervals=cycle.intervals,
         stable=found.stable,
         usable=True,
         matrix=found.monodromy,
     )
-    return closed, cycle.found & ((cycle.legs > 1) | c.continuous | (not c.definition.autonomous))
+    return closed, cycle.found & (
+        (cycle.intervals > 1) | c.continuous | (not c.definition.autonomous)
+    )
 
 
 def cycle_near(c: Community, last: Regime, n: Densities, x: Traits) -> tuple[Regime, Array]:
@@ -252,7 +269,7 @@ def cycle_near(c: Community, last: Regime, n: Densities, x: Traits) -> tuple[Reg
     guess = Cycle(
         last.kind == AttractorKind.CYCLE,
         xp.where(dormant, 0.0, n),
-        last.legs,
+        last.intervals,
         last.dt,
         np.array([_FOLLOWING_REACH]),
     )

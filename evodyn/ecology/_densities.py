@@ -2,11 +2,11 @@
 
 import numpy as np
 
-from .._numerics.arrays import column, first_true, xp
+from .._engine.lanes import column, first_true, xp
 from .._status import Status
 from .._types import Array, Densities, Traits
-from ..model._community import Community
-from ..model._equations import Equations
+from ..model.community._community import Community
+from ..model.community._equations import Equations
 
 CEILING = 1e100  # a density or trait above this has diverged
 LEAST_THRESHOLD = 1e-60  # an extinction threshold must stay clear of the stand-in density

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import TINY, choose, largest, total, xp
-from .._numerics.drivers import iterate, when
-from .._numerics.linear import (
+from .._engine.drivers import iterate, when
+from .._engine.lanes import TINY, choose, largest, total, xp
+from .._numerics.linear_algebra import (
     determinant,
     identity,
     log_spectral_radius,
@@ -18,8 +18,8 @@ from .._numerics.linear import (
 )
 from .._numerics.perron import perron
 from .._types import Array, Densities, Scalar, Traits
-from ..model import _kernels
-from ..model._community import Community
+from ..model.community import _kernels
+from ..model.community._community import Community
 from ._chart import growth_residual, linearise, move
 from ._densities import cull, healthy, lost, present
 from ._totals import restraint

@@ -7,14 +7,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.stepping import TOLERANCE, Step
+from .._numerics.ode.step_control import TOLERANCE, Step
 from .._types import Array, Densities, Phenotype, Scalar, Traits
-from ..model._calendar import Calendar
-from ..model._clock import at_time
-from ..model._equations import GHOST, GHOSTLY, Equations, join
+from ..model.community._equations import DENSITY_FLOOR, FLOOR_RATE, Equations, join
+from ..model.environment._calendar import Calendar
+from ..model.environment._noise import at_time
 from ._densities import DEEPEST, LEAST_THRESHOLD, healthy
 
-Weather = Callable[[Scalar], Equations]  # the equations at a time, with that time's noise
+EquationsAt = Callable[[Scalar], Equations]  # the equations at a time, with that time's noise
 
 _UNDERSHOOT = 1e-9  # of a density, which a step may leave below zero as it empties
 _FAINT_STAGE = 1e-15  # of its morph; a stage with less need not be followed as closely
@@ -22,9 +22,11 @@ _FAINT_STAGE = 1e-15  # of its morph; a stage with less need not be followed as 
 _LOOSER_TANGENTS = {False: 30, True: 3000}
 
 
-def without_ghosts(n: Densities, rates: Densities) -> Densities:
+def below_floor(n: Densities, rates: Densities) -> Densities:
     """The model sees no density below a stand-in. What only multiplies is scaled down from it."""
-    return jnp.where((n < GHOST) & (jnp.abs(rates) < GHOSTLY), rates * (n / GHOST), rates)
+    return jnp.where(
+        (n < DENSITY_FLOOR) & (jnp.abs(rates) < FLOOR_RATE), rates * (n / DENSITY_FLOOR), rates
+    )
 
 
 class Flow:
@@ -34,14 +36,19 @@ class Flow:
 
     def __init__(
         self,
-        weather: Weather,
+        environment: EquationsAt,
         calendar: Calendar,
         state: tuple[Densities, Traits],
-        leg: Scalar,
+        interval: Scalar,
         tolerance: Scalar = TOLERANCE,
     ) -> None:
-        self.weather, self.calendar, self.leg, self.tolerance = weather, calendar, leg, tolerance
-        equations, (n, self.x) = weather(0.0), state
+        self.environment, self.calendar, self.interval, self.tolerance = (
+            environment,
+            calendar,
+            interval,
+            tolerance,
+        )
+        equations, (n, self.x) = environment(0.0), state
         self.layout, self.definition, self.count = equations.layout, equations.definition, len(n)
         self.shape, self.threshold = (1, len(n)), _thresholds(equations, n, self.x)
 
@@ -49,10 +56,10 @@ class Flow:
         return y, self.x
 
     def rates(self, equations: Equations, y: Array) -> Array:
-        return without_ghosts(y, equations.rates(y, self.x))
+        return below_floor(y, equations.rates(y, self.x))
 
     def jump(self, event: Equations, y: Array) -> Array:
-        return self.culled(without_ghosts(y, event.rates(y, self.x)))
+        return self.culled(below_floor(y, event.rates(y, self.x)))
 
     def tidy(self, step: Step, before: Array, n: Array) -> Array:
         """What is below the threshold is lost, unless an inflow is filling it."""
@@ -69,7 +76,7 @@ class Flow:
         return n + faint + self.threshold
 
     def field(self, t: Scalar, y: Array) -> Array:
-        return self.rates(self.weather(t), y)
+        return self.rates(self.environment(t), y)
 
     def resolution(self, t: Scalar) -> Scalar:
         return self.calendar.resolution(t)
@@ -83,7 +90,7 @@ class Flow:
 
     def landed(self, step: Step, start: Array, end: Array) -> Array:
         y = self.tidy(step, start, end)
-        events = self.weather(step.time(1.0)).events
+        events = self.environment(step.time(1.0)).events
         for event, due in zip(events, self.calendar.due(step.t, step.t + step.h), strict=True):
             fires = due < np.inf
             y = jnp.where(fires, self.jump(at_time(event, jnp.where(fires, due, step.t)), y), y)
@@ -101,10 +108,10 @@ def _thresholds(equations: Equations, n: Densities, x: Traits) -> Array:
     multiplies = layout.densities_where(lambda b: not b.stages and (b.slots or not d.dynamics))
     if (unknown := ~multiplies & ~layout.staged).any():
         alone = np.eye(len(n))[unknown] > 0
-        inflow = jax.vmap(lambda own: equations.rates(jnp.where(own, 0.0, n + GHOSTLY**0.4), x))(
+        inflow = jax.vmap(lambda own: equations.rates(jnp.where(own, 0.0, n + FLOOR_RATE**0.4), x))(
             alone
         )
-        multiplies = multiplies | (alone & (jnp.abs(inflow) < GHOSTLY)).any(axis=0)
+        multiplies = multiplies | (alone & (jnp.abs(inflow) < FLOOR_RATE)).any(axis=0)
     return jnp.where(multiplies, max(d.extinction, DEEPEST), LEAST_THRESHOLD)
 
 
@@ -112,7 +119,12 @@ class _Extended:
     """A flow's state, with more entries after it."""
 
     def __init__(self, flow: Flow) -> None:
-        self.flow, self.leg, self.tolerance, self.shape = flow, flow.leg, flow.tolerance, flow.shape
+        self.flow, self.interval, self.tolerance, self.shape = (
+            flow,
+            flow.interval,
+            flow.tolerance,
+            flow.shape,
+        )
         self.resolution, self.sound, self.width = flow.resolution, flow.sound, flow.shape[1]
         self.horizon = flow.horizon
 
@@ -156,7 +168,7 @@ class WithMutants(_Extended):
         self.mutants = mutants
 
     def field(self, t: Scalar, y: Array) -> Array:
-        now, n = self.flow.weather(t), y[: self.width]
+        now, n = self.flow.environment(t), y[: self.width]
         growth = [
             now.growth(now.layout[k], v, n, self.flow.x).mean() for k, v in self.mutants.items()
         ]
@@ -171,7 +183,7 @@ class WithIntegrals(_Extended):
 
     def readings(self, t: Scalar, y: Array) -> Array:
         n, x = self.flow.parts(y[: self.width])
-        return join([n, x, *self.flow.weather(t).observe(n, x)])
+        return join([n, x, *self.flow.environment(t).observe(n, x)])
 
     def field(self, t: Scalar, y: Array) -> Array:
         return join([self.flow.field(t, y[: self.width]), self.readings(t, y)])

@@ -7,22 +7,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import TINY, xp
-from .._numerics.compiling import hot_kernel, kernel
-from .._numerics.drivers import when
-from .._numerics.linear import orthonormalise
-from .._numerics.ode import integrate
-from .._numerics.stepping import Halt, Method, Solver, Step
+from .._engine.drivers import when
+from .._engine.kernels import hot_kernel, kernel
+from .._engine.lanes import TINY, xp
+from .._numerics.linear_algebra import orthonormalise
+from .._numerics.ode.integrate import integrate
+from .._numerics.ode.step_control import Halt, Method, Solver, Step
 from .._types import Array, Densities, Phenotype, Scalar, Traits
-from ..model._calendar import Calendar
-from ..model._clock import Noise, at_time
-from ..model._equations import Equations, join
-from ..model._readings import observed
+from ..model.community._equations import Equations, join
+from ..model.community._readings import observed
+from ..model.environment._calendar import Calendar
+from ..model.environment._noise import Noise, at_time
 from ._densities import cull, healthy
 from ._flow import Flow, WithMutants, WithTangents
 
 T = TypeVar("T")
-WINDOW = 3600  # legs; most simple fractions of a season then end on a sample
+WINDOW = 3600  # intervals; most simple fractions of a season then end on a sample
 MAX_EXPONENTS = 4
 # Gauss-Lobatto's rule on a step, which has the order of the solver.
 NODES = 0.5 + np.sqrt([1, 3 / 7, 0, 3 / 7, 1]) * [-0.5, -0.5, 0, 0.5, 0.5]
@@ -55,15 +55,15 @@ def lanes_at_once(n: Densities) -> int:
     return max(_CACHED_VALUES // (WINDOW * len(n)), 1)
 
 
-class Course(NamedTuple):
-    """A stretch of time in equal legs, and its environment."""
+class Schedule(NamedTuple):
+    """A stretch of time in equal intervals, and its environment."""
 
     t: Scalar
     dt: Scalar
-    legs: Array
+    intervals: Array
     noise: Noise  # a row for each generation or unit of time
     calendar: Calendar | None  # this and the rest are for a flow
-    usual_leg: Scalar  # by which the solver judges its progress
+    usual_interval: Scalar  # by which the solver judges its progress
     tolerance: Scalar
 
     def drawn(self, t: Array) -> Noise:
@@ -75,10 +75,10 @@ class Course(NamedTuple):
     def flow(self, equations: Equations, n: Densities, x: Traits) -> Flow:
         assert self.calendar is not None
 
-        def weather(t: Scalar) -> Equations:
+        def environment(t: Scalar) -> Equations:
             return at_time(equations, t, self.drawn(t))
 
-        return Flow(weather, self.calendar, (n, x), self.usual_leg, self.tolerance)
+        return Flow(environment, self.calendar, (n, x), self.usual_interval, self.tolerance)
 
 
 def stiff_if_needed(
@@ -96,12 +96,12 @@ def stiff_if_needed(
     return when(~found.reached, lambda given: compiled(*given, Method.IMPLICIT), given, found)
 
 
-class Stretch(NamedTuple):
+class Segment(NamedTuple):
     n: Densities  # at its end
     reached: Array
-    samples: Array  # at the start of each leg
+    samples: Array  # at the start of each interval
     tangents: Any = None  # rows, measured relative to each morph's density
-    stretching: Any = None  # of each tangent, in each leg
+    stretching: Any = None  # of each tangent, in each interval
 
 
 @hot_kernel
@@ -110,19 +110,19 @@ def traverse(
     n: Densities,
     tangents: Array,
     x: Traits,
-    course: Course,
+    schedule: Schedule,
     renormalise: Array,
     method: Method,
-) -> Stretch:
-    """At most a window of legs, carrying small displacements.
+) -> Segment:
+    """At most a window of intervals, carrying small displacements.
 
-    A few can be renormalised in each leg, for Lyapunov exponents (Benettin et al. 1980).
+    A few can be renormalised in each interval, for Lyapunov exponents (Benettin et al. 1980).
     """
     totals, few = equations.layout.totals, len(tangents) <= MAX_EXPONENTS
     continuous = equations.definition.continuous
     if continuous:
         system = WithTangents(
-            course.flow(equations, n, x), len(tangents), method is Method.IMPLICIT
+            schedule.flow(equations, n, x), len(tangents), method is Method.IMPLICIT
         )
 
     def advance(
@@ -131,13 +131,13 @@ def traverse(
         if continuous:
             y, solver, _ = integrate(system, method, join([n, moves]), solver, (t, end))
             return y[: len(n)], y[len(n) :].reshape(moves.shape), solver
-        rates = at_time(equations, t, course.drawn(t)).rates
+        rates = at_time(equations, t, schedule.drawn(t)).rates
         push = jax.vmap(lambda v: jax.jvp(lambda n: rates(n, x), (n,), (v,)), out_axes=(None, 0))
         following, moves = push(moves)
         return jnp.where(healthy(n), cull(equations, following), n), moves, solver
 
-    def leg(k: Array, both: tuple[Stretch, Solver]) -> tuple[Stretch, Solver]:
-        last, times = both[0], course.t + (k + np.arange(2)) * course.dt
+    def interval(k: Array, both: tuple[Segment, Solver]) -> tuple[Segment, Solver]:
+        last, times = both[0], schedule.t + (k + np.arange(2)) * schedule.dt
         n, moves, solver = advance(
             times[0], times[1], last.n, last.tangents * totals(last.n), both[1]
         )
@@ -149,7 +149,7 @@ def traverse(
                 jnp.where(renormalise, basis, tangents),
                 _set(stretching, k, lengths),
             )
-        return Stretch(
+        return Segment(
             n, solver.halt == Halt.NONE, _set(last.samples, k, last.n), tangents, stretching
         ), solver
 
@@ -158,8 +158,8 @@ def traverse(
         tangents,
         jnp.ones((WINDOW, len(tangents))) if few else None,
     )
-    start = Stretch(n, jnp.array(True), *blank), Solver.begin()
-    return jax.lax.fori_loop(0, course.legs, leg, start)[0]
+    start = Segment(n, jnp.array(True), *blank), Solver.begin()
+    return jax.lax.fori_loop(0, schedule.intervals, interval, start)[0]
 
 
 def _set(table: Array, row: Array, values: Array) -> Array:
@@ -169,12 +169,12 @@ def _set(table: Array, row: Array, values: Array) -> Array:
 @hot_kernel
 def window_of_generations(
     equations: Equations, n: Densities, x: Traits, t: Scalar, noise: Noise
-) -> Stretch:
+) -> Segment:
     def generation(n: Densities, now: tuple[Array, Noise]) -> tuple[Densities, Densities]:
         return cull(equations, at_time(equations, t + now[0], now[1]).rates(n, x)), n
 
     n, samples = jax.lax.scan(generation, n, (jnp.arange(WINDOW), noise))
-    return Stretch(n, jnp.array(True), samples)
+    return Segment(n, jnp.array(True), samples)
 
 
 class Steps(NamedTuple):
@@ -182,7 +182,7 @@ class Steps(NamedTuple):
 
     n: Densities  # at the end
     reached: Array
-    count: Array  # which may be more than there was room for
+    count: Array  # which may be more than there was capacity for
     lengths: Array
     samples: Array  # at the nodes of each step, the last of them before any event
     times: Array
@@ -195,15 +195,15 @@ def solver_steps(
     equations: Equations,
     n: Densities,
     x: Traits,
-    course: Course,
+    schedule: Schedule,
     mutants: dict[str, Phenotype],
-    room: int,
+    capacity: int,
     method: Method,
 ) -> Steps:
-    """Across the whole course, with no step longer than a leg, or too long for the mutants."""
-    assert course.calendar is not None
-    flow, calendar = course.flow(equations, n, x), course.calendar
-    flow.longest = course.dt
+    """Across the whole schedule, with no step longer than an interval, or too long for the mutants."""
+    assert schedule.calendar is not None
+    flow, calendar = schedule.flow(equations, n, x), schedule.calendar
+    flow.longest = schedule.dt
 
     def keep(seen: tuple[Array, Array], step: Step, _: Array, good: Array) -> tuple[Array, Array]:
         due = calendar.due(step.t, step.t + step.h)
@@ -215,13 +215,16 @@ def solver_steps(
                 *due,
             ]
         )
-        return seen[0] + good, _set(seen[1], jnp.minimum(seen[0], room), row)
+        return seen[0] + good, _set(seen[1], jnp.minimum(seen[0], capacity), row)
 
-    span, events = (course.t, course.t + course.legs * course.dt), len(calendar.event_times)
-    unused = join(
-        [0.0, np.ones(len(NODES)) * course.t, jnp.tile(n, len(NODES)), np.full(events, np.inf)]
+    span, events = (
+        (schedule.t, schedule.t + schedule.intervals * schedule.dt),
+        len(calendar.event_times),
     )
-    seen = jnp.zeros((), dtype=int), jnp.zeros((room + 1, len(unused)))
+    unused = join(
+        [0.0, np.ones(len(NODES)) * schedule.t, jnp.tile(n, len(NODES)), np.full(events, np.inf)]
+    )
+    seen = jnp.zeros((), dtype=int), jnp.zeros((capacity + 1, len(unused)))
     end, solver, (count, rows) = integrate(
         WithMutants(flow, mutants),
         method,
@@ -232,7 +235,7 @@ def solver_steps(
         seen,
         tuple(NODES[1:-1]),
     )
-    rows = jnp.where(np.arange(room)[:, None] < count, rows[:room], unused)
+    rows = jnp.where(np.arange(capacity)[:, None] < count, rows[:capacity], unused)
     lengths, times, samples, due = jnp.split(
         rows, np.cumsum([1, len(NODES), len(NODES) * len(n)]), axis=1
     )
@@ -244,7 +247,7 @@ def solver_steps(
         lengths[:, 0],
         samples,
         times,
-        course.drawn(times),
+        schedule.drawn(times),
         due,
     )
 

@@ -5,38 +5,41 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._numerics.arrays import choose, concatenate, merge_axes, total, under_trace, xp
-from .._numerics.drivers import in_groups, iterate, when
+from .._engine.drivers import in_groups, iterate, when
+from .._engine.lanes import choose, concatenate, merge_axes, total, under_trace, xp
 from .._status import AttractorKind
 from .._types import Array, Densities, Traits
-from ..model._clock import Noise
-from ..model._community import Community
-from ..model._readings import readings
-from ..model._room import padded, snug, trim, unpadded
-from ..model._rules import stranger
-from ..model._switches import switches
+from ..model.checks._mutant_rules import other_phenotype
+from ..model.community._community import Community
+from ..model.community._padding import least_padded, padded, trim, unpadded
+from ..model.community._readings import readings
+from ..model.environment._noise import Noise
+from ..model.traits._switches import switches
 from ._averages import bump
-from ._course import LEGS, next_window, windows_per_block
 from ._kernels import (
     NODE_WEIGHTS,
     NODES,
     WINDOW,
-    Course,
+    Schedule,
     lanes_at_once,
     observed_along,
     solver_steps,
     stiff_if_needed,
     window_of_generations,
 )
-from ._regime import Regime
+from ._long_run import Regime
+from ._schedule import INTERVALS, memory_factor, next_window
 
 T = TypeVar("T")
-DEFAULT_BLOCKS = 32
-_TORUS_BLOCKS = 3  # weighted averages on a torus are exact to rounding within a window or two
+DEFAULT_WINDOWS = 32
+_TORUS_WINDOWS = 3  # weighted averages on a torus are exact to rounding within a window or two
 # Round a flow's cycle. A mutant may feel what the residents, and so the solver, do not.
 _FEWEST_STEPS, _FEWEST_WITH_SWITCHES = 256, 1200
-_LEGS_PER_STEP = 8  # at most, on an open orbit
-_ROOMS, _TRACED_ROOM = (384, 1536, 6144, 24_576, 98_304, 393_216), 6144  # steps; each is compiled
+_INTERVALS_PER_STEP = 8  # at most, on an open orbit
+_CAPACITIES, _TRACED_CAPACITY = (
+    (384, 1536, 6144, 24_576, 98_304, 393_216),
+    6144,
+)  # steps; each is compiled
 _MOST_VALUES = 2**23  # steps times densities
 
 
@@ -63,7 +66,7 @@ class Orbit(NamedTuple):
         return total(xp.where(weight > 0, weight * values, 0.0))
 
 
-class Residents(NamedTuple):
+class Window(NamedTuple):
     """All that a measurement on one window of the orbit is given."""
 
     c: Community
@@ -78,42 +81,46 @@ def standing(n: Densities) -> Orbit:
 
 def record(c: Community, x: Traits, regime: Regime) -> tuple[Orbit, Regime]:
     """One window of the orbit, or once round a cycle, and the regime at its end."""
-    (ahead, end), c = next_window(c, regime), snug(c)
+    (ahead, end), c = next_window(c, regime), least_padded(c)
     if c.continuous:
         orbit, n = _of_a_flow(c, x, regime, ahead)
     else:
         given = c.equations, *padded(c, regime.n, x), regime.t, ahead.noise
         n, _, samples, *_ = window_of_generations(*given)
         if under_trace() or regime.closed.any():  # later rounds would drift off a cycle that repels
-            places = xp.where(regime.closed, LEGS % xp.maximum(regime.legs, 1), LEGS)
+            places = xp.where(regime.closed, INTERVALS % xp.maximum(regime.intervals, 1), INTERVALS)
             samples = xp.take_along_axis(samples, places[:, None], axis=0)
-        weight = xp.where(regime.closed, regime.legs > LEGS, bump((LEGS + 0.5) / WINDOW))
+        weight = xp.where(
+            regime.closed, regime.intervals > INTERVALS, bump((INTERVALS + 0.5) / WINDOW)
+        )
         weight = weight / total(weight)
-        orbit = Orbit(samples, regime.t + LEGS, ahead.noise, weight, regime.closed, weight)
+        orbit = Orbit(samples, regime.t + INTERVALS, ahead.noise, weight, regime.closed, weight)
     orbit = orbit._replace(n=trim(c, orbit.n, "-n"))
     return orbit, choose(regime.closed, regime, end.but(n=trim(c, n, "n")))
 
 
-def _of_a_flow(c: Community, x: Traits, regime: Regime, ahead: Course) -> tuple[Orbit, Densities]:
+def _of_a_flow(c: Community, x: Traits, regime: Regime, ahead: Schedule) -> tuple[Orbit, Densities]:
     """Averages are by a Gauss rule on each of the solver's steps, which are short in any spike."""
-    duration = xp.where(regime.closed, regime.legs, WINDOW) * regime.dt
+    duration = xp.where(regime.closed, regime.intervals, WINDOW) * regime.dt
     fewest = _FEWEST_WITH_SWITCHES if switches(c).anywhere else _FEWEST_STEPS
-    legs = xp.where(regime.closed, fewest, WINDOW // _LEGS_PER_STEP)
-    blocks = c.layout.with_traits if c.pulses else []
-    mutants = {b.name: stranger(c.starting_from(c.n0, x), b)[:, 0] for b in blocks}
-    ahead = ahead._replace(dt=duration / legs, legs=legs)
+    intervals = xp.where(regime.closed, fewest, WINDOW // _INTERVALS_PER_STEP)
+    evolving = c.layout.with_traits if c.pulses else []
+    mutants = {b.name: other_phenotype(c.starting_from(c.n0, x), b)[:, 0] for b in evolving}
+    ahead = ahead._replace(dt=duration / intervals, intervals=intervals)
     given = c.equations, *padded(c, regime.n, x), ahead, mutants
     if under_trace():
-        steps = stiff_if_needed(solver_steps, *given, _TRACED_ROOM)
+        steps = stiff_if_needed(solver_steps, *given, _TRACED_CAPACITY)
     else:
-        needed, rooms = (
-            legs.max(),
-            [k for k in _ROOMS if k * len(c.n0) <= _MOST_VALUES] or _ROOMS[:1],
+        needed, capacities = (
+            intervals.max(),
+            [k for k in _CAPACITIES if k * len(c.n0) <= _MOST_VALUES] or _CAPACITIES[:1],
         )
         while True:
-            room = next((k for k in rooms if k > needed), rooms[-1])
-            steps = stiff_if_needed(solver_steps, *given, room)
-            if (needed := (steps.count * steps.reached).max()) <= room or room == rooms[-1]:
+            capacity = next((k for k in capacities if k > needed), capacities[-1])
+            steps = stiff_if_needed(solver_steps, *given, capacity)
+            if (
+                needed := (steps.count * steps.reached).max()
+            ) <= capacity or capacity == capacities[-1]:
                 break
     # An orbit that could not be followed, or does not fit, has no averages.
     whole = steps.reached & (steps.count <= len(steps.lengths))
@@ -142,37 +149,37 @@ def over_windows(
     c: Community,
     x: Traits,
     regime: Regime,
-    fold: Callable[[Residents, Any, Array, T], T],
+    fold: Callable[[Window, Any, Array, T], T],
     given: Any,
     start: T,
-    blocks: Any,
+    windows: Any,
 ) -> tuple[T, Regime]:
-    """Reduce `fold(residents, given, count, so_far)` over successive windows of the orbit.
+    """Reduce `fold(window, given, count, so_far)` over successive windows of the orbit.
 
     Also gives the regime at the end. An equilibrium or a cycle needs one window.
     """
 
     def at_rest(all_given: tuple[Any, ...]) -> T:
         c, x, regime, given, start, _ = all_given
-        return fold(Residents(c, x, standing(regime.n)), given, np.zeros(1, dtype=int), start)
+        return fold(Window(c, x, standing(regime.n)), given, np.zeros(1, dtype=int), start)
 
-    def window(context: tuple[Any, ...], state: tuple[Any, ...]) -> tuple[Any, ...]:
+    def one_window(context: tuple[Any, ...], state: tuple[Any, ...]) -> tuple[Any, ...]:
         (c, x, given), (so_far, regime, done, wanted) = context, state
         orbit, regime = record(c, x, regime)
-        return fold(Residents(c, x, orbit), given, done, so_far), regime, done + 1, wanted
+        return fold(Window(c, x, orbit), given, done, so_far), regime, done + 1, wanted
 
     def moving(all_given: tuple[Any, ...]) -> tuple[Any, ...]:
-        c, x, regime, given, start, blocks = all_given
+        c, x, regime, given, start, windows = all_given
         smooth = regime.kind == AttractorKind.QUASIPERIODIC
-        wanted = xp.where(smooth, xp.minimum(blocks, _TORUS_BLOCKS), blocks)
+        wanted = xp.where(smooth, xp.minimum(windows, _TORUS_WINDOWS), windows)
         first = (start, regime, 0, xp.where(regime.closed, 1, wanted) * regime.fluctuates)
         return in_groups(
-            lambda both: iterate(window, lambda state: state[2] < state[3], *both)[:2],
+            lambda both: iterate(one_window, lambda state: state[2] < state[3], *both)[:2],
             ((c, x, given), first),
             lanes_at_once(regime.n),
         )
 
-    all_given = (c, x, regime, given, start, blocks)
+    all_given = (c, x, regime, given, start, windows)
     if regime.at_rest:
         return at_rest(all_given), regime
     found = when(~regime.fluctuates, at_rest, all_given, start)
@@ -183,38 +190,38 @@ def averaged(
     c: Community,
     x: Traits,
     regime: Regime,
-    function: Callable[[Residents, Any], Array],
+    function: Callable[[Window, Any], Array],
     shape: tuple[int, ...],
-    blocks: Any,
+    windows: Any,
     given: Any = None,
 ) -> tuple[Array, Array, Regime]:
-    """The mean of `function(residents, given)`, its standard error, and the regime at the end.
+    """The mean of `function(window, given)`, its standard error, and the regime at the end.
 
     The error is that of batch means, and zero at an equilibrium or on a cycle.
     """
     zeros = np.broadcast_to(0.0, (*shape, 1))
     if regime.at_rest:
-        return function(Residents(c, x, standing(regime.n)), given), zeros, regime
+        return function(Window(c, x, standing(regime.n)), given), zeros, regime
 
-    def welford(residents: Residents, given: Any, count: Array, state: Any) -> Any:
-        mean, scatter, done, block = state
-        size = windows_per_block(residents.c)
-        block = block + function(residents, given) / size
+    def welford(window: Window, given: Any, count: Array, state: Any) -> Any:
+        mean, scatter, done, part = state
+        size = memory_factor(window.c)
+        part = part + function(window, given) / size
         # Minus infinity, which is certain death, must stay what it is.
-        new = xp.where(xp.isfinite(mean + block), mean + (block - mean) / (done + 1), mean + block)
-        added = new, scatter + (block - mean) * (block - new), done + 1, xp.zeros_like(block)
-        return choose((count + 1) % size == 0, added, (mean, scatter, done, block))
+        new = xp.where(xp.isfinite(mean + part), mean + (part - mean) / (done + 1), mean + part)
+        added = new, scatter + (part - mean) * (part - new), done + 1, xp.zeros_like(part)
+        return choose((count + 1) % size == 0, added, (mean, scatter, done, part))
 
     (mean, scatter, count, _), end = over_windows(
-        c, x, regime, welford, given, (zeros, zeros, 0, zeros), blocks * windows_per_block(c)
+        c, x, regime, welford, given, (zeros, zeros, 0, zeros), windows * memory_factor(c)
     )
     variance = xp.abs(xp.nan_to_num(scatter)) / xp.maximum(count * (count - 1), 1)
     return mean, xp.sqrt(variance), end
 
 
-def readings_along(residents: Residents) -> Array:
+def readings_along(window: Window) -> Array:
     """With shape (samples, readings)."""
-    c, x, orbit = residents
+    c, x, orbit = window
     if orbit.at_rest:
         return readings(c, orbit.n[0], x)[None]
     parts = [orbit.n, xp.broadcast_to(x, (len(orbit.n), *x.shape))]
@@ -231,15 +238,15 @@ class Spread(NamedTuple):
     max: Array
 
 
-def orbit_spread(c: Community, x: Traits, regime: Regime, blocks: Any) -> Spread:
+def orbit_spread(c: Community, x: Traits, regime: Regime, windows: Any) -> Spread:
     now = readings(c, regime.n, x)
     if regime.at_rest:
         return Spread(now, now, now)
 
-    def extend(residents: Residents, _: None, count: Array, so_far: Spread) -> Spread:
-        values = readings_along(residents)
+    def extend(window: Window, _: None, count: Array, so_far: Spread) -> Spread:
+        values = readings_along(window)
         return Spread(
-            so_far.mean + (residents.orbit.mean(values) - so_far.mean) / (count + 1),
+            so_far.mean + (window.orbit.mean(values) - so_far.mean) / (count + 1),
             xp.minimum(so_far.min, values.min(axis=0)),
             xp.maximum(so_far.max, values.max(axis=0)),
         )
@@ -252,6 +259,6 @@ def orbit_spread(c: Community, x: Traits, regime: Regime, blocks: Any) -> Spread
         extend,
         None,
         Spread(zeros, zeros + np.inf, zeros - np.inf),
-        blocks * windows_per_block(c),
+        windows * memory_factor(c),
     )
     return spread._replace(mean=xp.where(spread.min == spread.max, spread.min, spread.mean))

@@ -2,16 +2,16 @@
 
 from typing import Any
 
+from .._engine.drivers import when
+from .._engine.lanes import choose, xp
 from .._errors import InputError, one_of
-from .._numerics.arrays import choose, xp
-from .._numerics.drivers import when
 from .._status import AttractorKind, Status
 from .._types import Densities, On, Traits
-from ..model._community import Community
+from ..model.community._community import Community
 from ._attractor_search import DEFAULT_STEPS, find_attractor
 from ._cycle import cycle_near
 from ._densities import lost
-from ._regime import Regime, resting
+from ._long_run import Regime, resting
 from ._settling import find_equilibrium
 
 UNSTABLE_WARNING = (

@@ -8,34 +8,34 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import choose, concatenate, first_true, under_trace, xp
-from .._numerics.features import CELLS
-from .._numerics.ode import integrate, turning_point
-from .._numerics.stepping import Halt, Method, Solver, Step
+from .._engine.lanes import choose, concatenate, first_true, under_trace, xp
+from .._numerics.ode.discontinuities import CELLS
+from .._numerics.ode.integrate import integrate, turning_point
+from .._numerics.ode.step_control import Halt, Method, Solver, Step
 from .._status import Status
 from .._types import Array, Densities, Scalar, Traits
-from ..model._calendar import Calendar
-from ..model._clock import Noise, at_time, equations_at, remembered
-from ..model._community import Community
-from ..model._equations import join
-from ..model._pulses import has_pulses, in_seasons
-from ..model._readings import observed
+from ..model.community._community import Community
+from ..model.community._equations import join
+from ..model.community._readings import observed
+from ..model.environment._calendar import Calendar
+from ..model.environment._noise import Noise, at_time, equations_at, remembered
+from ..model.environment._pulses import has_pulses, in_seasons
 from ._densities import CEILING, cull, fault, healthy, lost, stranded
-from ._flow import Flow, Weather, WithIntegrals
+from ._flow import EquationsAt, Flow, WithIntegrals
 from ._orbit import Spread
 
 DEFAULT_STEPS = 10_000
-PAGE = 256  # legs that are scanned for pulses at once, where these do not repeat
+SCANNED_AT_ONCE = 256  # intervals that are scanned for pulses at once, where these do not repeat
 _RESTING_STEPS = 25  # a run has come to rest if it stays within the tolerance for this long
 _MAP_REST, _FLOW_REST = 1e-10, 1e-8  # a hundred times the error of a step
-_LEGS_PER_SEASON = 32
-_WHOLE = 1e-6  # of a leg: its end is a whole time, if it comes this near
+_SAVED_PER_SEASON = 32
+_WHOLE = 1e-6  # of an interval: its end is a whole time, if it comes this near
 
 
 class State(NamedTuple):
     n: Densities
     x: Traits
-    lag: Array  # what else a process has to remember
+    auxiliary: Array  # what else a process has to remember
     memory: Noise  # before the present draw
     solver: Any  # of a flow
 
@@ -48,12 +48,14 @@ class State(NamedTuple):
 class ProcessFlow(Flow):
     """The populations of a run in continuous time."""
 
-    def __init__(self, c: Community, weather: Weather, state: State, leg: Scalar) -> None:
-        super().__init__(weather, Calendar.of(c), (state.n, state.x), leg)
+    def __init__(
+        self, c: Community, environment: EquationsAt, state: State, interval: Scalar
+    ) -> None:
+        super().__init__(environment, Calendar.of(c), (state.n, state.x), interval)
         self.c, self.first = c, state
-        # The error of an observable is not controlled. Along a path it is summed leg by leg anyway.
+        # The error of an observable is not controlled. Along a path it is summed interval by interval anyway.
         capped = c.definition.observables and state.solver.path is None
-        self.longest = leg if capped else np.inf
+        self.longest = interval if capped else np.inf
 
     def packed(self, state: State) -> Array:
         return state.n
@@ -67,13 +69,13 @@ class Process:
     name: str
     generation: Callable[[Community, State], State]  # the equations carry its time and noise
     flow: type[ProcessFlow]
-    lag_size: Callable[[Community], int] | None = None  # of a lag that starts at zero
+    auxiliary_size: Callable[[Community], int] | None = None  # of a lag that starts at zero
     report: Callable[[Community, State], Array] | None = None  # what is saved beside the readings
 
     def begin(self, c: Community) -> State:
         lanes = c.n0.shape[1:]
-        lag = np.zeros((self.lag_size(c) if self.lag_size else 0, *lanes))
-        return State(c.n0, c.x0, lag, c.memory, Solver.begin(lanes) if c.continuous else None)
+        auxiliary = np.zeros((self.auxiliary_size(c) if self.auxiliary_size else 0, *lanes))
+        return State(c.n0, c.x0, auxiliary, c.memory, Solver.begin(lanes) if c.continuous else None)
 
 
 def _generation(c: Community, state: State) -> State:
@@ -83,19 +85,23 @@ def _generation(c: Community, state: State) -> State:
 ECOLOGY = Process("ecology", _generation, ProcessFlow)
 
 
-def legs_per_step(c: Community) -> int:
+def intervals_per_step(c: Community) -> int:
     """A step of a seasonal flow is a whole season, which one sample would misrepresent."""
     seasonal = c.continuous and c.definition.period is not None and c.definition.noise is None
-    return _LEGS_PER_SEASON if seasonal else 1
+    return _SAVED_PER_SEASON if seasonal else 1
 
 
-def leg_length(c: Community, dt: Scalar) -> Scalar:
-    return dt * c.period / legs_per_step(c) if legs_per_step(c) > 1 else dt * xp.ones_like(c.period)
+def interval_length(c: Community, dt: Scalar) -> Scalar:
+    return (
+        dt * c.period / intervals_per_step(c)
+        if intervals_per_step(c) > 1
+        else dt * xp.ones_like(c.period)
+    )
 
 
-def resting_legs(c: Community, dt: Scalar) -> Array:
+def resting_intervals(c: Community, dt: Scalar) -> Array:
     """At least a season, which may be still for all but a day."""
-    season = xp.ceil(c.period / leg_length(c, dt)) * (c.definition.period is not None)
+    season = xp.ceil(c.period / interval_length(c, dt)) * (c.definition.period is not None)
     return xp.maximum(season, _RESTING_STEPS).astype(int)
 
 
@@ -134,12 +140,12 @@ def flow_over(
     process: Process,
     c: Community,
     state: State,
-    legs: tuple[Array, Array],
+    intervals: tuple[Array, Array],
     dt: Scalar,
     method: Method,
 ) -> tuple[State, Spread]:
-    """From one leg to a later one, under one draw of the noise. Gives the tally of those legs."""
-    start, end = legs[0] * dt, legs[1] * dt
+    """From one interval to a later one, under one draw of the noise. Gives the tally of those intervals."""
+    start, end = intervals[0] * dt, intervals[1] * dt
     drawn = equations_at(c, start + dt / 2, state.memory)
     flow = process.flow(c, lambda t: at_time(drawn, t), state, dt)
     system, y = WithIntegrals(flow), flow.packed(state)
@@ -174,7 +180,7 @@ def _widened(extremes: tuple[Array, Array], values: Array) -> tuple[Array, Array
 
 
 def empty_tally(like: Array) -> Spread:
-    """A `Spread` whose mean is still a sum over legs."""
+    """A `Spread` whose mean is still a sum over intervals."""
     zeros = xp.zeros_like(like)
     return Spread(zeros, zeros + np.inf, zeros - np.inf)
 
@@ -187,9 +193,9 @@ def add_to(tally: Spread, more: Spread) -> Spread:
     )
 
 
-def averaged_tally(tally: Spread, final: Array, legs: Array) -> Spread:
+def averaged_tally(tally: Spread, final: Array, intervals: Array) -> Spread:
     low, high = add_to(tally, Spread(final, final, final))[1:]
-    return Spread(xp.clip(tally.mean / legs, low, high), low, high)
+    return Spread(xp.clip(tally.mean / intervals, low, high), low, high)
 
 
 def at_rest(c: Community, state: State, recent: Spread, tolerance: Scalar | None = None) -> Array:

@@ -5,15 +5,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import TINY, choose, first_true, largest, xp
-from .._numerics.drivers import iterate, when
-from .._numerics.linear import diagonal, plus_diagonal, solve
+from .._engine.drivers import iterate, when
+from .._engine.lanes import TINY, choose, first_true, largest, xp
+from .._numerics.linear_algebra import diagonal, plus_diagonal, solve
 from .._progress import doing
 from .._status import Status
 from .._types import Array, Densities, Scalar, Traits
-from ..model._community import Community
-from ..model._kernels import rates
-from ..model._room import padded, trim
+from ..model.community._community import Community
+from ..model.community._kernels import rates
+from ..model.community._padding import padded, trim
 from ._chart import Linearised, linearise, move
 from ._densities import cull, fault, healthy, lost, present, stranded
 from ._equilibrium import Root, follow, is_saddle
@@ -131,11 +131,11 @@ def _relax(given: tuple[Community, Traits, Scalar], s: _Relaxation) -> _Relaxati
     # A longer step would run against an unstable direction.
     dt = xp.minimum(dt, 0.5 / xp.maximum(diagonal(jacobian).max(axis=0), _SLOWEST_RATE))
     change = solve(plus_diagonal(-jacobian, 1 / dt), residual)
-    room = _RELAXATION_STEP / (largest(change) + TINY)
-    moved = cull(c, move(c.layout, s.n, change * xp.minimum(1.0, 1.5 * room)))
+    factor = _RELAXATION_STEP / (largest(change) + TINY)
+    moved = cull(c, move(c.layout, s.n, change * xp.minimum(1.0, 1.5 * factor)))
     arrived = (largest(solve(jacobian, residual)) < close) | (largest(residual) == 0)
     left = xp.where(arrived | ~healthy(moved), 0, s.left - 1)
-    return _Relaxation(moved, dt * xp.minimum(xp.maximum(room, 0.25), 2.0), left)
+    return _Relaxation(moved, dt * xp.minimum(xp.maximum(factor, 0.25), 2.0), left)
 
 
 def fastest_rate(linear: Linearised) -> Scalar:

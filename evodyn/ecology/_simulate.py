@@ -8,24 +8,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine.drivers import when
+from .._engine.kernels import by_shape, hot_kernel, kernel
+from .._engine.lanes import choose, concatenate, only_lane, under_trace, xp
 from .._errors import InputError, positive, whole_number
-from .._numerics.arrays import choose, concatenate, only_lane, under_trace, xp
-from .._numerics.compiling import by_shape, hot_kernel, kernel
-from .._numerics.dense_output import Path
-from .._numerics.drivers import when
-from .._numerics.linear import SMALL
-from .._numerics.stepping import Method
+from .._numerics.linear_algebra import SMALL
+from .._numerics.ode.dense_output import Path
+from .._numerics.ode.step_control import Method
 from .._progress import doing, report
 from .._result import deliver, verb
 from .._status import Status
 from .._types import Array, Params, Scalar
-from ..model._checks import prepare
-from ..model._clock import at_time
-from ..model._community import Community
-from ..model._equations import join
 from ..model._model import Model
-from ..model._pulses import between
-from ..model._readings import readings
+from ..model.checks._prepare import prepare
+from ..model.community._community import Community
+from ..model.community._equations import join
+from ..model.community._readings import readings
+from ..model.environment._noise import at_time
+from ..model.environment._pulses import between
 from . import _run
 from ._orbit import Spread
 from ._stop import Stop
@@ -33,8 +33,8 @@ from ._trajectory import Trajectory
 
 MAX_SAVED_VALUES = 10**8
 _BUFFER_VALUES = 2**16
-_FIRST_BURST = 16  # legs
-_BURST_SECONDS = 0.1  # bursts double until they take this long; Ctrl-C waits for one
+_FIRST_SEGMENT = 16  # intervals
+_SEGMENT_SECONDS = 0.1  # segments double until they take this long; Ctrl-C waits for one
 
 
 class _Carry(NamedTuple):
@@ -42,11 +42,11 @@ class _Carry(NamedTuple):
     tally: Spread  # of the second half
     recent: Spread
     lost_at: Array
-    refilled_at: Array  # the last leg in which a density came back from zero
+    refilled_at: Array  # the last interval in which a density came back from zero
 
 
 class _Plan(NamedTuple):
-    legs: Array
+    intervals: Array
     resting: Array  # the last so many show whether the run is at rest
     every: Array
     dt: Scalar
@@ -54,19 +54,19 @@ class _Plan(NamedTuple):
 
 
 @hot_kernel
-def _burst(
+def _segment(
     c: Community,
     process: _run.Process,
     carry: _Carry,
     span: tuple[Any, Any],
     plan: _Plan,
-    room: int,
+    capacity: int,
     method: Method,
 ) -> tuple[_Carry, Array]:
-    """Take the legs in `span`. A row has the readings after `every` legs, and if they are sound."""
-    (legs, resting, every, dt, _), totals = plan, c.layout.totals
+    """Take the intervals in `span`. A row has the readings after `every` intervals, and if they are sound."""
+    (intervals, resting, every, dt, _), totals = plan, c.layout.totals
 
-    def leg(k: Array, both: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
+    def interval(k: Array, both: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
         (state, tally, recent, lost_at, refilled_at), rows = both
         if c.continuous:
             new, seen = _run.flow_over(process, c, state, (k, k + 1), dt, method)
@@ -78,8 +78,8 @@ def _burst(
         before, after = totals(state.n) > 0, totals(new.n) > 0
         carry = _Carry(
             new,
-            choose(k >= legs // 2, _run.add_to(tally, seen), tally),
-            choose(k >= legs - resting, _run.add_to(recent, seen), recent),
+            choose(k >= intervals // 2, _run.add_to(tally, seen), tally),
+            choose(k >= intervals - resting, _run.add_to(recent, seen), recent),
             jnp.where(after, np.nan, jnp.where(before, (k + 1) * dt, lost_at)),
             jnp.where(~before & (totals(seen.max[: len(new.n)]) > 0), k, refilled_at),
         )
@@ -89,43 +89,46 @@ def _burst(
             rows, row, k // every - span[0] // every, 0
         )
 
-    return jax.lax.fori_loop(*span, leg, (carry, jnp.zeros((room, plan.width))))
+    return jax.lax.fori_loop(*span, interval, (carry, jnp.zeros((capacity, plan.width))))
 
 
 @doing("starting")
-def _in_bursts(
-    c: Community, process: _run.Process, carry: _Carry, plan: _Plan, paged: bool, method: Method
+def _in_segments(
+    c: Community, process: _run.Process, carry: _Carry, plan: _Plan, aperiodic: bool, method: Method
 ) -> tuple[_Carry, Array]:
     """Their length follows the clock, and changes no result."""
-    legs, every, width = plan.legs.item(), plan.every.item(), plan.width
-    room, rows = max(_BUFFER_VALUES // width, 2), np.full((-(-legs // every), width, 1), np.nan)
-    first, length, page_end = 0, _FIRST_BURST, 0 if paged else legs
-    while first < legs and _run.sound(carry.state).all():
-        if first == page_end:
-            page_end = min(first + _run.PAGE, legs)
-            c = between(c, first * plan.dt, page_end * plan.dt)
-        last, begun = min(first + min(length, (room - 1) * every), page_end), time.monotonic()
-        carry, saved = _burst(
-            c, process, carry, (np.array([first]), np.array([last])), plan, room, method
+    intervals, every, width = plan.intervals.item(), plan.every.item(), plan.width
+    capacity, rows = (
+        max(_BUFFER_VALUES // width, 2),
+        np.full((-(-intervals // every), width, 1), np.nan),
+    )
+    first, length, scanned_to = 0, _FIRST_SEGMENT, 0 if aperiodic else intervals
+    while first < intervals and _run.sound(carry.state).all():
+        if first == scanned_to:
+            scanned_to = min(first + _run.SCANNED_AT_ONCE, intervals)
+            c = between(c, first * plan.dt, scanned_to * plan.dt)
+        last, begun = min(first + min(length, (capacity - 1) * every), scanned_to), time.monotonic()
+        carry, saved = _segment(
+            c, process, carry, (np.array([first]), np.array([last])), plan, capacity, method
         )
         filled = rows[first // every : (last - 1) // every + 1]
         filled[:] = saved[: len(filled)]
-        length = min(length * (2 if time.monotonic() - begun < _BURST_SECONDS else 1), legs)
-        report(f"{(first := last) / legs:.0%} of the steps")
+        length = min(length * (2 if time.monotonic() - begun < _SEGMENT_SECONDS else 1), intervals)
+        report(f"{(first := last) / intervals:.0%} of the steps")
     return carry, rows
 
 
 def _followed(
-    c: Community, process: _run.Process, start: _Carry, legs: int, every: int, plan: _Plan
+    c: Community, process: _run.Process, start: _Carry, intervals: int, every: int, plan: _Plan
 ) -> tuple[_Carry, Array]:
     """A stiff run is begun again with the implicit method, so that it does not matter when."""
-    c, paged = _run.with_pulses(c)
-    c = between(c, 0 * plan.dt, legs * plan.dt) if paged and under_trace() else c
+    c, aperiodic = _run.with_pulses(c)
+    c = between(c, 0 * plan.dt, intervals * plan.dt) if aperiodic and under_trace() else c
 
     def follow(method: Method, start: _Carry) -> tuple[_Carry, Array]:
         if under_trace():  # a loop of fixed length can be differentiated in reverse
-            return _burst(c, process, start, (0, legs), plan, -(-legs // every), method)
-        return _in_bursts(c, process, start, plan, paged, method)
+            return _segment(c, process, start, (0, intervals), plan, -(-intervals // every), method)
+        return _in_segments(c, process, start, plan, aperiodic, method)
 
     found = follow(Method.EXPLICIT, start)
     if not c.continuous:
@@ -135,7 +138,7 @@ def _followed(
 
     def implicitly(start: _Carry) -> tuple[_Carry, Array]:
         size = _flow_size(only_lane(c), process, only_lane(start.state))
-        if size <= SMALL:  # a step to every leg then costs less than controlling the path
+        if size <= SMALL:  # a step to every interval then costs less than controlling the path
             return follow(Method.IMPLICIT, start)
         end, rows = follow(Method.DENSE, _with_path(start, Path.empty(size, (1,))))
         return _with_path(end, None), rows
@@ -157,7 +160,7 @@ def _flow_size(c: Community, process: _run.Process, state: _run.State) -> int:
 
 
 def _recorded(
-    process: _run.Process, c: Community, state: _run.State, legs: int, every: int, dt: Scalar
+    process: _run.Process, c: Community, state: _run.State, intervals: int, every: int, dt: Scalar
 ) -> tuple[_Carry, Array, Array]:
     """The end, the saved times, and their rows."""
     first = readings(c, state.n, state.x)
@@ -167,14 +170,14 @@ def _recorded(
         concatenate([first, _report(process, c, state, np.zeros(1))]) if process.report else first
     )
     plan = _Plan(
-        np.array([legs]),
-        _run.resting_legs(c, dt),
+        np.array([intervals]),
+        _run.resting_intervals(c, dt),
         np.array([every]),
-        _run.leg_length(c, dt),
+        _run.interval_length(c, dt),
         len(first) + 1,
     )
-    end, rows = _followed(c, process, start, legs, every, plan)
-    ends = np.minimum(np.arange(every, legs + every, every), legs)[:, None]
+    end, rows = _followed(c, process, start, intervals, every, plan)
+    ends = np.minimum(np.arange(every, intervals + every, every), intervals)[:, None]
     times = concatenate([np.zeros((1, 1)), ends * plan.dt * rows[:, -1]])
     return end, times, concatenate([first[None], rows[:, :-1]])
 
@@ -186,16 +189,19 @@ def reports(
     process: _run.Process, c: Community, state: _run.State, steps: int, saves: int
 ) -> tuple[Array, Array, Array]:
     """A status, the sound times, and the densities, traits and report at each. Without lanes."""
-    legs = whole_number("steps", steps) * _run.legs_per_step(c)
-    every = math.ceil(legs / (whole_number("saves", saves, 2, 10**6) - 1))
-    if (values := legs // every * len(state.lag)) > MAX_SAVED_VALUES:
+    intervals = whole_number("steps", steps) * _run.intervals_per_step(c)
+    every = math.ceil(intervals / (whole_number("saves", saves, 2, 10**6) - 1))
+    if (values := intervals // every * len(state.auxiliary)) > MAX_SAVED_VALUES:
         raise InputError(
             f"That would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Lower saves."
         )
-    end, times, rows = _recorded(process, c, state, legs, every, 1.0)
+    end, times, rows = _recorded(process, c, state, intervals, every, 1.0)
     code, kept = (
         _run.final_status(
-            c, end.state, np.False_, end.refilled_at >= legs - _run.resting_legs(c, 1.0) - 1
+            c,
+            end.state,
+            np.False_,
+            end.refilled_at >= intervals - _run.resting_intervals(c, 1.0) - 1,
         ),
         np.isfinite(times[:, 0]),
     )
@@ -205,14 +211,14 @@ def reports(
 
 
 def _trajectory(
-    process: _run.Process, c: Community, legs: int, every: int, dt: Scalar
+    process: _run.Process, c: Community, intervals: int, every: int, dt: Scalar
 ) -> Trajectory:
-    end, times, rows = _recorded(process, c, process.begin(c), legs, every, dt)
-    (state, tally, recent, lost_at, refilled_at), resting = end, _run.resting_legs(c, dt)
-    rests = _run.at_rest(c, state, recent) & (legs >= resting)
-    refilled = refilled_at >= legs - resting - 1
+    end, times, rows = _recorded(process, c, process.begin(c), intervals, every, dt)
+    (state, tally, recent, lost_at, refilled_at), resting = end, _run.resting_intervals(c, dt)
+    rests = _run.at_rest(c, state, recent) & (intervals >= resting)
+    refilled = refilled_at >= intervals - resting - 1
     code = _run.final_status(c, state, rests, refilled)
-    spread = _run.averaged_tally(tally, rows[-1], legs - legs // 2)
+    spread = _run.averaged_tally(tally, rows[-1], intervals - intervals // 2)
     spread = Spread(*[xp.where(_run.failed(code), np.nan, v) for v in spread])
     lost_at, stop = xp.where(refilled, np.nan, lost_at), Stop.of(state)
     return only_lane(
@@ -233,15 +239,15 @@ def step_length(c: Community, dt: float | None) -> float:
 def run(
     process: _run.Process, c: Community, steps: int, every: int, dt: float | None
 ) -> Trajectory:
-    legs = whole_number("steps", steps) * _run.legs_per_step(c)
-    every = min(whole_number("every", every), legs)
-    values = legs // every * (len(c.n0) + len(c.x0))
+    intervals = whole_number("steps", steps) * _run.intervals_per_step(c)
+    every = min(whole_number("every", every), intervals)
+    values = intervals // every * (len(c.n0) + len(c.x0))
     if values > MAX_SAVED_VALUES:
         raise InputError(
             f"This run would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Save less "
             f"often, with every={every * math.ceil(values / MAX_SAVED_VALUES)}."
         )
-    return _trajectory(process, c, legs, every, step_length(c, dt))
+    return _trajectory(process, c, intervals, every, step_length(c, dt))
 
 
 @verb

@@ -4,15 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import xp
-from .._numerics.stepping import Halt
+from .._engine.lanes import xp
+from .._numerics.ode.step_control import Halt
 from .._types import Array, Densities, Scalar
-from ..model._community import Community
+from ..model.community._community import Community
 from ._run import State
 
 _HALTS = {
     Halt.STUCK: "its rate is NaN or infinite there, or it grows without bound",
-    Halt.CRAWLING: "it needs too many steps, as where a switch flips back and forth",
+    Halt.TOO_MANY_STEPS: "it needs too many steps, as where a switch flips back and forth",
 }
 
 

@@ -7,11 +7,11 @@ and its other eigenvalues are as they were.
 
 from typing import NamedTuple
 
-from .._numerics.arrays import total, xp
-from .._numerics.linear import apply, identity, least_squares, product, transpose
+from .._engine.lanes import total, xp
+from .._numerics.linear_algebra import apply, identity, least_squares, product, transpose
 from .._types import Array, Densities, Scalar, Traits
-from ..model._community import Community
-from ..model._conservation import weights_at
+from ..model.community._community import Community
+from ..model.community._conserved_totals import weights_at
 
 
 class Restraint(NamedTuple):

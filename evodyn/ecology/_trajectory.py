@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.records import static
+from .._engine.records import static
 from .._result import Result, Variables, state_variables
 from .._types import Array, BySpecies, ByTrait
-from ..model._community import Community
-from ..model._readings import split_readings
+from ..model.community._community import Community
+from ..model.community._readings import split_readings
 from . import _run
 from ._attractor import spread_variables
 from ._densities import extinct_species

@@ -4,21 +4,21 @@ import math
 
 import numpy as np
 
+from .._engine.lanes import only_lane, total, under_trace
 from .._errors import InputError, whole_number
-from .._numerics.arrays import only_lane, total, under_trace
 from .._progress import doing
 from .._result import deliver, verb
 from .._status import AttractorKind, Status, Uninvadable
 from .._types import Array, On, Params, Phenotypes
 from ..ecology._attractor_search import DEFAULT_STEPS
 from ..ecology._densities import lost
-from ..ecology._regime import unknown_regime
+from ..ecology._long_run import unknown_regime
 from ..ecology._residents import relocate, resolve_on
-from ..model._checks import prepare
-from ..model._community import Community
-from ..model._constraints import project
-from ..model._layout import Block
 from ..model._model import Model
+from ..model.checks._prepare import prepare
+from ..model.community._community import Community
+from ..model.community._layout import Block
+from ..model.traits._constraints import project
 from ..selection._invasion import needs_traits
 from ..strategy._search import Attempt
 from ..strategy._solve import judge_start, solve
@@ -34,7 +34,7 @@ _POLISH = 1e-3  # of the scale: a singular point further off than this is not th
 _SPLIT = 0.01  # of a trait's scale, to either side
 _FOUNDERS = 0.01  # an invader's density, as a share of its parent's
 _SAME = 1e-4  # of the scale: traits this close are those of one morph
-_ROOMY = 16  # places for at least this many densities and traits are compiled at a time
+_LEAST_PLACES = 16  # places for at least this many densities and traits are compiled at a time
 _LOOP_STEPS, _LOOP_DRIFT = 40, 0.01  # a loop needs so many rows, and keeps its size within this
 
 
@@ -116,11 +116,14 @@ def _settled(c: Community, path: EvolutionaryPath) -> Strategy:
 
 
 def _with_morphs(c: Community, block: Block, n: Array, y: Phenotypes) -> Community:
-    """The room grows in leaps, and never shrinks, so that most changes compile nothing."""
-    room, size = c.equations.layout[block.name].morphs, max(math.prod(block.stages), block.width)
-    if n.shape[1] > room:
-        room = max(2 * room, _ROOMY // size)
-    return c.with_morphs(block, n, y, room)
+    """The capacity grows in leaps, and never shrinks, so that most changes compile nothing."""
+    capacity, size = (
+        c.equations.layout[block.name].morphs,
+        max(math.prod(block.stages), block.width),
+    )
+    if n.shape[1] > capacity:
+        capacity = max(2 * capacity, _LEAST_PLACES // size)
+    return c.with_morphs(block, n, y, capacity)
 
 
 def _diversify(
@@ -150,7 +153,9 @@ def _diversify(
         return c, Status.MAX_MORPHS
     grown = _with_morphs(c, block, n, y)
     grown = grown.starting_from(grown.n0, project(grown, grown.x0))
-    last = unknown_regime(grown.n0).but(kind=last.kind, t=last.t, dt=last.dt, legs=last.legs)
+    last = unknown_regime(grown.n0).but(
+        kind=last.kind, t=last.t, dt=last.dt, intervals=last.intervals
+    )
     regime = relocate(grown, last, grown.n0, grown.x0, resolve_on(c, on), DEFAULT_STEPS)
     if not regime.usable and regime.code != Status.UNDECIDED:
         suicide = regime.code == Status.EXTINCT

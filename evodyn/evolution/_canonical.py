@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._errors import positive, whole_number
-from .._numerics.arrays import (
+from .._engine.drivers import iterate, when
+from .._engine.lanes import (
     TINY,
     choose,
     first_true,
@@ -23,29 +23,29 @@ from .._numerics.arrays import (
     under_trace,
     xp,
 )
-from .._numerics.drivers import iterate, when
-from .._numerics.extrapolation import extrapolated_step, step_factor
-from .._numerics.linear import apply, plus_diagonal, solve
-from .._numerics.records import Record, static
+from .._engine.records import Record, static
+from .._errors import positive, whole_number
+from .._numerics.linear_algebra import apply, plus_diagonal, solve
+from .._numerics.ode.extrapolation import extrapolated_step, step_factor
 from .._progress import doing, report
 from .._result import deliver, verb
 from .._status import AttractorKind, Status
 from .._types import Array, Densities, On, Params, Scalar, Traits
 from ..ecology._densities import lost
+from ..ecology._long_run import Regime
 from ..ecology._orbit import Spread, orbit_spread
-from ..ecology._regime import Regime
 from ..ecology._residents import locate, resolve_on
-from ..model._checks import prepare
-from ..model._community import Community
-from ..model._constraints import project
 from ..model._model import Model
-from ..model._switches import BLUR_ON_ORBITS, switches
+from ..model.checks._prepare import prepare
+from ..model.community._community import Community
+from ..model.traits._constraints import project
+from ..model.traits._switches import BLUR_ON_ORBITS, switches
 from ..selection._invasion import needs_traits
 from ..strategy._kinks import may_have_kinks
 from ._cliffs import first_cliff
+from ._end_point import BLUR, examine_rest
 from ._path import EvolutionaryPath
-from ._rest import BLUR, examine_rest
-from ._velocity import BLOCKS, Point, point_at, point_near, velocity_near
+from ._velocity import WINDOWS, PathPoint, point_at, point_near, velocity_near
 
 DEFAULT_STEPS = {True: 40_000, False: 1000}  # by whether the ecology is at equilibrium
 MAX_STEPS = 10**6
@@ -79,7 +79,7 @@ class Plan(Record):
 
 
 class Run(NamedTuple):
-    here: Point
+    here: PathPoint
     t: Scalar
     step: Scalar  # the length of the next
     lost_at: Traits  # the last traits at which the residents were lost
@@ -102,7 +102,7 @@ def _attracts(regime: Regime) -> Array:
     return regime.stable | (regime.kind != AttractorKind.EQUILIBRIUM)
 
 
-def _row(t: Scalar, point: Point) -> Array:
+def _row(t: Scalar, point: PathPoint) -> Array:
     return xp.concatenate([t[None], point.readings])
 
 
@@ -144,7 +144,7 @@ def _step(given: tuple[Community, Plan], run: Run) -> Run:
         error <= 1, lambda v: point_near(*v, plan.on), (c, p, xp.where(error <= 1, x, p.x)), p
     )
     gone = ~xp.isfinite(best + new.response).all(axis=0)
-    error = xp.where(_soars(c, p, new, accuracy), np.inf, error)
+    error = xp.where(_leaps(c, p, new, accuracy), np.inf, error)
     keep = (error <= 1) & ~gone
 
     here, t = (
@@ -168,7 +168,7 @@ def _step(given: tuple[Community, Plan], run: Run) -> Run:
     return run._replace(code=_status(c, plan, run))
 
 
-def _soars(c: Community, old: Point, new: Point, accuracy: Scalar) -> Array:
+def _leaps(c: Community, old: PathPoint, new: PathPoint, accuracy: Scalar) -> Array:
     """A step that overshoots a bound shows no error, though the ecology there may be far off.
 
     A step within the accuracy is let through, since it has found a real jump.
@@ -193,7 +193,7 @@ def _status(c: Community, plan: Plan, run: Run) -> Array:
     return first_true(endings, Status.PENDING)
 
 
-def _rests(c: Community, p: Point, scale: Traits, accuracy: Scalar) -> Array:
+def _rests(c: Community, p: PathPoint, scale: Traits, accuracy: Scalar) -> Array:
     """By the distance to where selection vanishes, which does not depend on anyone's speed."""
     near = xp.where(
         p.regime.closed, _REST[0] * xp.minimum(accuracy, _ON_CYCLES), _REST[1] * accuracy
@@ -234,7 +234,7 @@ def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
     final = xp.concatenate([xp.where(dying, 0.0, p.readings[:size]), p.readings[size:]])
 
     rests, spread = code == Status.CONVERGED, _second_half(times, run.rows[:, 1:], run.t)
-    spread = when(rests, lambda v: orbit_spread(*v, BLOCKS), (c, p.x, p.regime), spread)
+    spread = when(rests, lambda v: orbit_spread(*v, WINDOWS), (c, p.x, p.regime), spread)
     spread = choose(code == Status.EXTINCT, Spread(final, final, final), spread)
     final, *parts = (xp.where(code > Status.EXTINCT, np.nan, v) for v in (final, *spread))
     return EvolutionaryPath(

@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._types import Array, Densities, Phenotypes, Traits
-from ..model._community import Community
-from ..model._layout import Block
+from ..model.community._community import Community
+from ..model.community._layout import Block
 from ..selection._derivatives import fitness_at_rest
 
 _HALVINGS = 30  # of a step; a slope has then lost nearly all of its fall, and a drop none

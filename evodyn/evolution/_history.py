@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import column, concatenate, put, under_trace, xp
-from .._numerics.drivers import iterate, when
-from .._numerics.records import Record, static
+from .._engine.drivers import iterate, when
+from .._engine.lanes import column, concatenate, put, under_trace, xp
+from .._engine.records import Record, static
 from .._progress import doing, report
 from .._status import AttractorKind, Status
 from .._types import Array, Densities, On, Scalar, Traits
 from ..ecology._kernels import WINDOW
+from ..ecology._long_run import Regime
 from ..ecology._orbit import averaged
-from ..ecology._regime import Regime
 from ..ecology._residents import locate
-from ..model._community import Community
+from ..model.community._community import Community
 from ._invasion import after_invasion, after_invasion_on_attractor
 from ._mutation import Invader, first_keys, next_invader
 
@@ -31,7 +31,7 @@ class Plan(Record):
     coexistence: bool = static(default=True)  # whether the community has vacant places
 
 
-class Residents(NamedTuple):
+class Present(NamedTuple):
     x: Traits
     regime: Regime
     mean: Densities
@@ -40,7 +40,7 @@ class Residents(NamedTuple):
 
 
 class History(NamedTuple):
-    now: Residents
+    now: Present
     t: Scalar
     key: Array
     rounds: Array
@@ -48,14 +48,14 @@ class History(NamedTuple):
     rows: Array  # mean densities and traits
 
 
-def _settled(c: Community, x: Traits, regime: Regime, stable: Array) -> Residents:
+def _settled(c: Community, x: Traits, regime: Regime, stable: Array) -> Present:
     goes_on = (regime.code == Status.CONVERGED) | (regime.code == Status.UNDECIDED)
     stable = stable & (regime.stable | (regime.kind != AttractorKind.EQUILIBRIUM) | ~goes_on)
     mean = averaged(c, x, regime, lambda r, _: r.orbit.mean(r.orbit.n), (len(c.n0),), 1)[0]
-    return Residents(x, regime, mean, stable, xp.where(goes_on, Status.PENDING, regime.code))
+    return Present(x, regime, mean, stable, xp.where(goes_on, Status.PENDING, regime.code))
 
 
-def _substitute(given: tuple[Community, Plan, Residents, Invader]) -> Residents:
+def _substitute(given: tuple[Community, Plan, Present, Invader]) -> Present:
     c, plan, now, invader = given
     if plan.on == "equilibrium":
         x, regime = after_invasion(c, now.regime.n, now.x, invader.parent, invader.traits)

@@ -7,21 +7,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import column, first_true, total, xp
-from .._numerics.drivers import iterate, when
-from .._numerics.linear import apply
+from .._engine.drivers import iterate, when
+from .._engine.lanes import column, first_true, total, xp
+from .._numerics.linear_algebra import apply
 from .._status import AttractorKind, Status
 from .._types import Array, Densities, Traits
 from ..ecology._attractor_search import find_attractor
 from ..ecology._cycle import cycle_near
 from ..ecology._densities import present
 from ..ecology._equilibrium import Root, can_invade, is_saddle, newton
-from ..ecology._regime import Regime, resting
+from ..ecology._long_run import Regime, resting
 from ..ecology._settling import LONGEST_BURN_IN, burn_in
-from ..model._community import Community
-from ..model._layout import Layout
-from ..selection._findings import pace
+from ..model.community._community import Community
+from ..model.community._layout import Layout
 from ..selection._fitness import mutant_fitness
+from ..selection._value_tests import pace
 
 _COLLAPSED = 1e-6  # of a species' density before the invasion
 _NEUTRAL_ON_A_CYCLE = 1e-9  # of the pace: a smaller fitness is the solver's error
@@ -52,7 +52,7 @@ class _Invasion(NamedTuple):
     x: Traits
     parent: Array  # which morph it is, as a mask
     place: Array  # and which the invader takes
-    kin: Array  # and which are of their species
+    conspecific: Array  # and which are of their species
 
 
 class _Trial(NamedTuple):
@@ -64,11 +64,14 @@ class _Trial(NamedTuple):
 def _placed(c: Community, n: Densities, x: Traits, parent: Array, mutant: Traits) -> _Invasion:
     """The invader takes a vacant place of its parent's species."""
     layout, species = c.layout, _species_of_morph(c.layout)
-    morphs, kin = column(np.arange(len(species)), n), column(species, n) == xp.take(species, parent)
-    place = xp.argmax(kin & (_by_morph(layout, n) == 0), axis=0)
+    morphs, conspecific = (
+        column(np.arange(len(species)), n),
+        column(species, n) == xp.take(species, parent),
+    )
+    place = xp.argmax(conspecific & (_by_morph(layout, n) == 0), axis=0)
     x = xp.where(column(layout.morph_of_trait, x) == place, mutant, x)
     return _Invasion(
-        c, _copied(layout, n, parent, place), x, morphs == parent, morphs == place, kin
+        c, _copied(layout, n, parent, place), x, morphs == parent, morphs == place, conspecific
     )
 
 
@@ -84,7 +87,9 @@ def _outcome(
     settle: Callable[..., tuple[Any, Array]], given: _Invasion, last: Any
 ) -> tuple[Any, Array]:
     """The first set of survivors that holds. `settle` gets their densities, and who is gone."""
-    rivals = given.kin & (_by_morph(given.c.layout, given.n) > 0) & ~given.parent & ~given.place
+    rivals = (
+        given.conspecific & (_by_morph(given.c.layout, given.n) > 0) & ~given.parent & ~given.place
+    )
     parent_dies, others = _removals(len(rivals))
 
     def try_next(both: tuple[_Invasion, Any], tried: _Trial) -> _Trial:
@@ -100,7 +105,7 @@ def _outcome(
 
 
 def _crowding(given: _Invasion, n: Densities) -> Array:
-    crowded = ~(given.kin & (_by_morph(given.c.layout, n) == 0)).any(axis=0)
+    crowded = ~(given.conspecific & (_by_morph(given.c.layout, n) == 0)).any(axis=0)
     return xp.where(crowded, Status.MAX_MORPHS, Status.CONVERGED)
 
 
@@ -175,13 +180,13 @@ def _followed(steps: int, given: tuple[Any, ...]) -> Regime:
     """Morphs may die out, so long as their species goes on."""
     c, n, x, t = given
     regime = find_attractor(c.starting_from(n, x), n, x, t, steps, np.zeros(len(n), dtype=bool))
-    survives = (apply(_kin(c.layout), regime.n) > 0) | (n == 0)
+    survives = (apply(_conspecific(c.layout), regime.n) > 0) | (n == 0)
     lives_on = (regime.code == Status.EXTINCT) & survives.all(axis=0)
     named = xp.where(regime.kind == AttractorKind.UNDECIDED, Status.UNDECIDED, Status.CONVERGED)
     return regime.but(code=xp.where(lives_on, named, regime.code))
 
 
-def _kin(layout: Layout) -> np.ndarray:
+def _conspecific(layout: Layout) -> np.ndarray:
     """Which pairs of densities are of one species."""
     species = _species_of_morph(layout)[layout.morph_of_density]
     return (species[:, None] == species)[..., None]
@@ -191,7 +196,7 @@ def _why_nothing_holds(given: tuple[_Invasion, Array]) -> Array:
     """What the populations do says why."""
     (c, n, x, *_), holds = given
     together, why = burn_in(c, n, x, LONGEST_BURN_IN * ~holds)
-    members = _kin(c.layout)
+    members = _conspecific(c.layout)
     died = (apply(members, together) < _COLLAPSED * apply(members, n)).any(axis=0)
     return first_true(
         [(why != Status.CONVERGED, why), (died, Status.EXTINCT)], Status.NO_EQUILIBRIUM

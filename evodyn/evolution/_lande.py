@@ -6,31 +6,38 @@ import math
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine.lanes import under_trace
 from .._errors import whole_number
-from .._numerics.arrays import under_trace
 from .._numerics.autodiff import value_and_jacobian
-from .._numerics.stepping import Step
+from .._numerics.ode.step_control import Step
 from .._result import deliver, verb
 from .._types import Array, Densities, Params, Scalar, Traits
 from ..ecology._densities import cull
-from ..ecology._flow import Weather, without_ghosts
-from ..ecology._run import DEFAULT_STEPS, Process, ProcessFlow, State, leg_length, legs_per_step
+from ..ecology._flow import EquationsAt, below_floor
+from ..ecology._run import (
+    DEFAULT_STEPS,
+    Process,
+    ProcessFlow,
+    State,
+    interval_length,
+    intervals_per_step,
+)
 from ..ecology._simulate import run, step_length
 from ..ecology._trajectory import Trajectory
-from ..model._checks import prepare, refuse_moving_switches
-from ..model._community import Community
-from ..model._constraints import allowed, project
-from ..model._equations import GHOST, Equations, each, join
-from ..model._layout import Block
 from ..model._model import Model
-from ..model._pulses import between, has_pulses, in_seasons
-from ..model._switches import either_side, switches
+from ..model.checks._prepare import prepare, refuse_moving_switches
+from ..model.community._community import Community
+from ..model.community._equations import DENSITY_FLOOR, Equations, each, join
+from ..model.community._layout import Block
+from ..model.environment._pulses import between, has_pulses, in_seasons
+from ..model.traits._constraints import allowed, project
+from ..model.traits._switches import either_side, switches
 
 _LEAST_TRAIT = 0.01  # of its scale: the size against which the error of a trait near zero is held
-_ARRIVED, _TINY_STEP = 1e-8, 1e-6  # of a trait's size, and of a leg
+_ARRIVED, _TINY_STEP = 1e-8, 1e-6  # of a trait's size, and of an interval
 
 
-def _lag_shape(block: Block) -> tuple[int, ...]:
+def _slope_shape(block: Block) -> tuple[int, ...]:
     return (block.morphs, block.stages[0] if block.stages else 0, block.width)
 
 
@@ -47,33 +54,35 @@ def _growth_and_slope(c: Community, block: Block, n: Densities, x: Traits) -> tu
     return growth, slope
 
 
-def _selection(c: Community, n: Densities, x: Traits, lag: Array) -> tuple[Traits, Array]:
-    """This moment's gradient, and the next value (or rate of change) of the lag.
+def _selection(
+    c: Community, n: Densities, x: Traits, structure_slope: Array
+) -> tuple[Traits, Array]:
+    """This moment's gradient, and the next value (or rate of change) of `structure_slope`.
 
     With stages, a mutant lineage also differs in its stage distribution, and that decides its
-    later growth. The lag is the derivative of the distribution by the traits. Carrying it makes
+    later growth. That is the derivative of the distribution by the traits. Carrying it makes
     the time mean of the gradient that of invasion fitness, however the populations fluctuate.
     """
-    gradients, lags, used, continuous = [], [], 0, c.continuous
+    gradients, structure_slopes, used, continuous = [], [], 0, c.continuous
     for block in c.layout.with_traits:
         growth, slope = _growth_and_slope(c, block, n, x)
         if not block.stages:
             gradients.append(slope if continuous else slope / growth[:, None])
             continue
-        shape = _lag_shape(block)
-        own = lag[used : (used := used + math.prod(shape))].reshape(shape)
-        share = jnp.maximum(block.densities(n), GHOST)
+        shape = _slope_shape(block)
+        own = structure_slope[used : (used := used + math.prod(shape))].reshape(shape)
+        share = jnp.maximum(block.densities(n), DENSITY_FLOOR)
         share /= share.sum(axis=1, keepdims=True)
         grown = jnp.sum(growth * share[:, None], axis=2)[..., None]
         change = jnp.sum(growth[..., None] * own[:, None] + slope * share[:, None, :, None], axis=2)
         total, gain = grown.sum(axis=1, keepdims=True), change.sum(axis=1, keepdims=True)
         if continuous:
             gradients.append(gain)
-            lags.append(change - share[..., None] * gain - total * own)
+            structure_slopes.append(change - share[..., None] * gain - total * own)
         else:
             gradients.append(gain / total)
-            lags.append((change - grown * gain / total) / total)
-    return join(gradients), join(lags)
+            structure_slopes.append((change - grown * gain / total) / total)
+    return join(gradients), join(structure_slopes)
 
 
 def _response(c: Community, n: Densities, gradient: Traits) -> Traits:
@@ -87,72 +96,79 @@ def _generation(c: Community, state: State) -> State:
 
 def _after_selection(c: Community, state: State, n: Densities) -> State:
     """Through a generation or an event, which leads to the densities `n`."""
-    gradient, lag = _selection(c, state.n, c.space.inside(state.x), state.lag)
-    return state._replace(n=n, x=project(c, state.x + _response(c, n, gradient), state.x), lag=lag)
+    gradient, structure_slope = _selection(c, state.n, c.space.inside(state.x), state.auxiliary)
+    return state._replace(
+        n=n, x=project(c, state.x + _response(c, n, gradient), state.x), auxiliary=structure_slope
+    )
 
 
 class _LandeFlow(ProcessFlow):
-    def __init__(self, c: Community, weather: Weather, state: State, leg: Scalar) -> None:
-        super().__init__(c, weather, state, leg)
+    def __init__(
+        self, c: Community, environment: EquationsAt, state: State, interval: Scalar
+    ) -> None:
+        super().__init__(c, environment, state, interval)
         self.shape = 1, len(self.packed(state))
 
     def packed(self, state: State) -> Array:
         return join(list(state[:3]))
 
     def unpacked(self, y: Array) -> State:
-        n, x, lag = jnp.split(y, np.cumsum([self.count, len(self.x)]))
-        return self.first._replace(n=n, x=x, lag=lag)
+        n, x, structure_slope = jnp.split(y, np.cumsum([self.count, len(self.x)]))
+        return self.first._replace(n=n, x=x, auxiliary=structure_slope)
 
     def parts(self, y: Array) -> tuple[Densities, Traits]:
         n, x, *_ = self.unpacked(y)
         return n, jnp.clip(x, self.c.space.low, self.c.space.high)
 
     def rates(self, equations: Equations, y: Array) -> Array:
-        c, (n, x, lag, *_) = dataclasses.replace(self.c, equations=equations), self.unpacked(y)
+        c, (n, x, structure_slope, *_) = (
+            dataclasses.replace(self.c, equations=equations),
+            self.unpacked(y),
+        )
         inside = c.space.inside(x := project(c, x))
-        gradient, lag = _selection(c, n, inside, lag)
+        gradient, structure_slope = _selection(c, n, inside, structure_slope)
         response = allowed(c, _response(c, n, gradient), x)
-        return join([without_ghosts(n, equations.rates(n, inside)), response, lag])
+        return join([below_floor(n, equations.rates(n, inside)), response, structure_slope])
 
     def jump(self, event: Equations, y: Array) -> Array:
         c, state = dataclasses.replace(self.c, equations=event), self.unpacked(y)
-        n = self.culled(without_ghosts(state.n, event.rates(state.n, c.space.inside(state.x))))
+        n = self.culled(below_floor(state.n, event.rates(state.n, c.space.inside(state.x))))
         return self.packed(_after_selection(c, state, n))
 
     def tidy(self, step: Step, before: Array, y: Array) -> Array:
         """Speed jumps at a bound, so the steps shrink towards it, and might never quite arrive."""
-        c, (n, x, lag, *_) = (
-            dataclasses.replace(self.c, equations=self.weather(step.t)),
+        c, (n, x, structure_slope, *_) = (
+            dataclasses.replace(self.c, equations=self.environment(step.t)),
             self.unpacked(y),
         )
         last, near = self.unpacked(before).x, _ARRIVED * self.unpacked(self.size(y)).x
         speed = self.unpacked(step.slopes[0][: len(y)]).x
         for bound in (c.space.low, c.space.high):
-            due = (step.h < _TINY_STEP * self.leg) | (
+            due = (step.h < _TINY_STEP * self.interval) | (
                 jnp.abs(bound - last) < step.h * jnp.abs(speed)
             )
             x = jnp.where(
                 due & (jnp.abs(x - bound) < near) & (speed * (bound - last) > 0), bound, x
             )
-        return join([super().tidy(step, before[: self.count], n), project(c, x), lag])
+        return join([super().tidy(step, before[: self.count], n), project(c, x), structure_slope])
 
     def size(self, y: Array) -> Array:
-        n, x, lag, *_ = self.unpacked(y)
+        n, x, structure_slope, *_ = self.unpacked(y)
         least = _LEAST_TRAIT * self.c.space.scale(self.c.x0)
-        return join([super().size(n), jnp.abs(x) + least, jnp.abs(lag) + 1])
+        return join([super().size(n), jnp.abs(x) + least, jnp.abs(structure_slope) + 1])
 
 
-def _lag_size(c: Community) -> int:
-    return sum(math.prod(_lag_shape(block)) for block in c.layout)
+def _slope_size(c: Community) -> int:
+    return sum(math.prod(_slope_shape(block)) for block in c.layout)
 
 
-LANDE = Process("lande", _generation, _LandeFlow, _lag_size)
+LANDE = Process("lande", _generation, _LandeFlow, _slope_size)
 
 
 def check_selection_through(c: Community, steps: int, dt: float) -> None:
     """In the first season, or else over the whole run."""
     if not under_trace() and has_pulses(c):
-        end = steps * legs_per_step(c) * leg_length(c, dt)
+        end = steps * intervals_per_step(c) * interval_length(c, dt)
         refuse_moving_switches(
             between(c, 0 * end, end) if c.definition.drifts else in_seasons(c)[0]
         )

@@ -5,20 +5,20 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from .._numerics.arrays import concatenate, pick, total, xp
-from .._numerics.compiling import kernel
-from .._numerics.linear import symmetric_eigenpairs
+from .._engine.kernels import kernel
+from .._engine.lanes import concatenate, pick, total, xp
+from .._numerics.linear_algebra import symmetric_eigenpairs
 from .._types import Array, Densities, Phenotypes, Scalar, Traits
-from ..ecology._regime import Regime
-from ..model._clock import MUTATION, stream
-from ..model._community import Community
-from ..model._constraints import constraint_on
-from ..model._equations import Equations
-from ..model._layout import Block
+from ..ecology._long_run import Regime
+from ..model.community._community import Community
+from ..model.community._equations import Equations
+from ..model.community._layout import Block
+from ..model.environment._noise import MUTATION, stream
+from ..model.traits._constraints import constraint_on
 from ..selection._fitness import mutant_fitness
 
 _DRAWS, _DRAWS_IN_NOISE = 32, 8  # tried at once; most are lost to drift
-_INTEGER_KICK = 0.67  # a normal draw exceeds this in half of all mutants, which then step by one
+_MEDIAN_DEVIATE = 0.67  # a normal draw exceeds this in half of all mutants, which then step by one
 
 
 @kernel
@@ -26,19 +26,19 @@ def first_keys(_: Equations, seed: Array, replicate: Array) -> Array:
     return jax.random.key_data(jax.random.fold_in(stream(seed, MUTATION), replicate))
 
 
-class _Luck(NamedTuple):
+class _Draws(NamedTuple):
     key: Array  # for the next round
     parents: Array
-    kicks: Array
+    deviates: Array
     survival: Array
     waits: Array
 
 
 @kernel
-def _luck(equations: Equations, key: Array, draws: int) -> _Luck:
+def _drawn(equations: Equations, key: Array, draws: int) -> _Draws:
     key, now = jax.random.split(jax.random.wrap_key_data(key))
     keys, shape = jax.random.split(now, 4), equations.layout.morph_of_trait.shape
-    return _Luck(
+    return _Draws(
         jax.random.key_data(key),
         jax.random.uniform(keys[0], (draws,)),
         jax.vmap(lambda key: jax.random.normal(key, shape))(jax.random.split(keys[1], draws)).T,
@@ -59,45 +59,47 @@ def next_invader(
     c: Community, x: Traits, regime: Regime, mean: Densities, key: Array, size: Scalar
 ) -> Invader:
     """One round of mutants."""
-    luck = _luck(c.equations, key, _DRAWS_IN_NOISE if c.definition.noise else _DRAWS)
+    drawn = _drawn(c.equations, key, _DRAWS_IN_NOISE if c.definition.noise else _DRAWS)
     mutable = [
         (c.space.species[b.name].variance > 0).any(axis=0) if b.slots else 0 for b in c.layout
     ]
     abundance = concatenate(
         [total(b.by_stage(mean)) * m for b, m in zip(c.layout, mutable, strict=True)]
     )
-    parents = total(luck.parents * total(abundance) > xp.cumsum(abundance, axis=0)[:, None])
+    parents = total(drawn.parents * total(abundance) > xp.cumsum(abundance, axis=0)[:, None])
 
     mutants, fitness = [], 0.0
     for block in c.layout.with_traits:
         own = parents - c.layout.morph_of_trait[block.first_trait]
-        mutants.append(_mutate(c, block, x, xp.clip(own, 0, block.morphs - 1), luck.kicks, size))
+        mutants.append(
+            _mutate(c, block, x, xp.clip(own, 0, block.morphs - 1), drawn.deviates, size)
+        )
         value = mutant_fitness(c, block, mutants[-1], x, regime, 1)[0]
         fitness = xp.where((own >= 0) & (own < block.morphs), value, fitness)
 
     # Haldane's 2s, saturating. With a rate of 1 / size^2 the mean path is the canonical equation.
-    survives = luck.survival < -xp.expm1(-2 * fitness)
+    survives = drawn.survival < -xp.expm1(-2 * fitness)
     found = survives.any(axis=0)
     first = xp.where(found, xp.argmax(survives, axis=0), len(survives) - 1)
     everywhere = [
         xp.repeat(pick(y, first)[:, None], block.morphs, axis=1)
         for block, y in zip(c.layout.with_traits, mutants, strict=True)
     ]
-    wait = pick(luck.waits, first) * size**2 / total(abundance)
-    return Invader(found, wait, pick(parents, first), c.layout.join(everywhere), luck.key)
+    wait = pick(drawn.waits, first) * size**2 / total(abundance)
+    return Invader(found, wait, pick(parents, first), c.layout.join(everywhere), drawn.key)
 
 
 def _mutate(
-    c: Community, block: Block, x: Traits, parents: Array, kicks: Array, size: Scalar
+    c: Community, block: Block, x: Traits, parents: Array, deviates: Array, size: Scalar
 ) -> Phenotypes:
     space, whole = c.space.species[block.name], block.is_kind("integer")[:, None, None]
     y = xp.take_along_axis(block.by_trait(x), parents[None], axis=1)
-    kick = xp.take_along_axis(block.by_trait(kicks), parents[None, None], axis=1)[:, 0]
-    step = xp.sqrt(space.variance) * kick
+    deviate = xp.take_along_axis(block.by_trait(deviates), parents[None, None], axis=1)[:, 0]
+    step = xp.sqrt(space.variance) * deviate
     if space.covariance is not None:
         values, vectors = symmetric_eigenpairs(space.matrix[:, :, 0])
         root = vectors * xp.sqrt(xp.maximum(values, 0))
-        step = xp.where(space.free, (root[:, :, None] * kick).sum(axis=1), step)
-    step = xp.where(whole, xp.sign(step) * (xp.abs(kick) > _INTEGER_KICK), size * step)
+        step = xp.where(space.free, (root[:, :, None] * deviate).sum(axis=1), step)
+    step = xp.where(whole, xp.sign(step) * (xp.abs(deviate) > _MEDIAN_DEVIATE), size * step)
     projected = space.project(y + step, constraint_on(c, block, x))
     return xp.where(whole, xp.clip(y + step, space.low, space.high), projected)

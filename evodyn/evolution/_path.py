@@ -7,7 +7,7 @@ import numpy as np
 from .._status import AttractorKind, Status
 from .._types import Array
 from ..ecology._densities import driven_extinct, extinct_species
-from ..ecology._regime import Regime
+from ..ecology._long_run import Regime
 from ..ecology._residents import UNSTABLE_WARNING
 from ..ecology._trajectory import Trajectory
 from ..selection._evidence import Evidence, evidence_variables, shown_evidence

@@ -8,17 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._engine.drivers import in_groups
+from .._engine.lanes import one_lane, only_lane, under_trace, xp
 from .._errors import InputError, positive, whole_number
-from .._numerics.arrays import one_lane, only_lane, under_trace, xp
-from .._numerics.drivers import in_groups
 from .._result import Result, Variables, deliver, state_variables, verb
 from .._status import REMEDY, Status
 from .._types import Array, BySpecies, ByTrait, On, Params
 from ..ecology._residents import residents, resolve_on
 from ..ecology._simulate import MAX_SAVED_VALUES
-from ..model._checks import prepare
-from ..model._community import Community
 from ..model._model import Model
+from ..model.checks._prepare import prepare
+from ..model.community._community import Community
 from ..selection._invasion import needs_traits
 from ._history import Plan, histories
 
@@ -184,17 +184,17 @@ def substitutions(
         [[positive("duration", duration)], [positive("mutation_size", mutation_size)]]
     )
     saves = whole_number("saves", saves, 2, 10**6)
-    roomy = _with_vacancies(c, whole_number("max_morphs", max_morphs, 1, 16) + 1)
-    if (values := count * saves * (len(roomy.n0) + len(roomy.x0))) > MAX_SAVED_VALUES:
+    vacant = _with_vacancies(c, whole_number("max_morphs", max_morphs, 1, 16) + 1)
+    if (values := count * saves * (len(vacant.n0) + len(vacant.x0))) > MAX_SAVED_VALUES:
         raise InputError(
             f"That would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Lower saves."
         )
     if on == "equilibrium" or (on == "auto" and not under_trace()):
-        found = _replicates(roomy, Plan(span, size, "equilibrium", saves), count)
+        found = _replicates(vacant, Plan(span, size, "equilibrium", saves), count)
         if on == "equilibrium" or found._stable.all():
             return deliver(found, throw)
     if under_trace() or c.definition.noise or not residents(c, on).closed:
         return deliver(_replicates(c, Plan(span, size, on, saves, False), count), throw)
     return deliver(
-        _without_unused_places(_replicates(roomy, Plan(span, size, on, saves), count), c), throw
+        _without_unused_places(_replicates(vacant, Plan(span, size, on, saves), count), c), throw
     )

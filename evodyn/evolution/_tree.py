@@ -9,7 +9,7 @@ from .._result import Result, Variables, state_variables
 from .._status import Status
 from .._types import BySpecies, ByTrait
 from ..ecology._trajectory import Trajectory
-from ..model._community import Community
+from ..model.community._community import Community
 from ..strategy._strategy import Strategy
 from ._path import HELD_BACK
 

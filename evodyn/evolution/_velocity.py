@@ -5,31 +5,31 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import concatenate, lane_count, take_lanes, with_lanes, xp
-from .._numerics.drivers import when
-from .._numerics.linear import apply, block_diagonal, identity, product
+from .._engine.drivers import when
+from .._engine.lanes import concatenate, lane_count, take_lanes, with_lanes, xp
+from .._numerics.linear_algebra import apply, block_diagonal, identity, product
 from .._status import Status
 from .._types import Array, Densities, On, Traits
 from ..ecology._chart import move
 from ..ecology._equilibrium import Root, follow
 from ..ecology._kernels import WINDOW
-from ..ecology._orbit import Residents, averaged, readings_along
-from ..ecology._regime import Regime, resting
+from ..ecology._long_run import Regime, resting
+from ..ecology._orbit import Window, averaged, readings_along
 from ..ecology._residents import relocate
-from ..model._community import Community
-from ..model._constraints import allowed, project
-from ..model._readings import readings
+from ..model.community._community import Community
+from ..model.community._readings import readings
+from ..model.traits._constraints import allowed, project
 from ..selection._derivatives import gradient_at_rest, selection_at
 from ..selection._fitness import gradient_on
 
-BLOCKS = 8  # windows of orbit in one evaluation
+WINDOWS = 8  # windows of orbit in one evaluation
 _SETTLING_STEPS = 16 * WINDOW
 # Differences, in scales: along a projection that is linear nearby, on a cycle, and in noise.
 _EXACT_PROBE, _CYCLE_PROBE, _NOISY_PROBE = 1e-7, 1e-4, 0.03
 _LONGEST_FORECAST = 0.5  # of the densities, in the chart
 
 
-class Point(NamedTuple):
+class PathPoint(NamedTuple):
     x: Traits
     regime: Regime
     readings: Array
@@ -48,7 +48,7 @@ def _response(c: Community, n: Densities, gradient: Traits, x: Traits) -> Traits
     return xp.where(xp.isnan(gradient).all(axis=0), np.nan, response)
 
 
-def _equilibrium_near(c: Community, last: Point, x: Traits) -> Root:
+def _equilibrium_near(c: Community, last: PathPoint, x: Traits) -> Root:
     forecast = xp.nan_to_num(apply(last.drift, x - last.x))
     forecast = xp.minimum(xp.maximum(forecast, -_LONGEST_FORECAST), _LONGEST_FORECAST)
     return follow(c, move(c.layout, last.regime.n, forecast), c.space.inside(x), may_drop=False)
@@ -63,17 +63,15 @@ def _measured(
 ) -> tuple[Array, Array, Array, Regime]:
     """The gradient and its error, the mean readings, and the regime afterwards."""
 
-    def both(residents: Residents, _: None) -> Array:
-        return concatenate(
-            [gradient_on(residents), residents.orbit.mean(readings_along(residents))]
-        )
+    def both(window: Window, _: None) -> Array:
+        return concatenate([gradient_on(window), window.orbit.mean(readings_along(window))])
 
-    mean, error, end = averaged(c, x, regime, both, (len(x) + size,), BLOCKS)
+    mean, error, end = averaged(c, x, regime, both, (len(x) + size,), WINDOWS)
     persists = (regime.code == Status.CONVERGED) | (regime.code == Status.UNDECIDED)
     return xp.where(persists, mean[: len(x)], np.nan), error[: len(x)], mean[len(x) :], end
 
 
-def velocity_near(on: On, given: tuple[Community, Point], change: Traits) -> Traits:
+def velocity_near(on: On, given: tuple[Community, PathPoint], change: Traits) -> Traits:
     """At traits this far from a point, whose ecology they continue."""
     c, last = given
     x = project(c, last.x + change)
@@ -90,7 +88,7 @@ def velocity_near(on: On, given: tuple[Community, Point], change: Traits) -> Tra
     )
 
 
-def point_near(c: Community, last: Point, x: Traits, on: On) -> Point:
+def point_near(c: Community, last: PathPoint, x: Traits, on: On) -> PathPoint:
     if on != "equilibrium":
         return point_at(c, x, _attractor_near(c, last.regime, x, on))
     root = _equilibrium_near(c, last, x)
@@ -99,7 +97,7 @@ def point_near(c: Community, last: Point, x: Traits, on: On) -> Point:
     )
 
 
-def point_at(c: Community, x: Traits, regime: Regime) -> Point:
+def point_at(c: Community, x: Traits, regime: Regime) -> PathPoint:
     if regime.at_rest:
         return _at_rest(c, x, regime)
     gradient, error, means, regime = _measured(c, x, regime, len(readings(c, regime.n, x)))
@@ -110,10 +108,10 @@ def point_at(c: Community, x: Traits, regime: Regime) -> Point:
         (c, x, regime, response, means),
         np.zeros((size, size, 1)),
     )
-    return Point(x, regime, means, response, error, jacobian, xp.zeros((len(c.n0), *x.shape)))
+    return PathPoint(x, regime, means, response, error, jacobian, xp.zeros((len(c.n0), *x.shape)))
 
 
-def _at_rest(c: Community, x: Traits, regime: Regime) -> Point:
+def _at_rest(c: Community, x: Traits, regime: Regime) -> PathPoint:
     n, (gradient, _, jacobian, drift) = regime.n, selection_at(c, regime.n, x)
     free = c.space.free(n)
     gradient = xp.where(regime.code == Status.CONVERGED, gradient, np.nan)
@@ -123,7 +121,7 @@ def _at_rest(c: Community, x: Traits, regime: Regime) -> Point:
     unbounded = product(block_diagonal([space.matrix[:, :, 0] for space in spaces]), jacobian)
     hemmed = c.space.on_bound(x).any(axis=0) | bool(c.layout.simplexes or c.definition.constraints)
     jacobian = when(hemmed, _projected, (c, x, n, gradient, jacobian, response), unbounded)
-    return Point(x, regime, readings(c, n, x), response, 0 * x, jacobian, xp.nan_to_num(drift))
+    return PathPoint(x, regime, readings(c, n, x), response, 0 * x, jacobian, xp.nan_to_num(drift))
 
 
 def _columns(function: Callable[[Any, Array], Array], given: Any, matrix: Array) -> Array:

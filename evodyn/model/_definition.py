@@ -10,7 +10,7 @@ import numpy as np
 from .._errors import InputError, one_of
 from .._types import Setting
 from ._event import Event
-from ._ranges import Range
+from ._parameter_ranges import Range
 from ._species import Species
 
 Function = Callable[..., Any]

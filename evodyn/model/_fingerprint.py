@@ -7,11 +7,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._numerics.compiling import by_shape
-from ._build import evaluate
-from ._clock import equations_at
+from .._engine.kernels import by_shape
 from ._model import Model
-from ._surroundings import surroundings
+from .community._build import evaluate
+from .environment._noise import equations_at
+from .user_code._references import references
 
 SCHEME = "3-"  # a hash without it was made another way, and cannot be compared
 
@@ -52,7 +52,7 @@ def _add_constants(digest: Any, program: Any) -> None:
         digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
     for equation in getattr(program, "jaxpr", program).eqns:
         if "callback" in equation.params:  # the program shows nothing of what it does
-            digest.update(str(surroundings({"": equation.params["callback"]})).encode())
+            digest.update(str(references({"": equation.params["callback"]})).encode())
         for operand in equation.invars:  # the printed program abbreviates literal arrays
             if hasattr(operand, "val"):
                 digest.update(np.asarray(operand.val).tobytes())

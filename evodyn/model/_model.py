@@ -8,14 +8,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._engine.lanes import is_traced
 from .._errors import InputError, one_of, unknown, whole_number
-from .._numerics.arrays import is_traced
 from .._types import Params, Setting
 from ._definition import Definition, Function, check_definition
-from ._edits import up_to_date
 from ._event import Event
-from ._ranges import Range
+from ._parameter_ranges import Range
 from ._species import Species
+from .user_code._edits import up_to_date
 
 
 @dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)

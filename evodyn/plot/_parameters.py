@@ -17,7 +17,7 @@ from .._types import Params
 from ..ecology._simulate import simulate
 from ..evolution._lande import lande
 from ..model._model import Model
-from ..model._varying import check_varied, with_values
+from ..model._varied_names import check_varied, with_values
 from . import _curves
 from ._style import (
     COLOURS,

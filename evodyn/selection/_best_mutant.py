@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import concatenate, largest, total, xp
-from .._numerics.drivers import iterate
+from .._engine.drivers import iterate
+from .._engine.lanes import concatenate, largest, total, xp
 from .._numerics.rprop import Rprop, stride
 from .._types import Array, Phenotypes, Scalar
-from ..ecology._orbit import Residents
-from ..model._constraints import constraint_on, obeys
-from ..model._layout import Block, alone
+from ..ecology._orbit import Window
+from ..model.community._layout import Block, alone
+from ..model.traits._constraints import constraint_on, obeys
 from ._candidates import PER_STRATUM, REACH, integer_phenotypes, scatter
 from ._fitness import growth_rates, resident_rate
 
@@ -26,7 +26,7 @@ _FLAT = 1e-13  # the gain from a step of one scale, below which there is nowhere
 _FINEST_STEP = 1e-9  # rounding hides a peak's place within the root of its own size
 # A climber that has closed in this far, and can gain only this share of its deficit, gives up.
 _CLOSED_IN, _HOPELESS = 5e-3, 0.01
-NEAR = 0.1  # of the scale; nearer mutants share the resident's tilt
+NEAR = 0.1  # of the scale; nearer mutants share the resident's leftover gradient
 _MET = 0.02  # of the scale
 _HOME = 5e-3  # of the scale; a loser this close to a resident is only finding it again
 
@@ -34,10 +34,10 @@ _HOME = 5e-3  # of the scale; a loser this close to a resident is only finding i
 class Landscape(NamedTuple):
     """Fitness for one species' mutants, on one window of the orbit."""
 
-    residents: Residents
+    window: Window
     scale: Array
     # The gradient that a rounding or sampling error in the residents leaves. It is taken out.
-    tilt: Phenotypes
+    leftover: Phenotypes
     baseline: Scalar
 
 
@@ -55,34 +55,36 @@ def nearest_resident(
     return xp.argmax(-gaps, axis=0), gaps.min(axis=0)
 
 
-def tilt_at(
-    block: Block, residents: Phenotypes, scale: Array, tilt: Phenotypes, mutants: Phenotypes
+def leftover_at(
+    block: Block, residents: Phenotypes, scale: Array, leftover: Phenotypes, mutants: Phenotypes
 ) -> tuple[Array, Phenotypes]:
-    """What the tilt adds to the mutants' fitness, and to its gradient."""
+    """What the leftover gradient adds to the mutants' fitness, and to its gradient."""
     if block.morphs > 1:
         parent, gap = nearest_resident(block, residents, scale, mutants)
-        residents, tilt = (xp.take_along_axis(v, parent[None], axis=1) for v in (residents, tilt))
-        tilt = xp.where(gap < NEAR, tilt, 0.0)
-    return total(tilt * (mutants - residents)), tilt
+        residents, leftover = (
+            xp.take_along_axis(v, parent[None], axis=1) for v in (residents, leftover)
+        )
+        leftover = xp.where(gap < NEAR, leftover, 0.0)
+    return total(leftover * (mutants - residents)), leftover
 
 
 def _fitness(
     land: Landscape, block: Block, mutants: Phenotypes, slopes: bool, wanted: Array | None = None
 ) -> tuple[Array, Phenotypes | None]:
     """Minus infinity where a mutant is not allowed, or the model fails."""
-    c, x, _ = land.residents
-    value, gradient = growth_rates(land.residents, block, mutants, slopes, wanted)
-    added, tilt = tilt_at(block, block.by_trait(x), land.scale, land.tilt, mutants)
+    c, x, _ = land.window
+    value, gradient = growth_rates(land.window, block, mutants, slopes, wanted)
+    added, leftover = leftover_at(block, block.by_trait(x), land.scale, land.leftover, mutants)
     value = value - land.baseline - added
     value = xp.where(obeys(c, block, mutants, x) & ~xp.isnan(value), value, -np.inf)
-    return value, gradient - tilt if slopes else None
+    return value, gradient - leftover if slopes else None
 
 
-def find_peaks(residents: Residents, block: Block, tilt: Phenotypes) -> Peaks:
+def find_peaks(window: Window, block: Block, leftover: Phenotypes) -> Peaks:
     """The ends of the climbs, and then every combination of the integer traits."""
-    c, x, orbit = residents
+    c, x, orbit = window
     scale = block.by_trait(c.space.scale(x))[:, :1]
-    land = Landscape(residents, scale, tilt * orbit.closed, resident_rate(residents, block))
+    land = Landscape(window, scale, leftover * orbit.closed, resident_rate(window, block))
     found = []
     if not block.is_kind("integer").all():
         candidates = scatter(c, block, x, scale)
@@ -117,7 +119,7 @@ def _climb(land: Landscape, block: Block, starts: Phenotypes) -> Peaks:
 
 
 def _step(block: Block, land: Landscape, s: _Climb) -> _Climb:
-    (c, x, _), y = land.residents, s.y
+    (c, x, _), y = land.window, s.y
     space, layout = c.space.species[block.name], alone(block)
     value, gradient = _fitness(land, block, space.inside(y), True, s.climbing)
     better = s.climbing & (value >= s.best.fitness - _ROUNDING)
@@ -131,7 +133,7 @@ def _step(block: Block, land: Landscape, s: _Climb) -> _Climb:
     rprop = s.rprop.towards(direction)
     climbing = s.climbing & _worth_climbing(land, block, y, value, pull, rprop.sizes)
 
-    if block.stages or not land.residents.orbit.at_rest:  # every step is costly
+    if block.stages or not land.window.orbit.at_rest:  # every step is costly
         climbing &= ~_outdone(y, best.fitness, land.scale)
 
     moved = layout.normalised(stride(y, rprop.step, space.low, space.high, land.scale))
@@ -153,7 +155,7 @@ def _worth_climbing(
     gains = xp.abs(pull) * xp.maximum(xp.abs(y), land.scale)
     longest = largest(xp.where(pull != 0, sizes, 0.0))
     hopeless = (longest < _CLOSED_IN) & (total(gains * sizes) < -_HOPELESS * value)
-    gap = nearest_resident(block, block.by_trait(land.residents.x), land.scale, y)[1]
-    finest = xp.where(land.residents.orbit.closed, _FINEST_STEP, _CLOSED_IN / 10)
+    gap = nearest_resident(block, block.by_trait(land.window.x), land.scale, y)[1]
+    finest = xp.where(land.window.orbit.closed, _FINEST_STEP, _CLOSED_IN / 10)
     lost = (value < 0) & (hopeless | (gap < _HOME))
     return (total(gains) > _FLAT) & (longest > finest) & ~lost

@@ -5,12 +5,12 @@ import math
 
 import numpy as np
 
+from .._engine.lanes import TINY, column, under_trace, xp
 from .._errors import InputError
-from .._numerics.arrays import TINY, column, under_trace, xp
 from .._types import Array, Phenotypes, Traits
-from ..model._community import Community
-from ..model._constraints import constraint_on, obeys
-from ..model._layout import Block, alone
+from ..model.community._community import Community
+from ..model.community._layout import Block, alone
+from ..model.traits._constraints import constraint_on, obeys
 
 MAX_INTEGER_PHENOTYPES = 100_000
 REACH = 1000  # how many times its own scale an unbounded trait is searched

@@ -9,19 +9,19 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from .._numerics.arrays import TINY, concatenate, constant, largest, merge_axes, under_trace, xp
-from .._numerics.drivers import in_chunks
-from .._numerics.linear import block_diagonal, product, transpose
+from .._engine.drivers import in_chunks
+from .._engine.lanes import TINY, concatenate, constant, largest, merge_axes, under_trace, xp
+from .._numerics.linear_algebra import block_diagonal, product, transpose
 from .._numerics.perron import Perron, eigenvector_slopes, perron
 from .._types import Array, Densities, Phenotypes, Traits
 from ..ecology._chart import linearise
 from ..ecology._equilibrium import Root, restoring
 from ..ecology._totals import restraint
-from ..model import _kernels
-from ..model._community import Community
-from ..model._conservation import totals_by_traits
-from ..model._layout import Block
-from ..model._switches import either_side, for_gradients
+from ..model.community import _kernels
+from ..model.community._community import Community
+from ..model.community._conserved_totals import totals_by_traits
+from ..model.community._layout import Block
+from ..model.traits._switches import either_side, for_gradients
 
 T = TypeVar("T")
 _CORNER = 1e-6  # the relative difference of two one-sided slopes that is no rounding error...

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import column, concatenate, total, xp
-from .._numerics.drivers import when
+from .._engine.drivers import when
+from .._engine.lanes import column, concatenate, total, xp
 from .._result import Variables
 from .._types import Array, Phenotypes, Traits
-from ..ecology._orbit import Residents, over_windows
-from ..ecology._regime import Regime
-from ..model._community import Community
-from ..model._constraints import allowed, constraint_on, obeys
-from ..model._layout import Block, Layout, alone
+from ..ecology._long_run import Regime
+from ..ecology._orbit import Window, over_windows
+from ..model.community._community import Community
+from ..model.community._layout import Block, Layout, alone
+from ..model.traits._constraints import allowed, constraint_on, obeys
 from ._fitness import gradient_on, growth_rates
 
 DISTANCES = 10.0 ** np.arange(-7, -1)  # in scales
@@ -62,24 +62,24 @@ def net_selection(c: Community, n: Array, x: Traits, gradient: Traits) -> Traits
 
 
 def gather(
-    c: Community, x: Traits, regime: Regime, tilt: Traits, suspects: list[Traits]
+    c: Community, x: Traits, regime: Regime, leftover: Traits, suspects: list[Traits]
 ) -> Evidence:
     """Along each trait, and along two more directions that the verdicts rest on.
 
-    `tilt` is the gradient that is left. Where it is NaN or the orbit is open, the window's own is.
+    `leftover` is the gradient that is left. Where it is NaN or the orbit is open, the window's own is.
     """
 
-    def on_window(here: Residents, given: tuple[Any, ...], *_: object) -> Evidence:
-        tilt, suspects = given
-        unknown = xp.isnan(tilt).any(axis=0) | ~here.orbit.closed
-        tilt = when(unknown, _own_tilt, here, tilt)
-        return {b.name: _probe(here, b, tilt, suspects) for b in c.layout.with_traits}
+    def on_window(here: Window, given: tuple[Any, ...], *_: object) -> Evidence:
+        leftover, suspects = given
+        unknown = xp.isnan(leftover).any(axis=0) | ~here.orbit.closed
+        leftover = when(unknown, _own_leftover, here, leftover)
+        return {b.name: _probe(here, b, leftover, suspects) for b in c.layout.with_traits}
 
     blank = no_evidence(c.layout)
-    return over_windows(c.uncorrelated(), x, regime, on_window, (tilt, suspects), blank, 1)[0]
+    return over_windows(c.uncorrelated(), x, regime, on_window, (leftover, suspects), blank, 1)[0]
 
 
-def _own_tilt(here: Residents) -> Traits:
+def _own_leftover(here: Window) -> Traits:
     return net_selection(here.c, here.orbit.n[0], here.x, gradient_on(here))
 
 
@@ -100,15 +100,15 @@ def _mutants(c: Community, block: Block, x: Traits, suspects: list[Traits]) -> P
     return space.project(moved, constraint) if constraint else moved
 
 
-def _probe(here: Residents, block: Block, tilt: Traits, suspects: list[Traits]) -> Probes:
+def _probe(here: Window, block: Block, leftover: Traits, suspects: list[Traits]) -> Probes:
     (c, x, _), shape = here, (*_shape(block), -1)
     y, mutants = block.by_trait(x), _mutants(c, block, x, suspects)
     values = growth_rates(here, block, concatenate([y, mutants], axis=1))[0]
     resident, fitness = values[: block.morphs], values[block.morphs :]
     fitness = xp.where(obeys(c, block, mutants, x), fitness, np.nan).reshape(shape)
     mutants = mutants.reshape(block.width, *shape)
-    own, tilt = (v[:, None, None, None] for v in (y, block.by_trait(tilt)))
-    accounted = total(xp.where(mutants == own, 0.0, tilt * (mutants - own)))
+    own, leftover = (v[:, None, None, None] for v in (y, block.by_trait(leftover)))
+    accounted = total(xp.where(mutants == own, 0.0, leftover * (mutants - own)))
     return Probes(resident, mutants, fitness, fitness - resident - accounted)
 
 

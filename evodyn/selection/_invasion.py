@@ -5,23 +5,23 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.lanes import only_lane, xp
 from .._errors import InputError, one_of, whole_number
-from .._numerics.arrays import only_lane, xp
-from .._numerics.linear import transpose
+from .._numerics.linear_algebra import transpose
 from .._result import Result, Variables, deliver, state_variables, verb
 from .._status import AttractorKind, Status
 from .._types import Array, ByTrait, On, Params, Traits
 from ..ecology._kernels import WINDOW
-from ..ecology._orbit import DEFAULT_BLOCKS, Residents, averaged
-from ..ecology._regime import Regime
+from ..ecology._long_run import Regime
+from ..ecology._orbit import DEFAULT_WINDOWS, Window, averaged
 from ..ecology._residents import UNSTABLE_WARNING, residents
-from ..model._checks import prepare, refuse_moving_switches
-from ..model._community import Community
-from ..model._layout import Block, Layout
 from ..model._model import Model, dotted
+from ..model.checks._prepare import prepare, refuse_moving_switches
+from ..model.community._community import Community
+from ..model.community._layout import Block, Layout
 from ._fitness import gradient_and_hessian_on, mutant_fitness
 
-DEFAULT_SAMPLES = DEFAULT_BLOCKS * WINDOW
+DEFAULT_SAMPLES = DEFAULT_WINDOWS * WINDOW
 
 
 class OnResidents(Result):
@@ -125,7 +125,7 @@ def within_simplexes(layout: Layout, matrix: Array) -> Array:
     return transpose(layout.along_simplexes(transpose(layout.along_simplexes(matrix))))
 
 
-def blocks_for(samples: int) -> int:
+def windows_for(samples: int) -> int:
     return max(2, whole_number("samples", samples) // WINDOW)
 
 
@@ -184,13 +184,13 @@ def invasion_fitness(
     species = {name.split(".")[0] for name in mutants}
     if len(species) != 1:
         raise InputError("A mutant belongs to one species: give one or more traits of just one.")
-    block, blocks = c.layout[species.pop()], blocks_for(samples)
+    block, windows = c.layout[species.pop()], windows_for(samples)
     mutants, lead = _broadcast_mutants(c, block, mutants)
     columns = xp.concatenate([v.reshape(math.prod(lead), -1) for v in mutants.values()], axis=1).T
     regime = residents(c, on)
     value, error = (
         xp.where(regime.measurable == Status.CONVERGED, v, np.nan).reshape(lead)
-        for v in mutant_fitness(c, block, columns[..., None], c.x0, regime, blocks)
+        for v in mutant_fitness(c, block, columns[..., None], c.x0, regime, windows)
     )
     kept = only_lane((c, regime.measurable, regime.known_at_rest(False)))
     return deliver(InvasionFitness(*kept, value, error, mutants), throw)
@@ -213,14 +213,14 @@ def selection_gradient(
     """
     c = prepare(model, params, start)
     needs_traits(c)
-    blocks, regime, size = blocks_for(samples), residents(c, on), len(c.x0)
+    windows, regime, size = windows_for(samples), residents(c, on), len(c.x0)
 
-    def derivatives(residents: Residents, _: None) -> Array:
-        both = gradient_and_hessian_on(residents)
+    def derivatives(window: Window, _: None) -> Array:
+        both = gradient_and_hessian_on(window)
         gradient, hessian = c.layout.along_simplexes(both[0]), within_simplexes(c.layout, both[1:])
         return xp.concatenate([gradient[None], hessian])
 
-    mean, error, _ = averaged(c, c.x0, regime, derivatives, (size + 1, size), blocks)
+    mean, error, _ = averaged(c, c.x0, regime, derivatives, (size + 1, size), windows)
     code = regime.measurable
     known = [xp.where(code == Status.CONVERGED, v, np.nan) for v in (mean[0], error[0], mean[1:])]
     found = SelectionGradient(c, code, regime.known_at_rest(False), known[0], known[1], known[2])

@@ -6,19 +6,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import TINY, one_lane
+from .._engine.kernels import hot_kernel, kernel
+from .._engine.lanes import TINY, one_lane
 from .._numerics.autodiff import over_rows, value_and_jacobian
-from .._numerics.compiling import hot_kernel, kernel
-from .._numerics.exponential import exponentials, multiplied
-from .._numerics.linear import SMALL
+from .._numerics.linear_algebra import SMALL
+from .._numerics.matrix_exponential import exponentials, multiplied
 from .._numerics.perron import perron
 from .._types import Array, Densities, Phenotype, Phenotypes, Scalar, Traits
 from ..ecology._kernels import NODES
 from ..ecology._orbit import Orbit
-from ..model._clock import Noise, at_time
-from ..model._equations import Equations
-from ..model._kernels import log_growth
-from ..model._layout import Block
+from ..model.community._equations import Equations
+from ..model.community._kernels import log_growth
+from ..model.community._layout import Block
+from ..model.environment._noise import Noise, at_time
 
 _PIECES = 2  # of a step. Magnus's method below is of order four, and the solver of order eight.
 

@@ -5,20 +5,20 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.lanes import only_lane, total, under_trace
 from .._errors import InputError
-from .._numerics.arrays import only_lane, total, under_trace
 from .._result import Variables, deliver, verb
 from .._status import Status
 from .._types import Array, BySpecies, ByTrait, On, Params
-from ..ecology._orbit import Residents, averaged
+from ..ecology._orbit import Window, averaged
 from ..ecology._residents import residents
-from ..model._checks import prepare
-from ..model._layout import Block, alone
 from ..model._model import Model
-from ..model._room import unpadded
-from ..model._switches import either_side
+from ..model.checks._prepare import prepare
+from ..model.community._layout import Block, alone
+from ..model.community._padding import unpadded
+from ..model.traits._switches import either_side
 from ._derivatives import dominant
-from ._invasion import DEFAULT_SAMPLES, OnResidents, blocks_for, needs_traits
+from ._invasion import DEFAULT_SAMPLES, OnResidents, needs_traits, windows_for
 from ._kernels import matrix_and_slopes, shares_on_orbit
 
 _MOST_ON_AN_ORBIT = 400  # stages times traits, each of which is a derivative of the whole orbit
@@ -69,7 +69,7 @@ class Structure(OnResidents):
         }
 
 
-def _of_morph(here: Residents, block: Block, morph: int, y: Array) -> Array:
+def _of_morph(here: Window, block: Block, morph: int, y: Array) -> Array:
     """By stage: its share, its class's reproductive value (or at rest its own), and selection."""
     (c, x, orbit), equations = here, unpadded(here.c)
     own = block.by_stage(orbit.n.swapaxes(0, 1))[:, morph].swapaxes(0, 1)
@@ -90,7 +90,7 @@ def _of_morph(here: Residents, block: Block, morph: int, y: Array) -> Array:
     return np.concatenate([share[:, None], worth[:, None], selection], axis=1)
 
 
-def _table(block: Block, here: Residents, _: None) -> Array:
+def _table(block: Block, here: Window, _: None) -> Array:
     x = here.c.space.inside(here.x)
     sides = either_side(here.c, block, x)
     return np.mean(
@@ -132,7 +132,7 @@ def structure(
             )
         shape = block.morphs, *block.stages, 2 + block.width
         table = averaged(
-            c, c.x0, regime, functools.partial(_table, block), shape, blocks_for(samples)
+            c, c.x0, regime, functools.partial(_table, block), shape, windows_for(samples)
         )[0][..., 0]
         table = np.where(regime.measurable == Status.CONVERGED, table, np.nan)
         table[..., 1] /= table[..., 0] if regime.fluctuates else 1

@@ -4,13 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from .._numerics.arrays import choose, constant, largest, xp
-from .._numerics.drivers import in_groups, when
+from .._engine.drivers import in_groups, when
+from .._engine.lanes import choose, constant, largest, xp
 from .._status import AttractorKind, Status
 from .._types import Array, Traits
-from ..ecology._orbit import DEFAULT_BLOCKS, Spread, orbit_spread
-from ..ecology._regime import Regime, spectrum
-from ..model._community import Community
+from ..ecology._long_run import Regime, spectrum
+from ..ecology._orbit import DEFAULT_WINDOWS, Spread, orbit_spread
+from ..model.community._community import Community
 from ..selection._derivatives import selection_at
 from ._freedom import Slopes
 from ._kinks import STEEPENS, Kink
@@ -33,7 +33,7 @@ def assemble(
 ) -> Strategy:
     """The answer, in lanes. On an attractor, the traits' error and the slopes are `measured`."""
     error, slopes = measured or (xp.zeros_like(x), None)
-    spread = orbit_spread(c, x, regime, DEFAULT_BLOCKS)
+    spread = orbit_spread(c, x, regime, DEFAULT_WINDOWS)
     fixed, x, regime, mean = constant((c, x, regime, spread.mean[: len(c.n0)]))
     verdict, found = None, code == Status.CONVERGED
     end = xp.where(found | evolved, x, np.nan)

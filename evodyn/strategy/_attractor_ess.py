@@ -10,20 +10,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import TINY, concatenate
+from .._engine.lanes import TINY, concatenate
 from .._numerics.rprop import Rprop
 from .._progress import doing, report
 from .._status import Status
 from .._types import Traits
 from ..ecology._attractor_search import DEFAULT_STEPS
-from ..ecology._orbit import DEFAULT_BLOCKS
-from ..model._community import Community
-from ..model._constraints import project, slacks
+from ..ecology._orbit import DEFAULT_WINDOWS
+from ..model.community._community import Community
+from ..model.traits._constraints import project, slacks
 from ._conditions import candidate, net_gradient
 from ._ensemble import WIDEST, Pool, Sample, Sampler, free_axes, linear_fit
 from ._steps import distance_run, first_steps, gradient_step
 
-_FEWEST_BLOCKS, _MAX_BLOCKS = 2, 256  # windows of orbit for one resident
+_FEWEST_WINDOWS, _MAX_WINDOWS = 2, 256  # windows of orbit for one resident
 _MAX_ENSEMBLE = 1000
 _MAX_CLIMBS, _MAX_FITS = 120, 100
 _FIRST_WIDTH = 0.05
@@ -44,7 +44,7 @@ def search_on_attractor(
     sampler: Sampler, x: Traits, tolerance: float
 ) -> tuple[Sample, Traits, Status]:
     """The residents at the singular strategy, the standard error of its traits, and a status."""
-    here, error = sampler.at(x, _FEWEST_BLOCKS), np.zeros_like(x)
+    here, error = sampler.at(x, _FEWEST_WINDOWS), np.zeros_like(x)
     if not here.persists:
         return here, error, _why(here)
     sampler.move_to(here)
@@ -65,7 +65,7 @@ def search_on_attractor(
 
 def confirmed(sampler: Sampler, here: Sample, error: Traits) -> tuple[Sample, Traits, Status]:
     """Measured once more, for long enough to name the attractor."""
-    here = sampler.at(here.x, DEFAULT_BLOCKS, DEFAULT_STEPS)
+    here = sampler.at(here.x, DEFAULT_WINDOWS, DEFAULT_STEPS)
     if here.persists and here.regime.usable and here.regime.code != Status.EXTINCT:
         return here, error, Status.CONVERGED
     return here, error, _why(here)
@@ -81,7 +81,7 @@ def _climb(sampler: Sampler, here: Sample) -> tuple[Sample, Status]:
         x, rprop, overshot = gradient_step(c, here.regime.n, here.x, here.gradient, rprop)
         if overshot:
             break
-        new = sampler.at(project(c, x), _FEWEST_BLOCKS)
+        new = sampler.at(project(c, x), _FEWEST_WINDOWS)
         scale, run = c.space.scale(here.x), distance_run(c, here.x).max()
         if run > _RUNAWAY or (run > _FADED[0] and np.abs(here.gradient * scale).max() < _FADED[1]):
             return here, Status.DIVERGED
@@ -96,13 +96,13 @@ def _climb(sampler: Sampler, here: Sample) -> tuple[Sample, Status]:
 
 def _open_directions(c: Community, here: Sample) -> tuple[np.ndarray, np.ndarray]:
     """Which traits selection can move, and axes for them that keep to simplexes and constraints."""
-    x, n, walls = here.x, here.regime.n, slacks(c, here.x)
-    z = candidate(c, n, x, here.gradient, walls)
-    walls = walls._replace(normals=walls.normals * (z.forces > 0)[:, None])
-    net = net_gradient(c, z, here.gradient, walls)
+    x, n, limits = here.x, here.regime.n, slacks(c, here.x)
+    z = candidate(c, n, x, here.gradient, limits)
+    limits = limits._replace(normals=limits.normals * (z.multipliers > 0)[:, None])
+    net = net_gradient(c, z, here.gradient, limits)
     pressed = ((x <= c.space.low) & (net < 0)) | ((x >= c.space.high) & (net > 0))
     movable = c.space.free(n) & ~pressed
-    rows = concatenate([walls.normals, c.layout.simplex_rows]) * c.space.scale(x)
+    rows = concatenate([limits.normals, c.layout.simplex_rows]) * c.space.scale(x)
     return movable, free_axes(movable[:, 0], rows[..., 0])
 
 
@@ -133,7 +133,7 @@ def _estimate(centre: Sample, pool: Pool, reach: np.ndarray, back: np.ndarray) -
 class _Effort(NamedTuple):
     width: float  # of the window, in scales
     narrowest: float = 0.0  # that roughness has left usable
-    blocks: int = _FEWEST_BLOCKS
+    windows: int = _FEWEST_WINDOWS
     residents: int = 0  # the fewest to have in the next fit
 
 
@@ -149,9 +149,9 @@ def close_in(
         reach, back = axes * scale * effort.width, (axes / scale).T / effort.width
         within = np.abs(back @ (pool.x - here.x)).max(axis=0) <= 1
         pool = pool.only(within & np.all((pool.x == here.x) | movable, axis=0))
-        pool = pool.plus(sampler.around(here, reach, effort.blocks, effort.residents - pool.size))
+        pool = pool.plus(sampler.around(here, reach, effort.windows, effort.residents - pool.size))
         found = _estimate(here, pool, reach, back)
-        new = found and sampler.at(project(c, here.x + found.shift), _FEWEST_BLOCKS)
+        new = found and sampler.at(project(c, here.x + found.shift), _FEWEST_WINDOWS)
         if not (found and new and new.persists):
             effort, pool = effort._replace(width=effort.width / 4), empty
             continue
@@ -168,7 +168,7 @@ def close_in(
         if following is None:
             promised = np.all(error <= tolerance * np.maximum(scale / 10, 1))
             return here, error, bool(excess <= 1 or promised)
-        pool, effort = pool if following.blocks == effort.blocks else empty, following
+        pool, effort = pool if following.windows == effort.windows else empty, following
     return here, error, False
 
 
@@ -182,10 +182,10 @@ def _next_effort(
     blur = _RESOLVED * error / width
     shortfall = max(blur, excess if width <= _MARGIN * enough else 0.0)
     if shortfall > 1 and pool.size < _MAX_ENSEMBLE and found.distance < 4:  # sample more
-        if found.sampling_share < 0.5 or effort.blocks == _MAX_BLOCKS:
+        if found.sampling_share < 0.5 or effort.windows == _MAX_WINDOWS:
             return effort._replace(residents=2 * pool.size)
-        longer = math.ceil(effort.blocks * min((_MARGIN * shortfall) ** 2, 8))
-        return effort._replace(blocks=min(longer, _MAX_BLOCKS))
+        longer = math.ceil(effort.windows * min((_MARGIN * shortfall) ** 2, 8))
+        return effort._replace(windows=min(longer, _MAX_WINDOWS))
     if found.distance > 0.5:  # still on the way
         return effort._replace(width=min(1.5 * width, WIDEST)) if found.distance > 2 else effort
     if blur > 1:  # too rough: a wider window averages over more

@@ -10,7 +10,7 @@ from .._progress import doing
 from .._status import Status
 from .._types import Traits
 from ..ecology._orbit import averaged
-from ..model._constraints import project
+from ..model.traits._constraints import project
 from ..selection._fitness import gradient_and_hessian_on
 from ._attractor_ess import close_in, confirmed
 from ._ensemble import Sample, Sampler

@@ -10,43 +10,47 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._numerics.arrays import concatenate, constant, total, xp
-from .._numerics.linear import apply, identity, least_squares, transpose
+from .._engine.lanes import concatenate, constant, total, xp
+from .._numerics.linear_algebra import apply, identity, least_squares, transpose
 from .._types import Array, Densities, Traits
 from ..ecology._chart import held_residual, linearise, move
 from ..ecology._densities import present
-from ..model._community import Community
-from ..model._constraints import Slacks, slacks
-from ..model._space import TOUCHING
+from ..model.community._community import Community
+from ..model.traits._constraints import Slacks, slacks
+from ..model.traits._species_space import TOUCHING
 from ..selection._derivatives import derivatives, gradient_at_rest, residual_by_traits
 
 
 class Candidate(NamedTuple):
     n: Densities
     x: Traits
-    forces: Array  # one multiplier for each constraint
-    levels: Array  # one for each simplex: the gradient that the shares in use have in common
+    multipliers: Array  # one multiplier for each constraint
+    mean_gradients: (
+        Array  # one for each simplex: the gradient that the shares in use have in common
+    )
 
     @property
     def sections(self) -> np.ndarray:
         return np.cumsum([len(part) for part in self])[:-1]
 
     def moved(self, c: Community, step: Array) -> "Candidate":
-        dn, dx, dforces, dlevels = xp.split(step, self.sections)
+        dn, dx, by_multipliers, by_shares = xp.split(step, self.sections)
         n = move(c.layout, self.n, dn)
-        return Candidate(n, self.x + dx, self.forces + dforces, self.levels + dlevels)
+        return Candidate(
+            n, self.x + dx, self.multipliers + by_multipliers, self.mean_gradients + by_shares
+        )
 
 
-def candidate(c: Community, n: Densities, x: Traits, gradient: Traits, walls: Slacks) -> Candidate:
+def candidate(c: Community, n: Densities, x: Traits, gradient: Traits, limits: Slacks) -> Candidate:
     """With the multipliers that best balance the gradient in traits off their bounds."""
     sums, free = c.layout.simplex_rows, c.space.free(n)
     gradient = xp.where(free, gradient, 0.0)
-    if not len(walls.slack):
-        return Candidate(n, x, walls.slack, apply(sums, x * gradient))
-    touching = walls.slack <= TOUCHING
-    rows = concatenate([-walls.normals * touching[:, None], sums]) * (free & ~c.space.on_bound(x))
-    forces, levels = xp.split(least_squares(rows, rows, gradient), [len(touching)])
-    return Candidate(n, x, forces, levels)
+    if not len(limits.slack):
+        return Candidate(n, x, limits.slack, apply(sums, x * gradient))
+    touching = limits.slack <= TOUCHING
+    rows = concatenate([-limits.normals * touching[:, None], sums]) * (free & ~c.space.on_bound(x))
+    multipliers, mean_gradients = xp.split(least_squares(rows, rows, gradient), [len(touching)])
+    return Candidate(n, x, multipliers, mean_gradients)
 
 
 def balanced(c: Community, n: Densities, x: Traits) -> Candidate:
@@ -54,33 +58,37 @@ def balanced(c: Community, n: Densities, x: Traits) -> Candidate:
     return candidate(c, n, x, gradient_at_rest(c, n, x), slacks(c, x))
 
 
-def net_gradient(c: Community, z: Candidate, gradient: Traits, walls: Slacks) -> Traits:
+def net_gradient(c: Community, z: Candidate, gradient: Traits, limits: Slacks) -> Traits:
     """What is left of the gradient once the multipliers have had their say."""
-    if len(z.forces):
-        gradient = gradient + apply(transpose(walls.normals), z.forces)
-    if len(z.levels):
-        gradient = gradient - c.layout.over_simplexes(list(z.levels))
+    if len(z.multipliers):
+        gradient = gradient + apply(transpose(limits.normals), z.multipliers)
+    if len(z.mean_gradients):
+        gradient = gradient - c.layout.over_simplexes(list(z.mean_gradients))
     return xp.where(c.space.free(z.n), gradient, 0.0)
 
 
-def bending(forces: Array, second_derivatives: Array) -> Array:
+def bending(multipliers: Array, second_derivatives: Array) -> Array:
     """What curved constraints add to a derivative of the gradient."""
-    return total(forces[:, None, None] * second_derivatives) if len(forces) else 0.0
+    return total(multipliers[:, None, None] * second_derivatives) if len(multipliers) else 0.0
 
 
-def trait_conditions(c: Community, z: Candidate, gradient: Traits, walls: Slacks) -> Array:
+def trait_conditions(c: Community, z: Candidate, gradient: Traits, limits: Slacks) -> Array:
     """Net gradients, slacks, and each simplex's excess."""
     excess = apply(c.layout.simplex_rows, z.x) - 1
-    return concatenate([net_gradient(c, z, gradient, walls), walls.slack, excess])
+    return concatenate([net_gradient(c, z, gradient, limits), limits.slack, excess])
 
 
-def trait_jacobian(c: Community, z: Candidate, by_traits: Array, walls: Slacks) -> Array:
+def trait_jacobian(c: Community, z: Candidate, by_traits: Array, limits: Slacks) -> Array:
     """Their derivatives by the traits and multipliers, from that of the gradient by the traits."""
     sums, free = c.layout.simplex_rows, c.space.free(z.n)
-    if not (extra := len(z.forces) + len(sums)):
+    if not (extra := len(z.multipliers) + len(sums)):
         return xp.where(free[:, None], by_traits, 0.0)
-    top = [by_traits + bending(z.forces, walls.twist), transpose(walls.normals), -transpose(sums)]
-    bottom = [concatenate([walls.jacobian, sums]), np.zeros((extra, extra, 1))]
+    top = [
+        by_traits + bending(z.multipliers, limits.twist),
+        transpose(limits.normals),
+        -transpose(sums),
+    ]
+    bottom = [concatenate([limits.jacobian, sums]), np.zeros((extra, extra, 1))]
     return concatenate([xp.where(free[:, None], concatenate(top, 1), 0.0), concatenate(bottom, 1)])
 
 
@@ -92,13 +100,13 @@ def conditions(c: Community, z: Candidate) -> Array:
 
 def linearised(c: Community, z: Candidate) -> tuple[Array, Array]:
     """The whole system, and its derivatives by a step of the candidate."""
-    ecology, walls = linearise(c, z.n, c.space.inside(z.x)), slacks(c, z.x)
-    d, extra = derivatives(c, z.n, z.x), len(z.forces) + len(z.levels)
+    ecology, limits = linearise(c, z.n, c.space.inside(z.x)), slacks(c, z.x)
+    d, extra = derivatives(c, z.n, z.x), len(z.multipliers) + len(z.mean_gradients)
     none = np.zeros((len(z.n), extra, 1))
     top = concatenate([ecology.jacobian, residual_by_traits(c, z.n, z.x, ecology.gain), none], 1)
     felt = concatenate([xp.where(c.space.free(z.n)[:, None], d.by_densities, 0.0), transpose(none)])
-    bottom = concatenate([felt, trait_jacobian(c, z, d.hessian + d.by_residents, walls)], 1)
-    value = concatenate([ecology.residual, trait_conditions(c, z, d.gradient, walls)])
+    bottom = concatenate([felt, trait_jacobian(c, z, d.hessian + d.by_residents, limits)], 1)
+    value = concatenate([ecology.residual, trait_conditions(c, z, d.gradient, limits)])
     return value, concatenate([top, bottom])
 
 
@@ -106,7 +114,7 @@ def held(c: Community, z: Candidate) -> Array:
     """Which unknowns of a solution stay at zero or on their bound, whatever their condition."""
     pinned = ~c.space.free(z.n) | c.space.on_bound(z.x)
     idle = apply(c.layout.simplex_rows, ~pinned) == 0
-    return concatenate([~present(c, z.n), pinned, z.forces <= 0, idle])
+    return concatenate([~present(c, z.n), pinned, z.multipliers <= 0, idle])
 
 
 def active_conditions(c: Community, z: Candidate, step: Array) -> Array:
@@ -114,7 +122,9 @@ def active_conditions(c: Community, z: Candidate, step: Array) -> Array:
     space = c.space
     anchor = xp.where(z.x <= space.low, space.low, xp.where(z.x >= space.high, space.high, 0.0))
     anchor = xp.where(space.free(z.n), anchor, c.x0)
-    drift = concatenate([0 * z.n, anchor - constant(anchor), 0 * z.forces, 0 * z.levels])
+    drift = concatenate(
+        [0 * z.n, anchor - constant(anchor), 0 * z.multipliers, 0 * z.mean_gradients]
+    )
     return xp.where(held(c, z), step - drift, conditions(c, z.moved(c, step)))
 
 

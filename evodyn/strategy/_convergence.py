@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from .._numerics.arrays import TINY, concatenate, largest, total, xp
-from .._numerics.linear import (
+from .._engine.lanes import TINY, concatenate, largest, total, xp
+from .._numerics.linear_algebra import (
     block_diagonal,
     diagonal,
     diagonal_matrix,
@@ -15,7 +15,7 @@ from .._numerics.linear import (
     transpose,
 )
 from .._types import Array, Densities, Scalar, Traits
-from ..model._community import Community
+from ..model.community._community import Community
 from ._freedom import SIGNIFICANT, Freedom
 
 _UNDAMPED = 1e-9  # an eigenvalue whose real part is a smaller share of it is a neutral rotation

@@ -8,20 +8,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import lane_count
-from .._numerics.drivers import when
+from .._engine.drivers import when
+from .._engine.lanes import lane_count
 from .._progress import doing
 from .._status import AttractorKind
 from .._types import Array, Traits
-from ..ecology._course import windows_per_block
 from ..ecology._densities import reintroduce
 from ..ecology._kernels import WINDOW
-from ..ecology._orbit import DEFAULT_BLOCKS, averaged
-from ..ecology._regime import Regime
+from ..ecology._long_run import Regime
+from ..ecology._orbit import DEFAULT_WINDOWS, averaged
 from ..ecology._residents import relocate
-from ..model._community import Community
-from ..model._constraints import project
-from ..model._switches import BLUR_ON_ORBITS, switches
+from ..ecology._schedule import memory_factor
+from ..model.community._community import Community
+from ..model.traits._constraints import project
+from ..model.traits._switches import BLUR_ON_ORBITS, switches
 from ..selection._fitness import gradient_and_hessian_on, gradient_on
 from ._freedom import SIGNIFICANT, Slopes
 
@@ -90,15 +90,15 @@ class Sampler:
         self.rng = np.random.default_rng([c.seed.item(), 1])
         self.history = Pool.empty(len(c.x0))
 
-    def at(self, x: Traits, blocks: int, steps: int = _STEPS) -> Sample:
+    def at(self, x: Traits, windows: int, steps: int = _STEPS) -> Sample:
         c, t = self.c, self.t
         if c.definition.noise is not None:  # no draw of the noise is used twice
-            span = (steps + blocks * WINDOW) * windows_per_block(c)
+            span = (steps + windows * WINDOW) * memory_factor(c)
             t, self.t = t + span * np.arange(lane_count(x)), t + span * lane_count(x)
         regime = relocate(c, self.last.but(t=t), reintroduce(c, self.last.n), x, "attractor", steps)
 
         def measure(given: tuple[Traits, Regime]) -> tuple[Traits, Traits, Regime]:
-            return averaged(c, *given, gradient_on, (len(x),), blocks)
+            return averaged(c, *given, gradient_on, (len(x),), windows)
 
         nothing = np.nan * x, np.nan * x, regime
         gradient, error, regime = when(
@@ -111,7 +111,7 @@ class Sampler:
         if self.c.definition.noise is None:
             self.t = sample.regime.t
 
-    def around(self, centre: Sample, reach: np.ndarray, blocks: int, at_least: int = 0) -> Pool:
+    def around(self, centre: Sample, reach: np.ndarray, windows: int, at_least: int = 0) -> Pool:
         """Residents in mirrored pairs, within the box whose half-edges are the columns of `reach`.
 
         Those that do not persist are left out.
@@ -122,7 +122,7 @@ class Sampler:
         offsets = reach @ (self.rng.uniform(0.1, 1, size) * self.rng.choice([-1, 1], size)).T
         steps = WINDOW if centre.noisy else _STEPS  # a time average needs no name for its orbit
         found = self.at(
-            project(self.c, centre.x + np.hstack([offsets, -offsets])), blocks, steps
+            project(self.c, centre.x + np.hstack([offsets, -offsets])), windows, steps
         ).pool
         self.history = self.history.plus(found)
         return found
@@ -164,7 +164,7 @@ def measure_slopes(sampler: Sampler, centre: Sample, error: Traits) -> Slopes:
     scale = c.space.scale(centre.x)
     jacobian, uncertainty = _fitted_jacobian(sampler, centre, scale, np.max(error / scale))
     both, errors, _ = averaged(
-        c, centre.x, centre.regime, gradient_and_hessian_on, (size + 1, size), DEFAULT_BLOCKS
+        c, centre.x, centre.regime, gradient_and_hessian_on, (size + 1, size), DEFAULT_WINDOWS
     )
     # A search has shown the gradient to change sign here, though it may do so by a jump.
     doubt = np.hypot(centre.error, centre.gradient * (error > 0))

@@ -5,15 +5,15 @@ from typing import overload
 
 import numpy as np
 
+from .._engine.lanes import only_lane
 from .._errors import positive, whole_number
-from .._numerics.arrays import only_lane
 from .._result import deliver, verb
 from .._types import On, Params
 from ..ecology._attractor import MAX_STARTS
-from ..model._checks import prepare
-from ..model._community import Community
-from ..model._constraints import project
 from ..model._model import Model
+from ..model.checks._prepare import prepare
+from ..model.community._community import Community
+from ..model.traits._constraints import project
 from ..selection._invasion import needs_traits
 from ._integers import solve_with_integers, with_integer_convergence
 from ._search import Attempt

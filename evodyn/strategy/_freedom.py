@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import column, concatenate, largest, xp
-from .._numerics.linear import apply
+from .._engine.lanes import column, concatenate, largest, xp
+from .._numerics.linear_algebra import apply
 from .._types import Array, Densities, Scalar, Traits
-from ..model._community import Community
-from ..model._constraints import Slacks, allowed
+from ..model.community._community import Community
+from ..model.traits._constraints import Slacks, allowed
 from ._conditions import candidate, net_gradient
 
 SIGNIFICANT = 4  # standard errors
@@ -40,29 +40,31 @@ class Slopes(NamedTuple):
 class Freedom(NamedTuple):
     singular: Array
     movable: Array
-    forces: Array
+    multipliers: Array
     rows: Array  # of the active constraints and the simplexes, by a morph's own traits
     full_rows: Array  # the same, by every trait
     leftover: Traits  # the gradient along them, which rounding or sampling keeps from zero
 
 
-def freedom_at(c: Community, n: Densities, x: Traits, slopes: Slopes, walls: Slacks) -> Freedom:
+def freedom_at(c: Community, n: Densities, x: Traits, slopes: Slopes, limits: Slacks) -> Freedom:
     free, scale, sums = c.space.free(n), c.space.scale(x), c.layout.simplex_rows
     gradient, on_bound = xp.where(free, slopes.gradient, 0.0), c.space.on_bound(x)
-    z = candidate(c, n, x, gradient, walls)
-    net = net_gradient(c, z, gradient, walls)
+    z = candidate(c, n, x, gradient, limits)
+    net = net_gradient(c, z, gradient, limits)
     slope = apply(xp.where(free & ~on_bound, xp.abs(slopes.jacobian), 0.0), scale)
     tolerance = PRINTED * slope + _ROUNDING / scale + SIGNIFICANT * slopes.gradient_error
     tolerance = xp.where(free & xp.isfinite(tolerance), tolerance, 0.0)
     singular = _is_singular(c, x, free, gradient, tolerance)
     movable = free & ~(on_bound & (xp.abs(net) > xp.minimum(tolerance, _PRESSED / scale)))
-    active = (z.forces > _ACTIVE)[:, None]
+    active = (z.multipliers > _ACTIVE)[:, None]
     rows, full = (
         xp.where(movable, concatenate([w * active, sums]), 0.0)
-        for w in (walls.normals, walls.jacobian)
+        for w in (limits.normals, limits.jacobian)
     )
     full *= (rows != 0).any(axis=1, keepdims=True)
-    return Freedom(singular, movable, z.forces, rows, full, xp.where(movable & singular, net, 0.0))
+    return Freedom(
+        singular, movable, z.multipliers, rows, full, xp.where(movable & singular, net, 0.0)
+    )
 
 
 def _coupled(c: Community) -> np.ndarray:

@@ -7,9 +7,9 @@ import numpy as np
 
 from .._status import Kind, Status, Uninvadable
 from .._types import On, Traits
-from ..ecology._regime import Regime
+from ..ecology._long_run import Regime
 from ..ecology._residents import residents
-from ..model._community import Community
+from ..model.community._community import Community
 from ..selection._candidates import integer_phenotypes
 from ._invaders import invading_neighbours
 from ._solve import judge_start, solve, without_answer

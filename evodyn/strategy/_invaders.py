@@ -4,17 +4,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import concatenate, largest, pick, xp
+from .._engine.lanes import concatenate, largest, pick, xp
 from .._status import AttractorKind
 from .._types import Array, Phenotype, Scalar, Traits
-from ..ecology._orbit import DEFAULT_BLOCKS, Residents, over_windows
-from ..ecology._regime import Regime
-from ..model._community import Community
-from ..model._layout import Block
-from ..selection._best_mutant import NEAR, find_peaks, nearest_resident, tilt_at
+from ..ecology._long_run import Regime
+from ..ecology._orbit import DEFAULT_WINDOWS, Window, over_windows
+from ..model.community._community import Community
+from ..model.community._layout import Block
+from ..selection._best_mutant import NEAR, find_peaks, leftover_at, nearest_resident
 from ..selection._candidates import neighbours
-from ..selection._findings import pace
 from ..selection._fitness import mutant_fitness
+from ..selection._value_tests import pace
 from ._freedom import SIGNIFICANT
 
 # A smaller fitness is neutral: a hundred times or more the error of the resident state.
@@ -44,14 +44,14 @@ def neutral_band(c: Community, regime: Regime) -> Scalar:
 def find_invaders(
     c: Community, block: Block, x: Traits, regime: Regime, leftover: Traits, neutral: Scalar
 ) -> Invaders:
-    residents, tilt = block.by_trait(x), block.by_trait(leftover)
+    residents, leftover = block.by_trait(x), block.by_trait(leftover)
     scale = block.by_trait(c.space.scale(x))[:, :1]
-    band = neutral + 10 * regime.closed * largest(largest(tilt * scale))
+    band = neutral + 10 * regime.closed * largest(largest(leftover * scale))
 
-    def explore(here: Residents, given: tuple[Array, ...], *_: object) -> tuple[Array, Array]:
+    def explore(here: Window, given: tuple[Array, ...], *_: object) -> tuple[Array, Array]:
         """The top peak and the best distant one; and whether any distinct one is neutral."""
-        tilt, scale, band = given
-        y, fitness = find_peaks(here, block, tilt)
+        leftover, scale, band = given
+        y, fitness = find_peaks(here, block, leftover)
         gaps = nearest_resident(block, block.by_trait(here.x), scale, y)[1]
         # One window's noise makes a small peak beside the resident, which may hide a real one.
         chosen = [xp.argmax(f, axis=0) for f in (fitness, xp.where(gaps > NEAR, fitness, -np.inf))]
@@ -59,12 +59,12 @@ def find_invaders(
         return xp.stack([pick(y, k) for k in chosen], axis=1), tied
 
     nothing = np.zeros((block.width, 2, 1)), False
-    (peaks, tied), _ = over_windows(c, x, regime, explore, (tilt, scale, band), nothing, 1)
+    (peaks, tied), _ = over_windows(c, x, regime, explore, (leftover, scale, band), nothing, 1)
     top = peaks[:, :1]
     parent = pick(residents, nearest_resident(block, residents, scale, top)[0][0])[:, None]
     probes = concatenate([peaks, *[parent + share * (top - parent) for share in _ON_THE_WAY]], 1)
-    value, error = mutant_fitness(c, block, probes, x, regime, DEFAULT_BLOCKS)
-    value = value - tilt_at(block, residents, scale, tilt, probes)[0]
+    value, error = mutant_fitness(c, block, probes, x, regime, DEFAULT_WINDOWS)
+    value = value - leftover_at(block, residents, scale, leftover, probes)[0]
     sure = xp.where(xp.isnan(value), -np.inf, value - SIGNIFICANT * error)
     found, winner = (sure[:2] > band).any(axis=0), xp.argmax(sure[:2], axis=0)
     best = Mutant(
@@ -80,7 +80,7 @@ def invading_neighbours(
 ) -> tuple[Array, Array, Array, Array]:
     """Steps of one in an integer trait, and for each: allowed, fitness, and whether it wins."""
     mutants, allowed = neighbours(c, block, x)
-    fitness, error = mutant_fitness(c, block, mutants, x, regime, DEFAULT_BLOCKS)
+    fitness, error = mutant_fitness(c, block, mutants, x, regime, DEFAULT_WINDOWS)
     return (
         mutants,
         allowed,

@@ -8,15 +8,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import choose, largest, under_trace, xp
-from .._numerics.drivers import when
+from .._engine.drivers import when
+from .._engine.lanes import choose, largest, under_trace, xp
 from .._progress import doing
 from .._status import Status
 from .._types import Array, Densities, Scalar, Traits
 from ..ecology._equilibrium import follow
-from ..model._community import Community
-from ..model._constraints import project
-from ..model._switches import switches
+from ..model.community._community import Community
+from ..model.traits._constraints import project
+from ..model.traits._switches import switches
 from ..selection._derivatives import derivatives
 from ._conditions import Candidate
 from ._freedom import PRINTED

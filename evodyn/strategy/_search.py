@@ -5,18 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import choose, first_true, largest, xp
-from .._numerics.drivers import iterate, when
+from .._engine.drivers import iterate, when
+from .._engine.lanes import choose, first_true, largest, xp
 from .._progress import doing
 from .._status import Status
 from .._types import Array, Densities
 from ..ecology._densities import evolving_lost, lost
 from ..ecology._settling import LONGEST_BURN_IN, burn_in, find_equilibrium
-from ..model._community import Community
-from ..model._constraints import slacks
+from ..model.community._community import Community
+from ..model.traits._constraints import slacks
 from ._conditions import Candidate
 from ._steps import SHORT, distance_run
-from ._walk import EXACT_STEPS, Plan, Point, Walk, settle, walk
+from ._walk import EXACT_STEPS, Plan, Position, Walk, settle, walk
 
 
 class Attempt(enum.IntEnum):
@@ -63,7 +63,7 @@ def search(c: Community, first_attempt: Attempt) -> Found:
         first = _Outcome(
             z, c.x0, int(Status.PENDING), xp.where(viable, first_attempt, len(Attempt))
         )
-        start = settle(c, z.n, z.x, z.forces)
+        start = settle(c, z.n, z.x, z.multipliers)
         end = iterate(_attempt, lambda o: o.attempt < len(Attempt), (c, start), first)
         found = end.code == Status.CONVERGED
         code = xp.where(found & lost(c, end.z.n).any(axis=0), Status.EXTINCT, end.code)
@@ -75,7 +75,7 @@ def search(c: Community, first_attempt: Attempt) -> Found:
     return Found(*found, evolved=code == Status.CONVERGED)
 
 
-def _attempt(given: tuple[Community, Point], last: _Outcome) -> _Outcome:
+def _attempt(given: tuple[Community, Position], last: _Outcome) -> _Outcome:
     c, start = given
     w = walk(c, start, Plan(*[xp.take(setting, last.attempt) for setting in _PLANS]))
     code = xp.where((w.code == Status.CONVERGED) & _has_faded(c, w), Status.DIVERGED, w.code)

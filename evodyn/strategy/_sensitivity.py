@@ -5,19 +5,19 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._engine.kernels import kernel
+from .._engine.lanes import one_lane, only_lane, xp
+from .._engine.records import Static
 from .._errors import InputError
-from .._numerics.arrays import one_lane, only_lane, xp
-from .._numerics.compiling import kernel
-from .._numerics.linear import solve
-from .._numerics.records import Static
+from .._numerics.linear_algebra import solve
 from .._result import Result, Variables, deliver, state_variables, verb
 from .._status import AttractorKind, Status
 from .._types import Array, BySpecies, ByTrait, On, Params
-from ..model._build import evaluate
-from ..model._checks import prepare
-from ..model._community import Community
-from ..model._conservation import laws_of, with_totals
 from ..model._model import Model, unchecked
+from ..model.checks._prepare import prepare
+from ..model.community._build import evaluate
+from ..model.community._community import Community
+from ..model.community._conserved_totals import laws_of, with_totals
 from ._conditions import Candidate, active_conditions, active_jacobian, balanced
 from ._ess import singular_strategy
 from ._strategy import Strategy

@@ -4,19 +4,19 @@ import dataclasses
 
 import numpy as np
 
+from .._engine.drivers import when
+from .._engine.lanes import choose, column, constant, under_trace, xp
 from .._errors import InputError
-from .._numerics.arrays import choose, column, constant, under_trace, xp
-from .._numerics.drivers import when
 from .._status import AttractorKind, Status
 from .._types import Array, Densities, On, Traits
 from ..ecology._attractor_search import DEFAULT_STEPS
 from ..ecology._chart import linearise
 from ..ecology._equilibrium import Root
-from ..ecology._orbit import DEFAULT_BLOCKS, Spread
-from ..ecology._regime import Regime, resting, unknown_regime
+from ..ecology._long_run import Regime, resting, unknown_regime
+from ..ecology._orbit import DEFAULT_WINDOWS, Spread
 from ..ecology._residents import locate, residents, resolve_on
-from ..model._community import Community
-from ..selection._findings import jumps
+from ..model.community._community import Community
+from ..selection._value_tests import jumps
 from ._assemble import assemble
 from ._attractor_ess import search_on_attractor
 from ._attractor_kinks import kink_of, sharpen_on_attractor
@@ -157,7 +157,7 @@ def judge_start(c: Community, on: On) -> Strategy:
         x, regime, kink = _at_a_kink_if_close(c, regime)
         return assemble(c, regime.measurable, x, regime, kink=kink)
     sampler, error = Sampler(c, regime), np.zeros_like(c.x0)
-    here = sampler.at(c.x0, DEFAULT_BLOCKS, DEFAULT_STEPS)
+    here = sampler.at(c.x0, DEFAULT_WINDOWS, DEFAULT_STEPS)
     measured, kink = (error, measure_slopes(sampler, here, error)), kink_of(sampler, here)
     return assemble(
         c, regime.measurable, c.x0, regime, measured, kink=kink._replace(blur=0 * kink.blur)

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import TINY, concatenate, largest, total, xp
-from .._numerics.drivers import when
-from .._numerics.linear import determinant_sign, diagonal, plus_diagonal, solve, transpose
+from .._engine.drivers import when
+from .._engine.lanes import TINY, concatenate, largest, total, xp
+from .._numerics.linear_algebra import determinant_sign, diagonal, plus_diagonal, solve, transpose
 from .._numerics.rprop import Rprop, stride
 from .._types import Array, Densities, Scalar, Traits
-from ..model._community import Community
-from ..model._equations import TRACE
+from ..model.community._community import Community
+from ..model.community._equations import EMPTY_SHARE
 from ._conditions import Candidate
 
 SHORT = 1e-4  # of the scale: rounding spoils the tests of a shorter step, so it is always taken
@@ -87,12 +87,12 @@ def implicit_step(
     every kind of answer, on a bound or not, and its Jacobian stays regular where fitness is linear.
     """
     size, space = len(z.x), c.space
-    net, slack, excess = xp.split(value, [size, size + len(z.forces)])
-    room = xp.where(net > 0, space.high - z.x, z.x - space.low)
-    pinned = ~space.free(z.n) | (room <= 0)
+    net, slack, excess = xp.split(value, [size, size + len(z.multipliers)])
+    to_bound = xp.where(net > 0, space.high - z.x, z.x - space.low)
+    pinned = ~space.free(z.n) | (to_bound <= 0)
     # A constraint or a simplex has no say once all of its traits are pinned.
     idle = ~((jacobian[:size, size:] != 0) & ~pinned[:, None]).any(axis=0)
-    loose = (slack > z.forces + _LOOSE) | idle[: len(slack)]
+    loose = (slack > z.multipliers + _LOOSE) | idle[: len(slack)]
     held = concatenate([pinned, loose, idle[len(slack) :]])
 
     ones, net = xp.ones_like(value[size:]), xp.where(pinned, 0.0, net)
@@ -100,14 +100,14 @@ def implicit_step(
     matrix = xp.where(held[:, None] | unmoved, 0.0, -jacobian)
     units = concatenate([scale, ones])
     ridge = _RIDGE * (xp.abs(matrix) * units).max(axis=1) / units + TINY**0.5
-    damping = concatenate([xp.abs(net) / room + inertia, 0 * ones])
-    release = concatenate([0 * z.x, -z.forces, 0 * excess])
+    damping = concatenate([xp.abs(net) / to_bound + inertia, 0 * ones])
+    release = concatenate([0 * z.x, -z.multipliers, 0 * excess])
     matrix = plus_diagonal(matrix, xp.where(held, 1.0, damping + ridge))
     step = solve(matrix, xp.where(held, release, value))
 
     dx = xp.where(pinned, 0.0, step[:size])
     length = largest(dx / scale)
-    x = _kept_within_bounds(c, z.x, dx, xp.minimum(1, radius / length), net, room, scale)
+    x = _kept_within_bounds(c, z.x, dx, xp.minimum(1, radius / length), net, to_bound, scale)
     clearance = xp.minimum(xp.minimum(z.x - space.low, space.high - z.x), scale)
     cosine = total(dx * net) / xp.sqrt(
         total(xp.where(dx == 0, 0.0, dx**2 * inertia)) * total(net**2 / inertia)
@@ -115,12 +115,14 @@ def implicit_step(
     # Each active constraint flips the sign of the determinant.
     given = matrix, xp.where(pinned, np.inf, damping[:size]), (-1.0) ** total(~loose)
     return Proposal(
-        z=z._replace(x=xp.where(pinned, z.x, x), forces=z.forces + step[size : size + len(slack)]),
+        z=z._replace(
+            x=xp.where(pinned, z.x, x), multipliers=z.multipliers + step[size : size + len(slack)]
+        ),
         length=length,
         backwards=(cosine < _BACKWARDS) & (length > SHORT),
         to_a_saddle=when(length > SHORT, _turns_a_saddle_round, given, False),
         negligible=(xp.abs(dx) <= _NEGLIGIBLE[0] * clearance + _NEGLIGIBLE[1] * scale).all(axis=0),
-        residual=largest(concatenate([net * scale, xp.where(loose, z.forces, slack), excess])),
+        residual=largest(concatenate([net * scale, xp.where(loose, z.multipliers, slack), excess])),
     )
 
 
@@ -139,13 +141,13 @@ def _turns_a_saddle_round(given: tuple[Array, Traits, Scalar]) -> Array:
 
 
 def _kept_within_bounds(
-    c: Community, x: Traits, dx: Traits, share: Scalar, net: Traits, room: Traits, scale: Traits
+    c: Community, x: Traits, dx: Traits, share: Scalar, net: Traits, to_bound: Traits, scale: Traits
 ) -> Traits:
     """The fraction-to-the-boundary rule: a step lands on a bound only from very close by."""
     low, high = c.space.low, c.space.high
     step = xp.minimum(
         xp.maximum(share * dx, _TO_THE_BOUNDARY * (low - x)), _TO_THE_BOUNDARY * (high - x)
     )
-    close = np.where(c.space.is_kind("simplex"), TRACE, _LANDING) * scale
-    lands = (room < close) & (xp.sign(net) * dx > _LANDING_STEP * room)
+    close = np.where(c.space.is_kind("simplex"), EMPTY_SHARE, _LANDING) * scale
+    lands = (to_bound < close) & (xp.sign(net) * dx > _LANDING_STEP * to_bound)
     return c.layout.normalised(xp.where(lands, xp.where(net > 0, high, low), x + step))

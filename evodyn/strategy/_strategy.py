@@ -10,8 +10,8 @@ from .._types import Array, ByTrait, Traits
 from ..ecology._attractor import Resident
 from ..ecology._densities import driven_extinct, extinct_species
 from ..ecology._residents import UNSTABLE_WARNING
-from ..model._layout import alone
-from ..model._switches import switches
+from ..model.community._layout import alone
+from ..model.traits._switches import switches
 from ..selection._evidence import evidence_variables, shown_evidence
 from ..selection._invasion import hessian_blocks
 from ._kinks import Kink

@@ -4,17 +4,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._numerics.arrays import TINY, first_true, largest, total, under_trace, xp
+from .._engine.lanes import TINY, first_true, largest, total, under_trace, xp
 from .._progress import doing
 from .._status import Kind, Status, Uninvadable
 from .._types import Array, Densities, Scalar, Traits
-from ..ecology._regime import Regime
-from ..model._community import Community
-from ..model._constraints import slacks
-from ..model._switches import switches
+from ..ecology._long_run import Regime
+from ..model.community._community import Community
+from ..model.traits._constraints import slacks
+from ..model.traits._switches import switches
 from ..selection._evidence import Evidence, gather, net_selection, no_evidence
-from ..selection._findings import Findings, lacks_slope, pace, read
 from ..selection._invasion import within_simplexes
+from ..selection._value_tests import Findings, lacks_slope, pace, read
 from ._conditions import bending
 from ._convergence import Convergence, convergence, in_scales, largest_entry, top_eigenpair
 from ._freedom import SIGNIFICANT, Freedom, Slopes, freedom_at
@@ -124,12 +124,14 @@ class _Local(NamedTuple):
 def _locally(
     c: Community, x: Traits, regime: Regime, mean: Densities, slopes: Slopes, at_kink: Array
 ) -> _Local:
-    plain, scale, walls = c.uncorrelated(), c.space.scale(x), slacks(c, x)
-    freedom = freedom_at(plain, mean, x, slopes, walls)
+    plain, scale, limits = c.uncorrelated(), c.space.scale(x), slacks(c, x)
+    freedom = freedom_at(plain, mean, x, slopes, limits)
     freedom = freedom._replace(leftover=xp.where(at_kink & regime.closed, 0.0, freedom.leftover))
-    curvature = in_scales(slopes.hessian + bending(freedom.forces, walls.curvature), freedom, scale)
+    curvature = in_scales(
+        slopes.hessian + bending(freedom.multipliers, limits.curvature), freedom, scale
+    )
     top, split = top_eigenpair(curvature, freedom.rows * scale, freedom.movable)
-    jacobian = slopes.jacobian + bending(freedom.forces, walls.twist)
+    jacobian = slopes.jacobian + bending(freedom.multipliers, limits.twist)
     given = mean, jacobian, slopes.jacobian_error, freedom, scale
     converges = convergence(plain, *given)
     if any(space.covariance is not None for space in c.space.species.values()):

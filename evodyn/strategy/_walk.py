@@ -6,16 +6,16 @@ turns into Newton's method as it arrives.
 
 from typing import NamedTuple
 
-from .._numerics.arrays import TINY, choose, first_true, largest, total, xp
-from .._numerics.drivers import iterate
-from .._numerics.linear import apply, transpose
+from .._engine.drivers import iterate
+from .._engine.lanes import TINY, choose, first_true, largest, total, xp
+from .._numerics.linear_algebra import apply, transpose
 from .._status import Status
 from .._types import Array, Densities, Scalar, Traits
 from ..ecology._chart import move
 from ..ecology._densities import evolving_lost, reintroduce
 from ..ecology._equilibrium import follow
-from ..model._community import Community
-from ..model._constraints import project, slacks
+from ..model.community._community import Community
+from ..model.traits._constraints import project, slacks
 from ..selection._derivatives import selection_at
 from ._conditions import Candidate, net_gradient, trait_conditions, trait_jacobian
 from ._steps import SHORT, Proposal, distance_run, implicit_step, mobility
@@ -42,7 +42,7 @@ class Plan(NamedTuple):
     follows_selection: Array  # or else every step is Newton's, and may lead to a repeller
 
 
-class Point(NamedTuple):
+class Position(NamedTuple):
     z: Candidate
     value: Array  # the conditions on the traits
     jacobian: Array
@@ -52,7 +52,7 @@ class Point(NamedTuple):
 
 
 class Walk(NamedTuple):
-    here: Point
+    here: Position
     proposal: Proposal  # the next step
     pseudo_time: Scalar
     radius: Scalar
@@ -64,19 +64,21 @@ class Walk(NamedTuple):
     steps: Array
 
 
-def settle(c: Community, n: Densities, x: Traits, forces: Array) -> Point:
+def settle(c: Community, n: Densities, x: Traits, multipliers: Array) -> Position:
     root = follow(c, reintroduce(c, n), c.space.inside(x), last_step=_SETTLED)
-    selection, walls = selection_at(c, root.n, x, root), slacks(c, x)
+    selection, limits = selection_at(c, root.n, x, root), slacks(c, x)
     # The simplexes' multipliers enter linearly, so their best values are known at once.
-    z = Candidate(root.n, x, forces, x[:0])
+    z = Candidate(root.n, x, multipliers, x[:0])
     z = z._replace(
-        levels=apply(c.layout.simplex_rows, x * net_gradient(c, z, selection.gradient, walls))
+        mean_gradients=apply(
+            c.layout.simplex_rows, x * net_gradient(c, z, selection.gradient, limits)
+        )
     )
-    value = trait_conditions(c, z, selection.gradient, walls)
+    value = trait_conditions(c, z, selection.gradient, limits)
     persists = root.solved & ~evolving_lost(c, root.n) & ~xp.isnan(value).any(axis=0)
-    jacobian = trait_jacobian(c, z, selection.jacobian, walls)
+    jacobian = trait_jacobian(c, z, selection.jacobian, limits)
     fastest_rate = xp.maximum(largest(largest(root.jacobian)), 1.0)
-    return Point(z, value, jacobian, selection.response, persists, fastest_rate)
+    return Position(z, value, jacobian, selection.response, persists, fastest_rate)
 
 
 def _forecast(jacobian: Array, step: Array) -> Array:
@@ -84,7 +86,7 @@ def _forecast(jacobian: Array, step: Array) -> Array:
     return total(xp.where(step[:, None] == 0, 0.0, transpose(jacobian) * step[:, None]))
 
 
-def _predicted(c: Community, here: Point, proposal: Proposal) -> Candidate:
+def _predicted(c: Community, here: Position, proposal: Proposal) -> Candidate:
     """With the densities' linear response to the step."""
     x = project(c, proposal.z.x) if c.definition.constraints else proposal.z.x
     change = xp.nan_to_num(_forecast(here.response, x - here.z.x))
@@ -92,19 +94,19 @@ def _predicted(c: Community, here: Point, proposal: Proposal) -> Candidate:
     return proposal.z._replace(n=move(c.layout, here.z.n, change), x=x)
 
 
-def _speed_and_scale(c: Community, here: Point) -> tuple[Traits, Traits]:
+def _speed_and_scale(c: Community, here: Position) -> tuple[Traits, Traits]:
     scale = c.space.scale(here.z.x)
     return mobility(c, here.z.x, here.value[: len(scale)], scale), scale
 
 
-def _propose(c: Community, here: Point, pseudo_time: Scalar, radius: Scalar) -> Proposal:
+def _propose(c: Community, here: Position, pseudo_time: Scalar, radius: Scalar) -> Proposal:
     speed, scale = _speed_and_scale(c, here)
     inertia = 1 / (pseudo_time * speed)
     proposal = implicit_step(c, here.z, here.value, here.jacobian, scale, inertia, radius)
     return proposal._replace(z=_predicted(c, here, proposal))
 
 
-def walk(c: Community, start: Point, plan: Plan) -> Walk:
+def walk(c: Community, start: Position, plan: Plan) -> Walk:
     speed, scale = _speed_and_scale(c, start)
     # Pseudo-time starts short enough for the first step to follow selection.
     fastest = largest(speed * start.value[: len(scale)] / scale)
@@ -146,7 +148,7 @@ def _try_step(c: Community, plan: Plan, w: Walk) -> Walk:
     """Take or refuse the proposal, and adapt the pseudo-time and the trust region."""
     here, proposal = w.here, w.proposal
     speed, scale = _speed_and_scale(c, here)
-    new = settle(c, proposal.z.n, proposal.z.x, proposal.z.forces)
+    new = settle(c, proposal.z.n, proposal.z.x, proposal.z.multipliers)
     error = _forecast_error(c, here, new, speed, scale)
     taken = xp.minimum(proposal.length, w.radius)
 
@@ -177,7 +179,7 @@ def _try_step(c: Community, plan: Plan, w: Walk) -> Walk:
     return after._replace(code=first_true(endings, Status.PENDING))
 
 
-def _pull(point: Point, speed: Traits) -> Scalar:
+def _pull(point: Position, speed: Traits) -> Scalar:
     return total(speed * point.value[: len(speed)] ** 2)
 
 
@@ -188,7 +190,9 @@ def _next_time(w: Walk, accepted: Array, error: Scalar) -> Scalar:
     return xp.minimum(w.pseudo_time * factor, ENDLESS)
 
 
-def _forecast_error(c: Community, here: Point, new: Point, speed: Traits, scale: Traits) -> Scalar:
+def _forecast_error(
+    c: Community, here: Position, new: Position, speed: Traits, scale: Traits
+) -> Scalar:
     """The error of the linear forecast of the gradient, relative to the gradient."""
     size = len(scale)
     step = xp.concatenate([a - b for a, b in zip(new.z[1:], here.z[1:], strict=True)])

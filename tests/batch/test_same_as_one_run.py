@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import evodyn as ed
-from evodyn._numerics.arrays import only_lane
-from evodyn._numerics.fusion import kept
-from evodyn._numerics.scalar_loop import scalar_loop
-from evodyn._numerics.scopes import model_scope
+from evodyn._engine.fusion import kept
+from evodyn._engine.lanes import only_lane
+from evodyn._engine.scalar_loop import scalar_loop
+from evodyn._jaxpr.scopes import model_scope
 from evodyn.evolution._lande import LANDE
-from evodyn.model._checks import prepare
+from evodyn.model.checks._prepare import prepare
 
 SPECIAL = np.array([0, 1, -1, 2, 3, 8, 0.5, -2.5, np.nan, np.inf, -np.inf])
 # Each takes two vectors of three numbers. No rounding error meets a jump in any one of them.

@@ -17,12 +17,12 @@ import xarray as xr
 from zoo import FISH
 
 import evodyn as ed
-from evodyn._numerics.stepping import Method
+from evodyn._numerics.ode.step_control import Method
 from evodyn.batch import _solve_job, _time_job
 from evodyn.batch._stores import ZarrStore
 from evodyn.ecology._run import ECOLOGY, empty_tally
 from evodyn.evolution._lande import LANDE
-from evodyn.model._communities import communities
+from evodyn.model.community._at_points import communities
 
 SOURCE = """
 import jax.numpy as jnp

@@ -6,8 +6,8 @@ import xarray as xr
 from zoo import FISH, fish_dynamics, fish_like
 
 import evodyn as ed
-from evodyn._numerics import vector_math
-from evodyn._numerics.scalar_loop import scalar_loop
+from evodyn._engine import vector_math
+from evodyn._engine.scalar_loop import scalar_loop
 
 
 def plain_loop(r, steps):

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import evodyn as ed
-from evodyn.diagrams._contours import Crossing, contours
+from evodyn._numerics.contours import Crossing, contours
 
 FINCH = ed.catalog.load("gaussian-competition")
 

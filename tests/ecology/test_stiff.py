@@ -7,8 +7,8 @@ from numpy.testing import assert_allclose
 from scipy.integrate import solve_ivp
 
 import evodyn as ed
-from evodyn._numerics import stiff
-from evodyn._numerics.dense_output import Path
+from evodyn._numerics.ode import stiff
+from evodyn._numerics.ode.dense_output import Path
 
 SITES = 12
 START = np.linspace(1, 2, SITES)

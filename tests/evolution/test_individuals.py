@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 from zoo import FISH, one_species
 
 import evodyn as ed
-from evodyn.evolution.variation import _replicates
+from evodyn.variation import _replicates
 
 STILL = {"mutation_rate": 0, "mutation_size": 0}
 ONE = STILL | {"size": 1, "saves": 2}
@@ -166,7 +166,7 @@ def test_a_replicate_is_the_same_in_any_batch_and_room_grows():
 
 
 def test_a_population_that_outgrows_the_limit_stops_with_a_status(monkeypatch):
-    monkeypatch.setattr(_replicates, "MAX_ROOM", 32)
+    monkeypatch.setattr(_replicates, "MAX_CAPACITY", 32)
     with pytest.raises(ed.NoAnswer, match="more phenotypes than the limit") as caught:
         ed.individuals(FISH, 60, **OUTBREAK)
     run = caught.value.result

@@ -8,9 +8,9 @@ from scipy.integrate import quad
 from scipy.optimize import brentq, minimize
 
 import evodyn as ed
-from evodyn._numerics import runge_kutta, stiff
-from evodyn._numerics.drivers import iterate, when
-from evodyn._numerics.linear import determinant_sign, plus_diagonal, solve
+from evodyn._engine.drivers import iterate, when
+from evodyn._numerics.linear_algebra import determinant_sign, plus_diagonal, solve
+from evodyn._numerics.ode import runge_kutta, stiff
 from evodyn._numerics.perron import perron
 from evodyn._numerics.projection import onto_polyhedron, onto_simplex
 

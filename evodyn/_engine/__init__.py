@@ -1,0 +1,1 @@
+"""How algorithms run: arrays with lanes, drivers, compiled kernels and their caches."""

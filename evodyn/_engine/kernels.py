@@ -1,0 +1,277 @@
+"""Kernels: JAX functions of one point, compiled when first needed and called with lanes."""
+
+import contextlib
+import functools
+import gc
+import math
+import os
+import threading
+import time
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._progress import doing
+from .._types import Array
+from .lanes import ARRAYS, lane_count, one_lane, only_lane, under_trace, with_lanes
+
+T = TypeVar("T")
+
+_WIDEST = 2048  # lanes in one call
+_VALUES_PER_CALL = 2**17  # in and out; more would leave the cache
+_WORTH_OPTIMISING = 40_000  # values; below this, optimising takes longer than all calls together
+_WORTH_A_THREAD = 1e-3  # seconds; waking one takes a tenth of this
+_LOOP_PASSES = 50  # assumed of a loop whose length is not known
+_CPU_OPTIONS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # One call to that library stops XLA from compiling the loop around it as a whole.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+
+
+class Shape(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+
+
+def by_shape(function: Callable[..., T]) -> Callable[..., T]:
+    """Remember a function's result for each set of shapes, which it gets in place of arrays."""
+
+    @functools.lru_cache(maxsize=256)
+    def remembered(structure: Any, leaves: tuple[Any, ...]) -> Any:
+        shapes = [jax.ShapeDtypeStruct(*v) if isinstance(v, Shape) else v for v in leaves]
+        with jax.core.eval_context():
+            return function(*structure.unflatten(shapes))
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        shapes = [Shape(v.shape, v.dtype) if isinstance(v, ARRAYS) else v for v in leaves]
+        return remembered(structure, tuple(shapes))
+
+    return call
+
+
+def compile_lowered(lowered: Any, level: int, scalars: bool = False) -> Any:
+    """Compile with as many of the CPU's options as this version of XLA knows."""
+    # The older emitters compile in half the time, but can take minutes over a loop of scalars.
+    options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": scalars}
+    options = _CPU_OPTIONS | options
+    options = options if jax.default_backend() == "cpu" else {}
+    compiler = ThreadPoolExecutor(1)  # so that Ctrl-C need not wait for XLA
+    try:
+        while True:
+            try:
+                return compiler.submit(lowered.compile, options).result()
+            except jax.errors.JaxRuntimeError as error:
+                if not (unknown := [name for name in options if name in str(error)]):
+                    raise
+                del options[unknown[0]]
+    finally:
+        compiler.shutdown(wait=False)
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@functools.cache
+def _cores() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(core_count(), "evodyn")
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """Tracing makes many objects and little garbage. Looking for it takes a fifth of the time."""
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if collecting:
+            gc.enable()
+
+
+def work(jaxpr: Any) -> int:
+    """Roughly how many values a program computes."""
+    count = 0
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        inner = [v for v in jax.tree.leaves(list(equation.params.values())) if hasattr(v, "eqns")]
+        passes = _LOOP_PASSES if equation.primitive.name == "while" else 1
+        count += equation.params.get("length", passes) * sum(map(work, inner))
+        count += 0 if inner else sum(math.prod(v.aval.shape) for v in equation.outvars)
+    return count
+
+
+def largest_array(jaxpr: Any) -> int:
+    """The number of values in it."""
+    sizes = [0]
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        inner = [v for v in jax.tree.leaves(list(equation.params.values())) if hasattr(v, "eqns")]
+        sizes += [*map(largest_array, inner), *[math.prod(v.aval.shape) for v in equation.outvars]]
+    return max(sizes)
+
+
+class _Program:
+    """A kernel for one set of shapes."""
+
+    def __init__(
+        self, function: Callable[..., Any], structure: Any, leaves: tuple[Any, ...], hot: bool
+    ) -> None:
+        def of_arrays(*arrays: Array) -> Any:
+            given = iter(arrays)
+            return function(
+                *structure.unflatten([next(given) if isinstance(v, Shape) else v for v in leaves])
+            )
+
+        of_arrays.__name__ = function.__name__
+        self.one_point, self.hot = jax.jit(of_arrays), hot
+        self.shapes = [v for v in leaves if isinstance(v, Shape)]
+        self.groups = {
+            dtype: [k for k, v in enumerate(self.shapes) if v.dtype == dtype]
+            for dtype in dict.fromkeys(v.dtype for v in self.shapes)
+        }
+        self.executables: dict[bool, tuple[Any, int]] = {}
+        self.compiling = threading.Lock()  # a sweep's threads all want a kernel at once
+
+    def traced(self, arrays: list[Array]) -> Any:
+        if (lanes := lane_count(arrays)) == 1:
+            return one_lane(self.one_point(*only_lane(arrays)))
+        return jax.vmap(self.one_point, -1, -1)(*with_lanes(arrays, lanes))
+
+    def _unpacked(self, *packs: Array) -> Any:
+        """At one point."""
+        arrays: dict[int, Array] = {}
+        for pack, members in zip(packs, self.groups.values(), strict=True):
+            sizes = [math.prod(self.shapes[k].shape) for k in members]
+            for k, values in zip(members, jax.lax.split(pack, sizes), strict=True):
+                arrays[k] = values.reshape(self.shapes[k].shape)
+        return self.one_point(*[arrays[k] for k in sorted(arrays)])
+
+    def _in_turn(self, count: Array, *packs: Array) -> Any:
+        """The first few lanes. On a CPU, one compiled loop beats vmap over tiny arrays."""
+        if jax.default_backend() != "cpu":
+            return jax.vmap(self._unpacked, -1)(*packs)
+        width = packs[0].shape[-1]
+
+        def lane(k: Array, results: Any) -> Any:
+            found = self._unpacked(*[jax.lax.dynamic_index_in_dim(p, k, 1, False) for p in packs])
+            return jax.tree.map(
+                lambda whole, v: jax.lax.dynamic_update_index_in_dim(whole, v, k, 0), results, found
+            )
+
+        blank = jax.tree.map(
+            lambda v: jnp.zeros((width, *v.shape), v.dtype), self._trace().out_info
+        )
+        return jax.lax.fori_loop(0, count, lane, blank)
+
+    def _packed(self, arrays: list[Array], lanes: int, capacity: int) -> list[np.ndarray]:
+        """One array of each type, since every argument of a call costs microseconds."""
+        packs = []
+        for dtype, members in self.groups.items():
+            rows = [arrays[k].reshape(-1, arrays[k].shape[-1]) for k in members]
+            if capacity == 1:
+                packs.append(np.concatenate(rows))
+                continue
+            packs.append(pack := np.zeros((sum(map(len, rows)), capacity), dtype))
+            first = 0
+            for part in rows:
+                pack[first : (first := first + len(part)), :lanes] = part
+        return packs
+
+    def _trace(self) -> Any:
+        return self.one_point.trace(*[jax.ShapeDtypeStruct(*v) for v in self.shapes])
+
+    def _compile(self, wide: bool) -> tuple[Any, int]:
+        traced = self._trace()
+        sizes = {
+            dtype: sum(math.prod(self.shapes[k].shape) for k in ks)
+            for dtype, ks in self.groups.items()
+        }
+        if not wide:
+            packs = [jax.ShapeDtypeStruct((size,), dtype) for dtype, size in sizes.items()]
+            level = 2 * (self.hot or work(traced.jaxpr) > _WORTH_OPTIMISING)
+            return compile_lowered(jax.jit(self._unpacked).lower(*packs), level), 1
+        moved = sum(sizes.values()) + sum(v.size for v in jax.tree.leaves(traced.out_info))
+        width = 2 ** int(math.log2(min(max(_VALUES_PER_CALL // moved, 1), _WIDEST)))
+        packs = [jax.ShapeDtypeStruct((size, width), dtype) for dtype, size in sizes.items()]
+        lowered = jax.jit(self._in_turn).lower(np.array(0), *packs)
+        return compile_lowered(lowered, 2), width
+
+    def run(self, arrays: list[Array], wide: bool) -> Any:
+        wide &= not self.hot
+        if wide not in self.executables:
+            with self.compiling, doing("compiling the model"), _without_collection():
+                self.executables[wide] = self.executables.get(wide) or self._compile(wide)
+        executable, width = self.executables[wide]
+        lanes = max(array.shape[-1] for array in arrays)
+        packs = self._packed(arrays, lanes, lanes + -lanes % width)
+
+        if wide:  # all are launched before any is awaited, so XLA works while Python packs
+            counts = {first: min(lanes - first, width) for first in range(0, lanes, width)}
+            launched = [
+                executable(np.array(count), *[pack[:, first : first + width] for pack in packs])
+                for first, count in counts.items()
+            ]
+            return jax.tree.map(functools.partial(_lanes_last, lanes), *launched)
+
+        def call(lane: int) -> Any:
+            found = executable(*[pack[:, lane] for pack in packs])
+            # Only this way of waiting heeds Ctrl-C.
+            return jax.block_until_ready(found) if self.hot else found
+
+        begun, parts = time.perf_counter(), [call(0)]
+        # XLA runs a loop on one core. A sweep's threads have shared out the cores already.
+        shared = self.hot and time.perf_counter() - begun > _WORTH_A_THREAD
+        shared &= threading.current_thread() is threading.main_thread()
+        parts += (_cores().map if shared else map)(call, range(1, lanes))
+        return jax.tree.map(_stacked, *parts)
+
+
+def _stacked(*lanes: Array) -> np.ndarray:
+    return (
+        np.asarray(lanes[0])[..., None]
+        if len(lanes) == 1
+        else np.stack([np.asarray(v) for v in lanes], axis=-1)
+    )
+
+
+def _lanes_last(lanes: int, *parts: Array) -> np.ndarray:
+    whole, width = np.empty((*parts[0].shape[1:], lanes), parts[0].dtype), len(parts[0])
+    rows = whole.transpose(-1, *range(whole.ndim - 1))
+    for first, part in zip(range(0, lanes, width), parts, strict=True):
+        rows[first : first + width] = np.asarray(part)[: lanes - first]
+    return whole
+
+
+def kernel(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:
+    """Lift a function of one point to lanes. Whatever is not an array is compiled in.
+
+    Outside a trace it returns NumPy arrays. If its first argument is `in_batch`, one call takes
+    many lanes in turn. A lane then meets the same machine code in any batch.
+    """
+
+    @functools.lru_cache(maxsize=256)
+    def program(structure: Any, leaves: tuple[Any, ...]) -> _Program:
+        return _Program(function, structure, leaves, hot)
+
+    @functools.wraps(function)
+    def call(*args: Any) -> T:
+        leaves, structure = jax.tree.flatten(args)
+        arrays = [v for v in leaves if isinstance(v, ARRAYS)]
+        shapes = [Shape(v.shape[:-1], v.dtype) if isinstance(v, ARRAYS) else v for v in leaves]
+        found = program(structure, tuple(shapes))
+        if under_trace():
+            return found.traced(arrays)
+        return found.run(arrays, getattr(args[0], "in_batch", False))
+
+    return call
+
+
+def hot_kernel(function: Callable[..., T]) -> Callable[..., T]:
+    """A kernel with a long loop inside. It is optimised, and takes one lane at a time."""
+    return kernel(function, hot=True)

@@ -1,0 +1,1 @@
+"""Reading and rewriting traced programs: one interpreter, and its sets of rules."""

@@ -1,0 +1,1 @@
+"""Adaptive integration of ODEs with stops, jumps and stiffness."""

@@ -1,0 +1,1 @@
+"""Equilibria and cycles along a parameter, with their bifurcations."""

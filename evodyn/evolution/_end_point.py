@@ -1,0 +1,86 @@
+"""Examining where the canonical equation has ended, by values of fitness."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._engine.drivers import when
+from .._engine.lanes import choose, largest, xp
+from .._numerics.linear_algebra import symmetric_eigenpairs
+from .._status import AttractorKind, Status
+from .._types import Array
+from ..ecology._equilibrium import follow
+from ..ecology._long_run import resting
+from ..model.community._community import Community
+from ..model.community._readings import readings
+from ..selection._evidence import Evidence, gather, no_evidence
+from ..selection._value_tests import jumps, read
+from ..strategy._conditions import balanced
+from ..strategy._kinks import may_have_kinks, sharpened
+from ..strategy._search import Found
+from ._velocity import PathPoint
+
+BLUR = 1e-4  # in scales; a narrower one would need very short steps along a curved kink
+_REACH = 100  # blurs: a singular point further off than this is not that of the path
+_SINGULAR = 1e-9  # an eigenvalue of a correlation matrix
+
+
+class Rest(NamedTuple):
+    point: PathPoint
+    code: Array
+    evidence: Evidence
+    held_back: Array  # by a covariance, though selection has not vanished
+
+
+def examine_rest(c: Community, p: PathPoint, code: Array, checked: bool) -> Rest:
+    """`c` has the blur of the path."""
+    rest, at_kink = Rest(p, code, no_evidence(c.layout), np.False_), np.False_
+    if may_have_kinks(c):
+        exact = (code == Status.CONVERGED) & (p.regime.kind == AttractorKind.EQUILIBRIUM)
+        p, at_kink = when(exact & ~_has_no_response(c), _onto_the_kink, (c, p), (p, at_kink))
+        misled = when(checked & (code != Status.CONVERGED), _jumps, (c, p), False)
+        rest = rest._replace(point=p, code=xp.where(misled, Status.NONSMOOTH, code))
+    return (
+        when(code == Status.CONVERGED, _tested, (c.with_blur(0.0), rest, at_kink), rest)
+        if checked
+        else rest
+    )
+
+
+def _jumps(given: tuple[Community, PathPoint]) -> Array:
+    c, p = given
+    return jumps(c.with_blur(0.0), p.x, p.regime)
+
+
+def _onto_the_kink(given: tuple[Community, PathPoint]) -> tuple[PathPoint, Array]:
+    (c, p), blur = given, given[0].blur.max().item()
+    start = Found(balanced(c, p.regime.n, p.x), np.array([Status.CONVERGED]), np.array([True]))
+    (z, code, _), kink = sharpened(c, start, blur)
+    regime = resting(c, follow(c, z.n, c.space.inside(z.x)), code).known_at_rest(p.regime.at_rest)
+    moved = p._replace(x=z.x, regime=regime, readings=readings(c, regime.n, z.x))
+    near = largest((z.x - p.x) / c.space.scale(p.x)) < _REACH * blur
+    return choose((code == Status.CONVERGED) & near, moved, p), kink.blur > 0
+
+
+def _has_no_response(c: Community) -> Array:
+    """Whether a covariance leaves some direction without genetic variance."""
+    found = np.array([False])
+    for space in c.space.species.values():
+        if space.covariance is not None:
+            spread = xp.sqrt(xp.where(space.free, space.variance, 1.0))[:, 0]
+            fixed = np.eye(len(spread))[..., None] * ~space.free[:, 0]
+            correlation = space.matrix[:, :, 0] / spread / spread[:, None] + fixed
+            found = found | (symmetric_eigenpairs(correlation)[0][0] < _SINGULAR)
+    return found
+
+
+def _tested(given: tuple[Any, ...]) -> Rest:
+    c, rest, at_kink = given
+    x, regime = rest.point.x, rest.point.regime
+    # Off a kink, what is left of the gradient is the error of the path.
+    evidence = gather(c, x, regime, xp.where(at_kink, 0 * x, np.nan), [0 * x, 0 * x])
+    values = read(c, regime, evidence)
+    code = xp.where(at_kink & ~values.jump & ~values.biased, Status.CONVERGED, values.objection)
+    raw = {name: e._replace(gain=e.fitness - e.resident) for name, e in evidence.items()}
+    held_back = _has_no_response(c) & read(c, regime, raw).slope & regime.closed
+    return Rest(rest.point, code, evidence, held_back)

@@ -1,0 +1,1 @@
+"""What is tested of a model before any analysis trusts it."""

@@ -1,0 +1,99 @@
+"""What an analysis of settled residents must know of their environment, and the checks on it."""
+
+import dataclasses
+from collections.abc import Iterator
+
+import numpy as np
+
+from ..._engine.lanes import column
+from ..._types import Array
+from ..community import _kernels
+from ..community._community import Community
+from ..community._layout import Block
+from ..environment._memory import MAX_CORRELATION_TIME, correlation_time
+from ..environment._noise import at_time
+from ..environment._pulses import RESOLUTION, Scan, in_seasons, moves_with_traits, scan
+from ._mutant_rules import Finding
+
+DRIFTS = (
+    "This model has {cause} but no period, so its residents never settle, and this analysis needs "
+    "them to. ed.simulate, ed.lande, ed.individuals, ed.distribution, ed.moments and their sweeps "
+    "work on it. If the environment repeats, give the model a period."
+)
+_OUT_OF_STEP = (
+    "The model switches in time, but does not repeat with its period. Make the period that of the "
+    "whole pattern, and write the time as p['t'] % period. ed.simulate and ed.lande need no period."
+)
+_UNFORGETTING = (
+    f"The memory of the noise lasts more than {MAX_CORRELATION_TIME:,} draws, or wanders without "
+    "bound, so there is no long-run average. Let it return to its mean sooner, or use ed.simulate "
+    "or ed.lande."
+)
+_MOVING_SWITCH = (
+    "The traits of {name!r} set a time at which its rate jumps. A derivative misses that shift, so "
+    "selection would come out wrong. Make the switch smooth, as in "
+    "jax.nn.sigmoid((time - trait) / width); the width may be small."
+)
+_NUDGE = 1e-3  # of the scale
+_BESIDE = 1000 * RESOLUTION  # of the span
+_JUMP = 1e-6  # of the range of fitness through time; a kink or rounding error gives less
+_MOST_SWITCHES = 64
+
+
+def with_environment(c: Community) -> Community:
+    """With its pulses, and the correlation time of its noise."""
+    return _with_memory(in_seasons(c)[0])
+
+
+def _with_memory(c: Community) -> Community:
+    return dataclasses.replace(c, correlation_time=correlation_time(c)) if c.memory else c
+
+
+def checked_environment(c: Community) -> tuple[Community, list[Finding]]:
+    """The same in one lane, with what keeps residents from settling."""
+    c, found = in_seasons(c)
+    c, findings = _with_memory(c), []
+    if found is not None and found.rough.any() and not found.repeats:
+        findings.append((_OUT_OF_STEP, ~_rates_repeat(c, found)))
+    if c.memory:
+        findings.append((_UNFORGETTING, c.correlation_time == np.inf))
+    return c, findings
+
+
+def _at_times(c: Community, times: Array) -> Community:
+    return dataclasses.replace(c, equations=at_time(c.equations, times))
+
+
+def _rates_repeat(c: Community, found: Scan) -> Array:
+    """What they are made of need not, as in t - 365 * floor(t / 365)."""
+    stops = found.times[np.isfinite(found.times)][:_MOST_SWITCHES]
+    times = np.append(stops + _BESIDE * c.period, c.period * np.linspace(0.01, 0.98, 17))
+    now, *later = (
+        _kernels.rates(_at_times(c, times + k * c.period), c.n0, c.x0) for k in (0, 1, 2, 7)
+    )
+    return ~(np.abs(later - now) > _JUMP * np.abs(now).max(axis=1, keepdims=True)).any()
+
+
+def moving_switches(c: Community) -> Iterator[Finding]:
+    """Jumps in fitness whose time depends on the mutant's traits. `c` has its pulses."""
+    if not moves_with_traits(c):
+        return
+    assert c.pulses is not None
+    found = scan(c, np.zeros(1), c.pulses.span)
+    if not len(stops := found.times[found.rough][:_MOST_SWITCHES]):
+        return
+    beside = _at_times(c, (stops + _BESIDE * c.pulses.span * np.array([[-1], [1]])).ravel())
+    for block in c.layout.with_traits:
+        own, moved = np.abs(_jumps(beside, block)).swapaxes(0, 1)
+        yield _MOVING_SWITCH.format(name=block.name), (own > _JUMP) & (moved < own / 10)
+
+
+def _jumps(c: Community, block: Block) -> Array:
+    """Of the first morph and of a mutant beside it, as shares of the largest rate."""
+    space, y = c.space.species[block.name], block.by_trait(c.x0)[:, :1]
+    step = _NUDGE * block.by_trait(c.space.scale(c.x0))[:, :1] * space.free
+    step = step * column(0.5 ** (np.arange(block.width) * 0.618 % 1), y)
+    mutants = np.hstack([y, np.where(y + step > space.high, y - step, y + step)])
+    growth = _kernels.mutant_growth(c, block, mutants, c.n0, c.x0)
+    before, after = np.split(growth.reshape(-1, *growth.shape[-2:]), 2, axis=-1)
+    return (after - before) / np.abs(growth).max()

@@ -1,0 +1,122 @@
+"""A model with its values filled in: what every analysis is given."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+from ..._engine.records import Record, static
+from ..._types import Array, Densities, Phenotypes, Scalar, Traits
+from .._definition import Definition
+from ..traits._community_space import TraitSpace
+from ._equations import Equations
+from ._layout import Block, Layout
+
+
+class Laws(NamedTuple):
+    """Which totals a model conserves."""
+
+    constant: tuple[str, ...]  # species whose own total never changes
+    leading: tuple[int, ...]  # for each other total, the class that has weight one in it alone
+    by_traits: bool  # whether the weights depend on the traits
+
+
+class Conserved(Record):
+    weights: Array  # (totals, classes); a row is zero where these parameters break its law
+    values: Array
+    typical: Array  # a density of each class
+    pull: Scalar  # the rate at which the algorithms restore a total
+    laws: Laws = static()
+
+
+class Pulses(Record):
+    """Where a flow changes quickly in time."""
+
+    stops: Array  # times that no step may cross, padded with infinity
+    cycle: Scalar  # after which they repeat; huge if they do not
+    longest: Scalar  # step, for features that move with the traits
+    span: Scalar  # of time, which was scanned
+
+
+class Mutation(NamedTuple):
+    """By species with traits."""
+
+    rate: dict[str, Scalar]  # per birth
+    step: dict[str, Array]  # the standard deviation, in each trait
+
+
+class Community(Record):
+    equations: Equations
+    space: TraitSpace
+    n0: Densities
+    period: Scalar
+    event_times: tuple[Array, ...]
+    seed: Array
+    memory: dict[str, Array]  # at the start
+    blur: Scalar  # in scales: how far to either side of a kink the selection gradient feels it
+    labels: tuple[str, ...] = static()
+    conserved: Conserved | None = None
+    pulses: Pulses | None = None
+    mutation: Mutation | None = None
+    grids: Any = None  # of phenotypes, by species, for a distribution
+    correlation_time: Scalar | None = None  # of the memory
+
+    @property
+    def definition(self) -> Definition:
+        return self.equations.definition
+
+    @property
+    def layout(self) -> Layout:
+        return self.space.layout
+
+    @property
+    def continuous(self) -> bool:
+        return self.definition.continuous
+
+    @property
+    def x0(self) -> Traits:
+        return self.space.start
+
+    @property
+    def events(self) -> list["Community"]:
+        """Each as a generation of a community in discrete time."""
+        return [dataclasses.replace(self, equations=e) for e in self.equations.events]
+
+    def starting_from(self, n: Densities, x: Traits) -> "Community":
+        return dataclasses.replace(self, n0=n, space=dataclasses.replace(self.space, start=x))
+
+    def with_blur(self, blur: Scalar) -> "Community":
+        return dataclasses.replace(self, blur=blur + 0 * self.blur)
+
+    def uncorrelated(self) -> "Community":
+        """For questions that fitness alone decides, on which a covariance must have no say."""
+        species = {
+            k: dataclasses.replace(s, covariance=None) for k, s in self.space.species.items()
+        }
+        return dataclasses.replace(self, space=dataclasses.replace(self.space, species=species))
+
+    def batched(self, wide: bool = True) -> "Community":
+        """For work on many lanes, which repays wide and optimised kernels."""
+        return dataclasses.replace(
+            self, equations=dataclasses.replace(self.equations, in_batch=wide)
+        )
+
+    def with_morphs(
+        self, block: Block, densities: Array, phenotypes: Phenotypes, capacity: int = 0
+    ) -> "Community":
+        """Start one species from other morphs, given as `by_stage` and `by_trait` give them.
+
+        Kernels are compiled for `capacity` morphs if that is more, and serve any number up to it.
+        """
+        count = densities.shape[1]
+        layout = self.layout.resized({block.name: count})
+
+        def joined(own: Array, others: list[Array]) -> Array:
+            return layout.join(
+                [own if b == block else v for b, v in zip(self.layout, others, strict=True)]
+            )
+
+        n = joined(densities, [b.by_stage(self.n0) for b in self.layout])
+        x = joined(phenotypes, [b.by_trait(self.x0) for b in self.layout])
+        compiled = self.equations.layout.resized({block.name: max(count, capacity)})
+        equations = dataclasses.replace(self.equations, layout=compiled)
+        space = TraitSpace.of(self.space.species, layout, x)
+        return dataclasses.replace(self, equations=equations, space=space, n0=n)

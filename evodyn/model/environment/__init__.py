@@ -1,0 +1,1 @@
+"""What changes in time without the populations' doing: seasons, pulses and noise."""

@@ -1,0 +1,79 @@
+"""How long noise with a memory takes to forget, which sets how long it must be averaged."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._engine.drivers import iterate
+from ..._engine.lanes import TINY, concatenate, total, xp
+from ..._types import Array, Scalar
+from ..community._community import Community
+from ._noise import Noise, draws, remembered
+
+DRAWS = 3600  # in one call
+MAX_CORRELATION_TIME = 20_000
+_BATCHES = 24
+_LONG_BATCH = 4  # correlation times; a shorter batch underestimates them
+_GROWTH = 4  # of the batches, from one try to the next
+_FORGOTTEN = 5  # correlation times, which are ten e-foldings
+_ELSEWHERE = 2.0**31  # draws from this time on serve nothing else
+
+
+def _following(c: Community, first: Scalar, memory: Noise) -> tuple[Noise, Noise]:
+    """The memory after each of some draws, and after the last."""
+    drawn = draws(c.equations, c.seed, first + np.arange(DRAWS)[:, None], memory)
+    kept = remembered(drawn, memory)
+    return kept, jax.tree.map(lambda v: v[-1], kept)
+
+
+class _Estimate(NamedTuple):
+    time: Scalar
+    calls: Array  # in a batch of the next try
+
+
+def correlation_time(c: Community) -> Scalar:
+    """The integrated one, by batch means. It is infinite if the memory does not settle."""
+
+    def unsure(e: _Estimate) -> Array:
+        return e.calls / _GROWTH * DRAWS < _LONG_BATCH * e.time
+
+    def unfinished(e: _Estimate) -> Array:
+        return unsure(e) & (e.calls / _GROWTH * DRAWS < _LONG_BATCH * MAX_CORRELATION_TIME)
+
+    found = iterate(_estimate, unfinished, c, _Estimate(np.inf, 1))
+    return xp.where(unsure(found) | (found.time > MAX_CORRELATION_TIME), np.inf, found.time)
+
+
+def _estimate(c: Community, last: _Estimate) -> _Estimate:
+    def call(given: tuple[Community, Array], state: tuple[Any, ...]) -> tuple[Any, ...]:
+        (c, calls), (memory, done, left, sums) = given, state
+        kept, memory = _following(c, _ELSEWHERE + done * DRAWS, memory)
+        values = _as_rows(kept) - _as_rows(jax.tree.map(lambda v: v[None], c.memory))
+        batch = np.arange(_BATCHES)[:, None, None, None] == done // calls
+        moments = xp.stack([total(values), total(values**2)]) / (calls * DRAWS)
+        return memory, done + 1, left - 1, sums + batch * moments
+
+    size = sum(v[..., 0].size for v in c.memory.values())
+    start = c.memory, 0, _BATCHES * last.calls, np.zeros((_BATCHES, 2, size, 1))
+    means, squares = iterate(call, lambda s: s[2] > 0, (c, last.calls), start)[3].swapaxes(0, 1)
+    variance = squares.mean(axis=0) - means.mean(axis=0) ** 2
+    time = last.calls * DRAWS * means.var(axis=0, ddof=1) / (variance + TINY)
+    return _Estimate(xp.nan_to_num(time).max(axis=0), _GROWTH * last.calls)
+
+
+def _as_rows(memories: Noise) -> Array:
+    return concatenate([v.reshape(len(v), -1, v.shape[-1]) * 1.0 for v in memories.values()], 1)
+
+
+def settled_memory(c: Community, t: Scalar) -> Noise:
+    """A memory that has forgotten its start, and is another for each time."""
+    if not c.memory:
+        return {}
+
+    def call(given: tuple[Community, Scalar], state: tuple[Noise, Array]) -> tuple[Noise, Array]:
+        (c, t), (memory, left) = given, state
+        return _following(c, _ELSEWHERE + t - left * DRAWS, memory)[1], left - 1
+
+    calls = xp.ceil(_FORGOTTEN * xp.minimum(c.correlation_time, MAX_CORRELATION_TIME) / DRAWS)
+    return iterate(call, lambda state: state[1] > 0, (c, t), (c.memory, calls))[0]

@@ -1,0 +1,93 @@
+"""Time and noise: the environment that the equations meet at each moment."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..._engine.kernels import kernel
+from ..._engine.lanes import xp
+from ..._errors import InputError
+from ..._types import Array, Scalar
+from .._definition import Definition
+from ..community._community import Community
+from ..community._equations import Equations
+from ..user_code._edits import tracing
+from ..user_code._tracebacks import Names, call_user
+
+NOISE, MUTATION = 0, 2  # the streams of one seed
+
+Noise = dict[str, Array]
+
+
+def stream(seed: Array, purpose: int) -> Array:
+    return jax.random.fold_in(jax.random.key(seed), purpose)
+
+
+def at_time(equations: Equations, t: Scalar, noise: Noise | None = None) -> Equations:
+    """Move the season on. The noise stays as it is, unless it is given."""
+    environment = equations.environment if noise is None else noise
+    if equations.definition.timed:
+        environment = environment | {"t": xp.asarray(t, dtype=float)}
+    return dataclasses.replace(equations, environment=environment)
+
+
+def draw(equations: Equations, seed: Array, t: Scalar, memory: Noise) -> Noise:
+    """The noise at one time. It depends on no density or trait, so mutants share it."""
+    if equations.definition.noise is None:
+        return {}
+    whole = jnp.floor(t)
+    key = jax.random.fold_in(stream(seed, NOISE), whole.astype(int).astype(jnp.uint32))
+    # The middle of a unit of time stands for all of it. A memory counts the units themselves.
+    now = whole + 0.5 * (equations.definition.continuous and not memory)
+    given = equations.params | memory | at_time(equations, now, {}).environment
+    return _noise(equations.definition, key, given)
+
+
+def remembered(drawn: Noise, like: Noise) -> Noise:
+    """The memory that a draw leaves."""
+    return {name: xp.asarray(drawn[name], dtype=last.dtype) for name, last in like.items()}
+
+
+def equations_at(c: Community, t: Scalar, memory: Noise) -> Equations:
+    """At one point, inside a kernel."""
+    return at_time(c.equations, t, draw(c.equations, c.seed, t, memory))
+
+
+@functools.partial(jax.jit, static_argnums=0, inline=True)
+def _noise(definition: Definition, key: Array, p: dict[str, Any]) -> Noise:
+    assert definition.noise is not None
+    with tracing(definition):
+        drawn = call_user("noise", definition.noise, key, Names("parameter", p))
+    if not isinstance(drawn, Mapping):
+        raise InputError("noise(key, p) must return a dict, such as {'rain': ...}.")
+    for name in definition.memory:
+        if name not in drawn:
+            raise InputError(
+                f"The memory {name!r} is never set: noise returns only {list(drawn)}. Return its "
+                "new value under that name."
+            )
+    return {name: jnp.asarray(value) for name, value in drawn.items()}
+
+
+@kernel
+def _draws(equations: Equations, seed: Array, times: Array, memory: Noise) -> Noise:
+    if not memory:
+        return jax.vmap(lambda t: draw(equations, seed, t, {}))(times)
+
+    def following(memory: Noise, t: Scalar) -> tuple[Noise, Noise]:
+        drawn = draw(equations, seed, t, memory)
+        return remembered(drawn, memory), drawn
+
+    return jax.lax.scan(following, memory, times)[1]
+
+
+def draws(equations: Equations, seed: Array, times: Array, memory: Noise) -> Noise:
+    """Successive draws, in lanes. No other kernel then has to compile the generator."""
+    if equations.definition.noise is None:
+        return {}
+    lone = equations.layout.resized({block.name: 1 for block in equations.layout})
+    return _draws(dataclasses.replace(equations, environment={}, layout=lone), seed, times, memory)

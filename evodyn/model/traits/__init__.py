@@ -1,0 +1,1 @@
+"""The values that traits can take: their kinds, bounds, constraints and switches."""

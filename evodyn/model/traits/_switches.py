@@ -1,0 +1,93 @@
+"""Whether fitness has switches in the mutant's traits, and how derivatives step round them.
+
+A mutant equal to its resident sits exactly on any switch between the two. Autodiff then takes one
+side of each, and their sum may be the slope of neither side. So the derivatives of such a model
+are taken just beside the resident, on both sides.
+"""
+
+import dataclasses
+import weakref
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from ..._engine.lanes import column, constant, xp
+from ..._jaxpr.switches import reaching_switches
+from ..._types import Array, Phenotypes, Traits
+from .._definition import Definition
+from ..community._community import Community
+from ..community._layout import Block
+
+# A flow's orbit is sampled, so a kink that moves with it must be blurred over a few samples.
+BLUR_ON_ORBITS = 3e-3
+_BESIDE = 1e-12  # of the scale: well clear of rounding error, and too near to move an answer
+
+
+class Switches(NamedTuple):
+    """The species that have them."""
+
+    anywhere: frozenset[str]
+    against_residents: frozenset[str]  # which may lie at mutant = resident, whatever the resident
+
+
+_known: weakref.WeakKeyDictionary[Definition, Switches] = weakref.WeakKeyDictionary()
+
+
+def switches(c: Community) -> Switches:
+    if c.definition not in _known:
+        found = [_find(part) for part in (c, *c.events)]
+        _known[c.definition] = Switches(*[frozenset().union(*v) for v in zip(*found, strict=True)])
+    return _known[c.definition]
+
+
+def _find(c: Community) -> Switches:
+    def at_a_point(v: Array) -> Any:
+        return jax.ShapeDtypeStruct(v.shape[: v.ndim + 1 - c.n0.ndim], v.dtype)
+
+    equations, blocks = jax.tree.map(at_a_point, c.equations), c.equations.layout.blocks
+    focal = [jax.ShapeDtypeStruct((b.width,), float) for b in blocks]
+    residents = [jax.ShapeDtypeStruct((b.morphs, b.width), float) for b in blocks]
+    program = jax.make_jaxpr(lambda y, x, e: e.stated(y, x))(focal, residents, equations)
+    own = [1 << 2 * k for k in range(len(blocks))]
+    # In dynamics, the mutant is one of the morphs.
+    others = [bit * (3 if c.definition.fitness is None else 2) for bit in own]
+    met = reaching_switches(program, own + others + [0] * len(jax.tree.leaves(equations)))
+
+    def having(bits: int) -> frozenset[str]:
+        pairs = zip(blocks, own, strict=True)
+        smooth = [(b.name, bit * bits) for b, bit in pairs if not b.is_kind("integer").all()]
+        return frozenset(name for name, mark in smooth if any(m & mark == mark for m in met))
+
+    return Switches(having(1), having(3))
+
+
+def _oblique(block: Block, like: Array) -> Array:
+    """A direction that runs along no switch by design."""
+    k = np.arange(block.width)
+    return column(np.where(block.is_kind("integer"), 0.0, 0.5 ** (k * 0.618 % 1)), like)
+
+
+def either_side(c: Community, block: Block, x: Traits) -> list[Phenotypes]:
+    """The morphs themselves, or with switches a mutant just above each and one just below.
+
+    On a bound both lie inside.
+    """
+    y, space = block.by_trait(x), c.space.species[block.name]
+    if block.name not in switches(c).anywhere:
+        return [y]
+    step = _BESIDE * _oblique(block, y) * block.by_trait(c.space.scale(x)) * space.free
+    return [
+        y + constant(xp.where(capacity < 2 * step, -way, way) * step)
+        for way, capacity in ((1, space.high - y), (-1, y - space.low))
+    ]
+
+
+def for_gradients(c: Community, block: Block, x: Traits) -> Community:
+    """The community whose kernels give this species' selection gradient, with `c.blur` applied."""
+    if block.name not in switches(c).anywhere:
+        return c
+    y, space = block.by_trait(x)[:, :1], c.space.species[block.name]
+    shift = c.blur * _oblique(block, y) * block.by_trait(c.space.scale(x))[:, :1] * space.free
+    shift = xp.where(y + 2 * shift > space.high, -shift, shift)[:, 0]
+    return dataclasses.replace(c, equations=dataclasses.replace(c.equations, blur=constant(shift)))

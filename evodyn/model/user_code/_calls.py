@@ -1,0 +1,138 @@
+"""Calls of the user's functions, with their results checked.
+
+Under jit, each is traced once for each number of morphs.
+"""
+
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from ..._errors import InputError, unknown
+from ..._types import Array
+from .._definition import Definition
+from ..community._layout import Block
+from ._edits import tracing
+from ._tracebacks import Names, call_user
+
+
+def _traced_once(*static: int) -> Callable[..., Any]:
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def watched(definition: Definition, *args: Any) -> Any:
+            with tracing(definition):
+                return function(definition, *args)
+
+        return jax.jit(watched, static_argnums=(0, 1, *static), inline=True)
+
+    return decorate
+
+
+def _named(blocks: tuple[Block, ...], phenotypes: list[Array]) -> Names:
+    named = Names("species", {})
+    for block, values in zip(blocks, phenotypes, strict=True):
+        named[block.name] = traits = Names(f"trait of {block.name}", block.named(values))
+        for slot in block.slots:
+            if slot.kind == "integer":
+                traits[slot.name] = jnp.round(traits[slot.name]).astype(int)
+    return named
+
+
+def _arguments(blocks: tuple[Block, ...], n: list[Array], x: list[Array], p: Any) -> list[Names]:
+    densities = {block.name: values for block, values in zip(blocks, n, strict=True)}
+    return [Names("species", densities), _named(blocks, x), Names("parameter", p)]
+
+
+@_traced_once()
+def call_dynamics(
+    d: Definition, blocks: Any, n: list[Array], x: list[Array], p: Any
+) -> list[Array]:
+    assert d.dynamics is not None
+    out, checked = call_user(d.source, d.dynamics, *_arguments(blocks, n, x, p)), []
+    for block, given in zip(blocks, n, strict=True):
+        value, wanted = _entry(d, d.source, out, block), given.shape
+        if value.shape != wanted and (wanted[0] != 1 or value.shape != wanted[1:]):
+            raise InputError(
+                f"{d.source} gave shape {value.shape} for {block.name!r}, whose densities had "
+                f"shape {wanted}. It must give one entry for each morph (first axis), however "
+                "many there are: a mutant is one more morph."
+            )
+        value = value.reshape(wanted)
+        checked.append(value / value.sum() if d.is_game else value)  # an event in a game
+    return checked
+
+
+@_traced_once()
+def call_fitness(
+    d: Definition, blocks: Any, focal: Any, n: Any, x: Any, p: Any
+) -> list[Array | None]:
+    assert d.fitness is not None
+    out = call_user(d.role, d.fitness, _named(blocks, focal), *_arguments(blocks, n, x, p))
+    # Beside dynamics, a species without traits is asked for only if the two are compared.
+    wanted = [bool(block.slots) or d.dynamics is None for block in blocks]
+    return [
+        _growth_entry(d, d.role, out, b) if w else None for b, w in zip(blocks, wanted, strict=True)
+    ]
+
+
+@_traced_once()
+def call_births(
+    d: Definition, blocks: Any, focal: Any, n: Any, x: Any, p: Any
+) -> list[Array | None]:
+    """None for a species without traits and, in discrete time, for one that is left out."""
+    assert d.births is not None
+    out = call_user("births", d.births, _named(blocks, focal), *_arguments(blocks, n, x, p))
+    _check_names(d, "births", out)
+    wanted = [b.slots and (d.continuous or b.name in out) for b in blocks]
+    return [
+        _growth_entry(d, "births", out, b) if w else None
+        for b, w in zip(blocks, wanted, strict=True)
+    ]
+
+
+def _growth_entry(d: Definition, role: str, out: Any, block: Block) -> Array:
+    value = _entry(d, role, out, block)
+    if value.shape == block.stages * 2 or (not block.stages and value.size == 1):
+        return value.reshape(block.stages * 2)
+    wanted = f"a matrix of shape {block.stages * 2}" if block.stages else "one number"
+    raise InputError(
+        f"{role} must give {wanted} for {block.name!r}, but gave shape {value.shape}. It "
+        "describes one individual: take its own traits from focal, and sum over the morphs "
+        "in n and x, as in jnp.sum(n[species])."
+    )
+
+
+@_traced_once()
+def call_observables(
+    d: Definition, blocks: Any, n: list[Array], x: list[Array], p: Any
+) -> list[Array]:
+    arguments = _arguments(blocks, n, x, p)
+    return [
+        jnp.squeeze(jnp.asarray(call_user(f"The observable {name!r}", f, *arguments), dtype=float))
+        for name, f in d.observables.items()
+    ]
+
+
+@_traced_once(2)
+def call_constraint(d: Definition, blocks: Any, species: str, focal: Any, x: Any, p: Any) -> Array:
+    arguments = _named(blocks, focal), _named(blocks, x), Names("parameter", p)
+    slack = call_user(f"The constraint on {species!r}", d.constraints[species], *arguments)
+    return jnp.ravel(jnp.asarray(slack, dtype=float))
+
+
+def _check_names(d: Definition, role: str, out: Any) -> None:
+    names = list(d.species)
+    if not isinstance(out, Mapping):
+        raise InputError(f"{role} must return a dict with an entry for each of {names}.")
+    for name in out:
+        if name not in names:
+            raise unknown(f"species in the result of {role}:", name, names)
+
+
+def _entry(d: Definition, role: str, out: Any, block: Block) -> Array:
+    _check_names(d, role, out)
+    if block.name not in out:
+        raise InputError(f"{role} returned nothing for the species {block.name!r}.")
+    return call_user(f"The result of {role}", lambda: jnp.asarray(out[block.name], dtype=float))

@@ -1,0 +1,1 @@
+"""A singular strategy along a parameter."""

@@ -1,0 +1,271 @@
+"""`moments`: the density, mean and covariance of each morph."""
+
+import dataclasses
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from .._engine.kernels import kernel
+from .._engine.lanes import only_lane, under_trace
+from .._errors import InputError
+from .._numerics.ode.step_control import Step
+from .._result import Variables, deliver, verb
+from .._status import Status
+from .._types import Array, BySpecies, ByTrait, Densities, Params, Scalar, Traits
+from ..ecology._densities import cull
+from ..ecology._flow import EquationsAt
+from ..ecology._run import Process, ProcessFlow, State
+from ..ecology._simulate import reports
+from ..model._model import Model
+from ..model.checks._prepare import prepare
+from ..model.community._community import Community
+from ..model.community._equations import Equations, join
+from . import _closure
+from ._census import Census
+from ._closure import Normal, Normals, morph_means, packed, unpacked
+from ._settings import Rates, checked_turnover, mutation_of
+
+MAX_MOMENTS = 2000  # means and covariances in all
+_BEARABLE = 0.25  # strain; beyond it, selection on the variance is out by some tens of percent
+_LEAST_TRAIT = 0.01  # of its scale, as in Lande's equations
+
+
+def _kept_in_space(c: Community, normals: Normals) -> Normals:
+    x = morph_means(normals)
+    return normals | {
+        b.name: normals[b.name]._replace(mean=_closure.kept_in_space(c, b, normals[b.name].mean, x))
+        for b in c.layout.with_traits
+    }
+
+
+def _after(
+    c: Community, equations: Equations, n: Densities, moments: Array
+) -> tuple[Densities, Array]:
+    """A generation or an event."""
+    return packed(_kept_in_space(c, _closure.change(c, equations, unpacked(c, n, moments))))
+
+
+def _with_moments(c: Community, state: State, n: Densities, moments: Array) -> State:
+    return state._replace(n=n, x=morph_means(unpacked(c, n, moments)), auxiliary=moments)
+
+
+def _generation(c: Community, state: State) -> State:
+    n, moments = _after(c, c.equations, state.n, state.auxiliary)
+    return _with_moments(c, state, cull(c, n), moments)
+
+
+class _MomentFlow(ProcessFlow):
+    def __init__(
+        self, c: Community, environment: EquationsAt, state: State, interval: Scalar
+    ) -> None:
+        super().__init__(c, environment, state, interval)
+        self.shape = 1, self.count + len(state.auxiliary)
+
+    def _normals(self, y: Array) -> Normals:
+        return unpacked(self.c, y[: self.count], y[self.count :])
+
+    def packed(self, state: State) -> Array:
+        return join([state.n, state.auxiliary])
+
+    def unpacked(self, y: Array) -> State:
+        return _with_moments(self.c, self.first, y[: self.count], y[self.count :])
+
+    def parts(self, y: Array) -> tuple[Densities, Traits]:
+        return y[: self.count], morph_means(self._normals(y))
+
+    def rates(self, equations: Equations, y: Array) -> Array:
+        normals = _kept_in_space(self.c, self._normals(y))
+        return join(list(packed(_closure.change(self.c, equations, normals))))
+
+    def jump(self, event: Equations, y: Array) -> Array:
+        n, moments = _after(self.c, event, y[: self.count], y[self.count :])
+        return join([self.culled(n), moments])
+
+    def tidy(self, step: Step, before: Array, y: Array) -> Array:
+        n, moments = packed(_kept_in_space(self.c, self._normals(y)))
+        return join([super().tidy(step, before[: self.count], n), moments])
+
+    def size(self, y: Array) -> Array:
+        sizes, scales = self._normals(jnp.abs(y)), _LEAST_TRAIT * self.c.space.scale(self.c.x0)
+        for block in self.c.layout.with_traits:
+            density, mean, covariance = sizes[block.name]
+            least = block.phenotypes(scales)[:, None]
+            spread = jnp.sqrt(jnp.diagonal(covariance, 0, 2, 3)) + _LEAST_TRAIT**2 * least
+            sizes[block.name] = Normal(
+                density, mean + least, spread[..., None] * spread[:, :, None]
+            )
+        return join([super().size(y[: self.count]), packed(sizes)[1]])
+
+
+def _report(c: Community, state: State) -> Array:
+    return join([_closure.strain(c, unpacked(c, state.n, state.auxiliary)), state.auxiliary])
+
+
+_PROCESS = Process("moments", _generation, _MomentFlow, report=_report)
+
+
+@kernel
+def _first_moments(c: Community) -> Array:
+    parts = []
+    for block in c.layout.with_traits:
+        shape = block.morphs, math.prod(block.stages), block.width
+        covariance = _closure.within_space(c, block, c.space.species[block.name].matrix[..., 0])
+        parts += [
+            jnp.broadcast_to(block.phenotypes(c.x0)[:, None], shape),
+            jnp.broadcast_to(covariance, (*shape, block.width)),
+        ]
+    return join(parts)
+
+
+def _merged(normal: Normal, axis: int) -> Normal:
+    """Several normals as one, with the same moments. NaN if all are empty."""
+    total = normal.density.sum(axis=axis)
+    share = (normal.density / np.expand_dims(total, axis))[..., None]
+    mean = (share * normal.mean).sum(axis=axis)
+    gap = normal.mean - np.expand_dims(mean, axis)
+    spread = normal.covariance + gap[..., None] * gap[..., None, :]
+    return Normal(total, mean, (share[..., None] * spread).sum(axis=axis))
+
+
+class Moments(Census):
+    """Means and covariances through time. `means` and `variances` are over all morphs together.
+
+    The status is `"too_wide"` if a morph has outgrown the closure. The run then goes on for as long
+    as it can, but holds only until `valid_until`.
+
+    Attributes:
+        valid_until: The last saved time up to which every morph was narrow enough. NaN if none.
+    """
+
+    valid_until: Array
+    _morphs: dict[str, Normal]
+    _culprit: Array
+
+    @property
+    def morph_densities(self) -> BySpecies:
+        """With shape (times, morphs)."""
+        return {name: normal.density for name, normal in self._morphs.items()}
+
+    @property
+    def morph_means(self) -> ByTrait:
+        """By species and trait, with shape (times, morphs, ...)."""
+        return {name: self._layout[name].named(v.mean) for name, v in self._morphs.items()}
+
+    @property
+    def covariances(self) -> BySpecies:
+        """With shape (times, morphs, traits, traits), and vector traits spelt out."""
+        return {name: normal.covariance for name, normal in self._morphs.items()}
+
+    def _is_answer(self) -> bool:
+        return super()._is_answer() or bool(self._code == Status.TOO_WIDE)
+
+    def _warnings(self) -> list[str]:
+        if self._code != Status.TOO_WIDE:
+            return []
+        when = (
+            f"After time {self.valid_until:g}"
+            if np.isfinite(self.valid_until)
+            else "From the start"
+        )
+        return [
+            f"{when}, the variance of {self._layout.with_traits[self._culprit].name} is more than "
+            "the moment closure can bear: fitness is no longer quadratic across a morph, or a "
+            f"bound cuts it. This happens at a branching point. The run ends at time "
+            f"{self.times[-1]:g}. Start with more morphs, or use ed.distribution."
+        ]
+
+    def _variables(self) -> Variables:
+        variables = super()._variables() | {"valid_until": ((), self.valid_until)}
+        for name, normal in self._morphs.items():
+            dims = "time", f"{name}_morph"
+            variables[f"{name}_by_morph"] = (dims, normal.density)
+            variables[f"{name}_covariance"] = (
+                (*dims, f"{name}_trait", f"{name}_by_trait"),
+                normal.covariance,
+            )
+            for trait, values in self.morph_means[name].items():
+                own = (f"{name}.{trait}_entry",) * (values.ndim - 2)
+                variables[f"{name}.{trait}_by_morph"] = (dims + own, values)
+        return variables
+
+    def _outcome(self) -> Variables:
+        return super()._outcome() | {"valid_until": ((), self.valid_until)}
+
+    def _summary(self) -> dict[str, Any]:
+        return super()._summary() | {"valid_until": self.valid_until}
+
+
+def run_moments(c: Community, steps: int, saves: int) -> Moments:
+    """`c` has its mutation."""
+    assert c.mutation is not None
+    blocks = c.layout.with_traits
+    if c.layout.is_kind("integer")[c.space.variance[:, 0] > 0].any():
+        raise InputError(
+            "An integer trait has no normal distribution. Fix it with a variance of zero, or use "
+            "ed.distribution."
+        )
+    if (
+        count := sum(b.morphs * math.prod(b.stages) * b.width * (1 + b.width) for b in blocks)
+    ) > MAX_MOMENTS:
+        raise InputError(
+            f"This model has {count:,} means and covariances; the limit is {MAX_MOMENTS:,}. "
+            "Take fewer traits, stages or morphs."
+        )
+    if any(c.mutation.rate.values()):
+        checked_turnover(c)
+    code, times, rows = reports(
+        _PROCESS, c, _PROCESS.begin(c)._replace(auxiliary=_first_moments(c)), steps, saves
+    )
+    c = only_lane(c)
+    n, _, strain, moments = np.split(rows, np.cumsum([len(c.n0), len(c.x0), len(blocks)]), axis=1)
+    normals = unpacked(c, n, moments)
+    morphs = {b.name: _merged(normals[b.name], 2) for b in blocks}
+    whole = [_merged(Normal(*map(np.nan_to_num, v)), 1) for v in morphs.values()]
+    means, variances = (
+        np.hstack([v.mean for v in whole]),
+        np.hstack([np.diagonal(v.covariance, 0, 1, 2) for v in whole]),
+    )
+    totals = np.stack([v.density.sum(axis=(1, 2)) for v in normals.values()], axis=1)
+
+    # Under disruptive selection a variance can pass all bounds between two saved times.
+    widening = np.array(
+        [
+            np.nanmax(np.diff(np.trace(v.covariance, 0, 2, 3)[-2:], axis=0), initial=0) > 0
+            for v in morphs.values()
+        ]
+    )
+    burst = code not in (Status.COMPLETED, Status.EXTINCT) and widening.any()
+    over = np.vstack([strain > _BEARABLE, widening & burst])
+    first = np.argmax(over.any(axis=1)) if over.any() else len(times)
+    code, until = (
+        np.asarray(int(Status.TOO_WIDE) if over.any() else code),
+        np.append(np.nan, times)[first],
+    )
+    return Moments(c, code, times, totals, means, variances, until, morphs, np.argmax(over[first]))
+
+
+@verb
+def moments(
+    model: Model,
+    steps: int,
+    *,
+    mutation_rate: Rates = 0,
+    mutation_size: Rates | None = None,
+    params: Params | None = None,
+    start: Params | None = None,
+    saves: int = 101,
+    throw: bool = True,
+) -> Moments:
+    """Follow the density, mean and covariance of each clonal morph, taken as normal and narrow.
+
+    Each starts with the traits' variances. Selection then changes these, and mutation adds to them.
+    It warns when a morph grows too wide, as at a branching point. The arguments are those of
+    `distribution`.
+    """
+    if under_trace():
+        raise InputError("moments judges its own closure, so it cannot run under jit or vmap.")
+    c = prepare(model, params, start, dense=False)
+    c = dataclasses.replace(c, mutation=mutation_of(c, mutation_rate, mutation_size))
+    return deliver(run_moments(c, steps, saves), throw)

@@ -1,0 +1,333 @@
+"""Running replicates of a finite population, each in as much capacity as it has come to need."""
+
+import dataclasses
+import functools
+import itertools
+import math
+import time
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._engine.kernels import by_shape, hot_kernel, largest_array
+from .._engine.lanes import choose, only_lane, take_lanes, with_lanes
+from .._numerics import sampling
+from .._progress import report
+from .._status import Status
+from .._types import Array, Scalar
+from ..ecology._run import SCANNED_AT_ONCE, interval_length, with_pulses
+from ..model.community._community import Community
+from ..model.community._equations import join
+from ..model.environment._pulses import between
+from ._census import mean_and_variance
+from ._life_cycle import Clones, Replicate, Scale, generation, leap, populations
+from ._vital_rates import MAX_ARRAY, Assemblage
+
+SAMPLE = 100  # individuals of each species, at each census
+MAX_CAPACITY = 2**18
+_CAPACITIES = (32, 128, 512, 2048, 8192, 32_768, 131_072, MAX_CAPACITY)
+_PAIRWISE_CAPACITIES = (
+    32,
+    64,
+    128,
+    160,
+    192,
+    *[k * 2**n for n in range(7, 12) for k in (2, 3)],
+    8192,
+)
+_HEADROOM = 1.1
+_CENSUSES_AT_ONCE = {True: 16, False: 128}  # by whether they have pedigrees, which are large
+_FIRST_SEGMENT, _SEGMENT_SECONDS = 64, 0.2  # turns grow until they take this long; Ctrl-C waits
+
+Capacities = tuple[int, ...]
+
+
+class Count(NamedTuple):
+    """One census."""
+
+    totals: Array
+    means: Array
+    variances: Array
+    sample: Array  # (individuals, traits of all species)
+
+
+class Pedigree(NamedTuple):
+    """Of one species at one census, by place."""
+
+    traits: Array
+    origin: Array
+    sampled: Array  # the places of the sample
+
+
+def _totals(c: Community, replicate: Replicate, size: Scalar) -> Array:
+    return jnp.array(
+        [
+            replicate.clones[b.name].counts.sum() / size
+            if b.slots
+            else replicate.others[b.name].sum()
+            for b in c.layout
+        ]
+    )
+
+
+def _census(c: Community, replicate: Replicate, size: Scalar) -> tuple[Count, dict[str, Pedigree]]:
+    """The sample is systematic, so each clone has its share of it to within one."""
+    moments, samples, pedigrees = [], [], {}
+    offset = sampling.uniform(sampling.subkey(~replicate.key, replicate.turns))
+    for block in c.layout.with_traits:
+        clones = replicate.clones[block.name]
+        reach = sampling.running_sum(clones.counts.sum(axis=1))
+        places = jnp.searchsorted(reach, (np.arange(SAMPLE) + offset) / SAMPLE * reach[-1])
+        moments.append(mean_and_variance(populations(replicate, size)[block.name]))
+        samples.append(jnp.where(reach[-1] > 0, clones.traits[places], np.nan))
+        pedigrees[block.name] = Pedigree(
+            clones.traits, clones.origin, jnp.where(reach[-1] > 0, places, -1)
+        )
+    means, variances = (join(list(part)) for part in zip(*moments, strict=True))
+    return Count(_totals(c, replicate, size), means, variances, jnp.hstack(samples)), pedigrees
+
+
+@hot_kernel
+def _segment(
+    c: Community,
+    replicate: Replicate,
+    scale: Scale,
+    times: Array,
+    saved: Array,
+    end: Scalar,
+    turns: Array,
+    ancestry: bool,
+) -> tuple[Replicate, Array, Any]:
+    """Until some censuses are taken, the time is at `end`, the turns are up, or capacity runs out."""
+    capacities = np.array(
+        [len(replicate.clones[block.name].counts) for block in c.layout.with_traits]
+    )
+
+    def goes_on(replicate: Replicate, left: Array, until: Scalar) -> Array:
+        return (
+            (replicate.t < until)
+            & (left > 0)
+            & (replicate.code == Status.PENDING)
+            & (replicate.wanted <= capacities).all()
+        )
+
+    def turn(until: Scalar, state: tuple[Replicate, Array]) -> tuple[Replicate, Array]:
+        before = state[0]
+        after = (leap if c.continuous else generation)(c, before, scale, until)
+        living = _totals(c, after, scale.size) > 0
+        after = after._replace(lost_at=jnp.where(living, np.nan, jnp.fmin(after.lost_at, after.t)))
+        # A turn that fails is not taken. With more capacity, it will make the same draws again.
+        taken = (after.wanted <= capacities).all() & (after.code == Status.PENDING)
+        kept = before._replace(code=after.code, fault=after.fault, wanted=after.wanted)
+        lost = (after.lost_at > 0) & np.array([bool(block.slots) for block in c.layout])
+        after = after._replace(
+            code=jnp.where(scale.until_extinction & lost.any(), Status.EXTINCT, after.code)
+        )
+        return choose(taken, after, kept), state[1] - 1
+
+    def counted(replicate: Replicate) -> Any:
+        count, pedigrees = _census(c, replicate, scale.size)
+        return count, pedigrees if ancestry else {}
+
+    def to_next_census(state: tuple[Any, ...]) -> tuple[Any, ...]:
+        replicate, left, done, rows, _ = state
+        due = jnp.take(times, saved + done, mode="clip")
+        until = jnp.minimum(due, end)
+        replicate, left = jax.lax.while_loop(
+            lambda s: goes_on(*s, until), functools.partial(turn, until), (replicate, left)
+        )
+        rows = jax.tree.map(lambda table, v: table.at[done].set(v), rows, counted(replicate))
+        arrived = replicate.t >= due
+        clones = {
+            k: v._replace(origin=jnp.where(arrived, np.arange(len(v.origin)), v.origin))
+            for k, v in replicate.clones.items()
+        }
+        more = arrived & (done + 1 < _CENSUSES_AT_ONCE[ancestry]) & (saved + done + 1 < len(times))
+        return replicate._replace(clones=clones), left, done + arrived, rows, more
+
+    blank = jax.tree.map(
+        lambda v: jnp.zeros((_CENSUSES_AT_ONCE[ancestry], *v.shape), v.dtype),
+        jax.eval_shape(counted, replicate),
+    )
+    start = replicate, turns, jnp.zeros((), dtype=int), blank, jnp.array(True)
+    replicate, _, done, rows, _ = jax.lax.while_loop(lambda state: state[-1], to_next_census, start)
+    return replicate, done, rows
+
+
+def capacity_for(places: float, pairwise: bool) -> int:
+    """Each capacity is compiled. They lie closer where the cost goes with their square."""
+    capacities = _PAIRWISE_CAPACITIES if pairwise else _CAPACITIES
+    return next((capacity for capacity in capacities if capacity >= places), 2 * MAX_CAPACITY)
+
+
+def expected_clones(individuals: float, rate: float) -> float:
+    """Ewens's number of neutral alleles. Selection mostly leaves fewer."""
+    theta = 2 * individuals * rate
+    return theta * math.log1p(individuals / theta) if theta > 0 else 0.0
+
+
+def _enlarged(c: Community, replicate: Replicate, capacities: Capacities) -> Replicate:
+    def grown(clones: Clones, capacity: int) -> Clones:
+        index = np.minimum(np.arange(capacity), len(clones.counts) - 1)
+        vacant = (np.arange(capacity) >= len(clones.counts))[:, None, None]
+        return Clones(
+            np.where(vacant, 0.0, clones.counts[index]), clones.traits[index], clones.origin[index]
+        )
+
+    pairs = zip(c.layout.with_traits, capacities, strict=True)
+    return replicate._replace(
+        clones={b.name: grown(replicate.clones[b.name], capacity) for b, capacity in pairs}
+    )
+
+
+@by_shape
+def _largest_array(c: Community, replicate: Replicate) -> int:
+    def vitals(c: Community, replicate: Replicate) -> Any:
+        assemblage = Assemblage(c.equations, populations(replicate, 1.0))
+        return [assemblage.vital(name) for name in replicate.clones]
+
+    return largest_array(jax.make_jaxpr(vitals)(c, replicate))
+
+
+def is_pairwise(c: Community, replicate: Replicate) -> bool:
+    """Whether the model compares all pairs of phenotypes."""
+    capacity = max(
+        _PAIRWISE_CAPACITIES[-1], *[len(clones.counts) for clones in replicate.clones.values()]
+    )
+    return (
+        _largest_array(
+            *only_lane((c, _enlarged(c, replicate, (capacity,) * len(replicate.clones))))
+        )
+        >= capacity**2
+    )
+
+
+def fits_in_memory(c: Community, replicate: Replicate, capacities: Capacities) -> bool:
+    if max(capacities) > MAX_CAPACITY:
+        return False
+    one = _enlarged(c, take_lanes(replicate, np.array([0])), capacities)
+    return max(capacities) <= _CAPACITIES[1] or _largest_array(*only_lane((c, one))) <= MAX_ARRAY
+
+
+class Group(NamedTuple):
+    """Some replicates."""
+
+    replicates: np.ndarray
+    replicate: Replicate
+
+
+class Runner:
+    """Fills `counts`, whose arrays start with replicates and times."""
+
+    def __init__(
+        self,
+        c: Community,
+        scale: Scale,
+        times: np.ndarray,
+        counts: Count,
+        ancestry: bool,
+        pairwise: bool,
+    ) -> None:
+        self.c, self.scale, self.times, self.counts, self.ancestry = (
+            c,
+            scale,
+            times,
+            counts,
+            ancestry,
+        )
+        self.pairwise = pairwise
+        self.saved = np.zeros(len(counts.totals), dtype=int)
+        self.pedigrees: dict[int, list[dict[str, Pedigree]]] = {}
+        self.turns: dict[Capacities, int] = {}
+
+    def run(
+        self, index: np.ndarray, replicate: Replicate, capacities: Capacities, seeds: Array
+    ) -> Iterator[Group]:
+        self.seeds = dict(zip(index, seeds, strict=True))
+        waiting = {
+            capacities: [
+                Group(index, with_lanes(_enlarged(self.c, replicate, capacities), len(index)))
+            ]
+        }
+        for c, end in self._scanned_spans():
+            waiting, pending = {}, waiting
+            while pending:
+                capacities = min(pending, key=sum)
+                index, replicate = jax.tree.map(
+                    lambda *v: np.concatenate(v, axis=-1), *pending.pop(capacities)
+                )
+                replicate = self._advanced(c, end, index, replicate, capacities)
+                over = (replicate.code != Status.PENDING) | (self.saved[index] == len(self.times))
+                needs = np.where(
+                    replicate.wanted > np.array(capacities)[:, None],
+                    _HEADROOM * replicate.wanted,
+                    np.array(capacities)[:, None],
+                )
+                needs = np.vectorize(capacity_for)(needs, self.pairwise)
+                paused = (replicate.t >= end) & (end < self.times[-1])
+                for *need, stops, waits in np.unique(
+                    np.vstack([needs, over, paused]), axis=1
+                ).T.tolist():
+                    chosen = np.flatnonzero(
+                        (need == needs.T).all(axis=1) & (over == stops) & (paused == waits)
+                    )
+                    part = Group(
+                        index[chosen], with_lanes(take_lanes(replicate, chosen), len(chosen))
+                    )
+                    if stops:
+                        yield part
+                    elif not fits_in_memory(c, part.replicate, tuple(need)):
+                        yield Group(
+                            part.replicates,
+                            part.replicate._replace(code=0 * part.replicates + Status.MAX_MORPHS),
+                        )
+                    else:
+                        part = part._replace(replicate=_enlarged(c, part.replicate, tuple(need)))
+                        (waiting if waits else pending).setdefault(tuple(need), []).append(part)
+
+    def _scanned_spans(self) -> Iterator[tuple[Community, float]]:
+        (c, aperiodic), last = with_pulses(self.c), self.times[-1]
+        edges = np.append(
+            np.arange(0, last, SCANNED_AT_ONCE * interval_length(c, 1.0).item())
+            if aperiodic
+            else 0,
+            last,
+        )
+        for first, end in itertools.pairwise(edges):
+            yield between(c, np.array([first]), np.array([end])) if aperiodic else c, end
+
+    def _advanced(
+        self,
+        c: Community,
+        end: float,
+        index: np.ndarray,
+        replicate: Replicate,
+        capacities: Capacities,
+    ) -> Replicate:
+        """The length of a segment follows the clock, and changes no result."""
+        c = dataclasses.replace(c, seed=np.array([self.seeds[k] for k in index]))
+        guesses = [v * min(1, sum(k) / sum(capacities)) ** 2 for k, v in self.turns.items()]
+        turns = self.turns.setdefault(capacities, int(max(min(guesses, default=0), _FIRST_SEGMENT)))
+        begun = time.monotonic()
+        given = (
+            self.scale,
+            self.times[:, None],
+            self.saved[index],
+            np.array([end]),
+            np.array([turns]),
+        )
+        replicate, done, (counts, pedigrees) = _segment(c, replicate, *given, self.ancestry)
+        spare = _SEGMENT_SECONDS * len(index) / (time.monotonic() - begun)
+        self.turns[capacities] *= int(np.clip(spare, 1, 16)) if turns < 2**40 else 1
+        lanes, rows = np.nonzero(done[:, None] > np.arange(_CENSUSES_AT_ONCE[self.ancestry]))
+        for table, new in zip(self.counts, counts, strict=True):
+            table[index[lanes], self.saved[index][lanes] + rows] = new[rows, ..., lanes]
+        for lane, row in zip(lanes, rows, strict=True) if self.ancestry else ():
+            census = jax.tree.map(lambda v, lane=lane, row=row: v[row, ..., lane].copy(), pedigrees)
+            self.pedigrees.setdefault(index[lane], []).append(census)
+        self.saved[index] += done
+        report(f"{self.saved.mean() / len(self.times):.0%} done, in room for {max(capacities):,}")
+        return replicate
