@@ -2,11 +2,11 @@
 
 Outside a trace they are plain Python, and lanes that have finished are dropped. Under a trace they
 are `lax.while_loop` and `lax.cond`, and those lanes are masked. A step must take all that differs
-between lanes from its `context` and `state`, since only these are narrowed.
+between lanes from its arguments, since only these are narrowed.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -15,19 +15,24 @@ from .._types import Array
 from .kernels import hot_kernel
 from .lanes import choose, lane_count, one_lane, only_lane, take_lanes, under_trace, with_lanes, xp
 
-C = TypeVar("C")
 S = TypeVar("S")
+Context = tuple[Any, ...]  # the leading arguments of a step
 _STEPS_AT_ONCE = 256  # of a compiled loop, between two reports
 
 
+class _Counted(NamedTuple):
+    state: Any
+    steps: Array
+
+
 def iterate(
-    step: Callable[[C, S], S],
+    step: Callable[..., S],
     unfinished: Callable[[S], Array],
-    context: C,
+    context: Context,
     state: S,
     compile_after: float = np.inf,
 ) -> S:
-    """Repeat `step(context, state)` in each lane for as long as it is `unfinished`.
+    """Repeat `step(*context, state)` in each lane for as long as it is `unfinished`.
 
     A loop that is still running after `compile_after` steps is long enough to repay compiling.
     That is a count and not a time, so that a result never depends on the machine's load.
@@ -37,7 +42,7 @@ def iterate(
     if under_trace():
 
         def masked(state: S) -> S:
-            new = _shaped_as(step(context, state), state)
+            new = _shaped_as(step(*context, state), state)
             return new if lanes == 1 else choose(unfinished(state), new, state)
 
         return jax.lax.while_loop(lambda state: unfinished(state).any(), masked, state)
@@ -48,7 +53,7 @@ def iterate(
             running = running[going]
             context, state = take_lanes((context, state), np.flatnonzero(going))
         if (count := count + 1) <= compile_after:
-            state = step(context, state)
+            state = step(*context, state)
         else:
             typed = jax.tree.map(lambda v, like: np.asarray(v, like.dtype), state, first)
             state = _compiled_steps(step, unfinished, context, with_lanes(typed, len(running)))
@@ -56,42 +61,43 @@ def iterate(
 
 
 @hot_kernel
-def _compiled_steps(step: Callable[..., Any], unfinished: Any, context: Any, state: Any) -> Any:
-    def counted(context: Any, both: tuple[Any, Array]) -> tuple[Any, Array]:
-        return step(context, both[0]), both[1] + 1
+def _compiled_steps(step: Callable[..., S], unfinished: Any, context: Context, state: S) -> S:
+    def counted(context: Context, so_far: _Counted) -> _Counted:
+        return _Counted(step(*context, so_far.state), so_far.steps + 1)
 
-    def goes_on(both: tuple[Any, Array]) -> Array:
-        return unfinished(both[0]) & (both[1] < _STEPS_AT_ONCE)
+    def goes_on(so_far: _Counted) -> Array:
+        return unfinished(so_far.state) & (so_far.steps < _STEPS_AT_ONCE)
 
-    return only_lane(iterate(counted, goes_on, one_lane(context), (one_lane(state), 0))[0])
+    first = _Counted(one_lane(state), 0)
+    return only_lane(iterate(counted, goes_on, (one_lane(context),), first).state)
 
 
-def when(needed: Array, function: Callable[[C], S], context: C, otherwise: S) -> S:
-    """`function(context)` in the lanes that need it. If none does, nothing is compiled for it."""
+def when(needed: Array, function: Callable[..., S], context: Context, otherwise: S) -> S:
+    """`function(*context)` in the lanes that need it. If none does, nothing is compiled for it."""
     lanes = max(len(needed), lane_count((context, otherwise)))
     otherwise = with_lanes(otherwise, lanes)
     if under_trace():
         return jax.lax.cond(
             needed.any(),
-            lambda: choose(needed, _shaped_as(function(context), otherwise), otherwise),
+            lambda: choose(needed, _shaped_as(function(*context), otherwise), otherwise),
             lambda: otherwise,
         )
     if not needed.any():
         return otherwise
     if needed.all():
-        return _shaped_as(function(context), otherwise)
+        return _shaped_as(function(*context), otherwise)
     index = np.flatnonzero(needed)
-    found = function(take_lanes(context, index))
+    found = function(*take_lanes(context, index))
     return _gathered(otherwise, [(slice(None), otherwise), (index, found)])
 
 
-def in_groups(function: Callable[[C], S], context: C, size: int) -> S:
+def in_groups(function: Callable[..., S], context: Context, size: int) -> S:
     """Apply a function to so many lanes at a time, which bounds its memory."""
     lanes = lane_count(context)
     if under_trace() or lanes <= size:
-        return function(context)
+        return function(*context)
     groups = np.array_split(np.arange(lanes), -(-lanes // size))
-    parts = [with_lanes(function(take_lanes(context, index)), len(index)) for index in groups]
+    parts = [with_lanes(function(*take_lanes(context, index)), len(index)) for index in groups]
     return jax.tree.map(lambda *v: np.concatenate(v, axis=-1), *parts)
 
 

@@ -72,7 +72,7 @@ def _radius_bound(matrix: Array) -> Array:
     return bound
 
 
-def _round(_: Any, r: _Round) -> _Round:
+def _round(r: _Round) -> _Round:
     power = product(r.power, r.power)
     power = power / (xp.abs(power).max(axis=(0, 1)) + TINY)
 

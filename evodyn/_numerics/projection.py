@@ -63,7 +63,7 @@ def onto_polyhedron(
     none = xp.zeros_like(problem.level)
     limit = _BLOCK_PIVOTS + _PIVOTS_PER_ROW * len(rows)
     found = iterate(
-        _pivot, lambda s: s.wrong & (s.pivots < limit), problem, _ActiveSet(none, none, True, 0)
+        _pivot, lambda s: s.wrong & (s.pivots < limit), (problem,), _ActiveSet(none, none, True, 0)
     )
     return z + apply(pushes, found.multipliers), found.side
 

@@ -175,7 +175,7 @@ class SolveJob:
             fastest = np.fmax.reduce(rates) if c.continuous else 1.0
             doubtful &= (rates <= _NEARLY_NEUTRAL * fastest).any(axis=0)
         doubtful |= result._code != Status.CONVERGED
-        return doubtful if c.conserved else when(doubtful, may_conserve, c, np.array([False]))
+        return doubtful if c.conserved else when(doubtful, may_conserve, (c,), np.array([False]))
 
     def _one(self, c: Community) -> Variables:
         c = dataclasses.replace(c, conserved=None)

@@ -148,10 +148,8 @@ class ZarrStore(MemoryStore):
     def _stored_names(self, tile: Variables) -> dict[str, str]:
         if not self.names:
             outline = self._outline(tile)
-            spelt, stand_ins = (
-                names_in(outline | self.points.coordinates()),
-                escapes(self._dataset(outline), True),
-            )
+            spelt = names_in(outline | self.points.coordinates())
+            stand_ins = escapes(self._dataset(outline), True)
             self.names = {name: stand_ins.get(spelt[name], spelt[name]) for name in tile}
         return self.names
 

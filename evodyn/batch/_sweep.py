@@ -237,10 +237,8 @@ def _make_job(
             raise InputError(
                 "In a changing environment a point never settles, so settle cannot be used."
             )
-        settle, length = (
-            None if settle is None else positive("settle", settle),
-            step_length(c, dt),
-        )
+        settle = None if settle is None else positive("settle", settle)
+        length = step_length(c, dt)
         if job == "lande" and c.layout.is_kind("integer").any():
             warnings.warn(
                 "Integer traits have no gradient, so they are held fixed.",

@@ -159,11 +159,11 @@ class TimeJob:
         if aperiodic:
             c = between(c, *[k * _run.interval_length(c, self.dt) for k in (first, last)])
 
-        def advance(method: Method, points: tuple[Community, Carry]) -> Carry:
+        def advance(method: Method, *points: Any) -> Carry:
             task = Task(self.process, method)
             return workers.compiled(advance_lanes, task, span, points, self._lanes(method))
 
-        end = advance(self._method, (c, start))
+        end = advance(self._method, c, start)
         if not c.continuous:
             return end
         stiff = start.state.reached & ~end.state.reached

@@ -49,10 +49,8 @@ def _choice_once(first: Array, second: Array, attacks: Array) -> Array:
     all_first, all_second = first >= second * alone, second >= first * alone
     # A corner gets an equation that is solved already, so that it holds up no batch.
     corner = all_first | all_second
-    share, attacks = (
-        jnp.where(corner, 0.5, first / (first + second)),
-        jnp.where(corner, 1.0, attacks),
-    )
+    share = jnp.where(corner, 0.5, first / (first + second))
+    attacks = jnp.where(corner, 1.0, attacks)
 
     def advantage(z: Array) -> Array:
         # In reciprocals the equation is nearly linear in z, so Newton needs few steps.

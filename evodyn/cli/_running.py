@@ -245,12 +245,10 @@ def sweep(model: ed.Model, options: Options) -> Outcome:
         raise InputError("Give only one of --points, --sobol and --latin.")
     if count := options["sobol"] or options["latin"]:
         box = _ranges("--vary", options["vary"])
-        points, texts = (
-            (ed.sobol if options["sobol"] else ed.latin_hypercube)(
-                box, count, options["seed"] or 0
-            ),
-            {},
+        points = (ed.sobol if options["sobol"] else ed.latin_hypercube)(
+            box, count, options["seed"] or 0
         )
+        texts = {}
     vary = {name: _parsing.axis(text, f"--vary {name}") for name, text in texts.items()}
     chosen = {
         k: options[k]

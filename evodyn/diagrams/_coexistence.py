@@ -82,11 +82,9 @@ def _measured(c: Community, entries: list[int], x: Traits, on: On) -> Pairs:
     """A pair in each lane."""
     regime, code = residents_at(c, x, on)
 
-    def of(here: Window, _: None) -> Array:
-        both, mean = (
-            gradient_and_hessian_on(here),
-            c.layout.abundance(here.orbit.mean(here.orbit.n)),
-        )
+    def of(here: Window) -> Array:
+        both = gradient_and_hessian_on(here)
+        mean = c.layout.abundance(here.orbit.mean(here.orbit.n))
         return np.stack(
             np.broadcast_arrays(mean[entries], both[0, entries], both[1:][entries, entries])
         )
@@ -94,7 +92,7 @@ def _measured(c: Community, entries: list[int], x: Traits, on: On) -> Pairs:
     coexist = code == Status.CONVERGED
     found = when(
         coexist,
-        lambda v: averaged(c, *v, of, (3, 2), _WINDOWS)[0],
+        lambda *v: averaged(c, *v, of, (3, 2), _WINDOWS)[0],
         (x, regime),
         np.full((3, 2, 1), np.nan),
     )
@@ -108,7 +106,7 @@ def _at(c: Community, entries: list[int], pairs: Array, on: On) -> Pairs:
         return _measured(c, entries, x, on)
     found = _measured(c.batched(), entries, x, "equilibrium")
     unstable = found.coexist & ~found.stable & (on == "auto")
-    return when(unstable, lambda x: _measured(c, entries, x, on), x, found)
+    return when(unstable, lambda x: _measured(c, entries, x, on), (x,), found)
 
 
 def _in_plane(c: Community, entries: list[int], values: Array, wanted: Array, on: On) -> Pairs:
@@ -144,10 +142,8 @@ def _coalitions(
     c: Community, entries: list[int], values: Array, pairs: Pairs, on: On, ordered: bool
 ) -> list[Strategy]:
     """From each cell that both isoclines cross. A bound that holds a trait counts as one."""
-    gradient, limits = (
-        pairs.gradient.copy(),
-        np.stack([c.space.low[entries, 0], c.space.high[entries, 0]], axis=1),
-    )
+    gradient = pairs.gradient.copy()
+    limits = np.stack([c.space.low[entries, 0], c.space.high[entries, 0]], axis=1)
     for k, own in enumerate([gradient[0], gradient[1].T]):
         for end, outwards in [(0, -1), (-1, 1)]:
             own[end] *= (values[k, end] != limits[k, end]) | (outwards * own[end] < 0)
@@ -231,11 +227,9 @@ def coexistence(
     values = np.array(
         [trait_values(c, k, span, count) for k, span in zip(entries, axes.values(), strict=True)]
     )
-    c, names, wanted = (
-        _only_these_vary(c, entries),
-        tuple(axes),
-        np.ones((count, count), dtype=bool),
-    )
+    c = _only_these_vary(c, entries)
+    names = tuple(axes)
+    wanted = np.ones((count, count), dtype=bool)
     fitness, code = np.full((2, count, count), np.nan), None
     if alone := len(entries) == 1:
         cut = Cut.at(c, entries[0])
@@ -247,22 +241,18 @@ def coexistence(
             on,
             _WINDOWS,
         )
-        fitness, code, block = (
-            np.stack([columns.fitness, columns.fitness.T]),
-            columns.code.min(),
-            cut.block,
-        )
+        fitness = np.stack([columns.fitness, columns.fitness.T])
+        code = columns.code.min()
+        block = cut.block
         wanted = np.triu((fitness > INVADES).all(axis=0), 1)
         c = c.with_morphs(
             block,
             np.tile(block.by_stage(c.n0) / 2, (1, 2, 1)),
             np.tile(block.by_trait(c.x0), (1, 2, 1)),
         )
-        entries, values, names = (
-            [entries[0], entries[0] + block.width],
-            np.tile(values, (2, 1)),
-            names * 2,
-        )
+        entries = [entries[0], entries[0] + block.width]
+        values = np.tile(values, (2, 1))
+        names = names * 2
     pairs = _in_plane(c, entries, values, wanted, on)
     if alone:  # the other half is the mirror image
         mirrored = [np.swapaxes(v if v.ndim == 2 else v[::-1], -1, -2) for v in pairs]

@@ -149,10 +149,8 @@ def _on_attractors(
     """A cycle is continued for as long as it lasts. The search carries on from there."""
     bounds, points, c = (here.value, stop), [here], here.strategy._community
     changes: list[Any] = []
-    grid, smooth = (
-        np.linspace(*bounds, count + 1),
-        not (may_have_kinks(c) or c.layout.is_kind("integer").any()),
-    )
+    grid = np.linspace(*bounds, count + 1)
+    smooth = not (may_have_kinks(c) or c.layout.is_kind("integer").any())
     while True:
         here, arc = points[-1], CycleArclength(model, name, bounds, laws_of(c))
         cycles = smooth and here.strategy._regime.kind == AttractorKind.CYCLE

@@ -107,7 +107,7 @@ def _derivative(c: Community, cut: Cut, values: Array, on: On, order: int) -> tu
     x, direction = cut.residents(c, values), cut.line(c)[1]
     regime, code = residents_at(c, x, on)
 
-    def along(window: Window, _: None) -> Array:
+    def along(window: Window) -> Array:
         if order == 1:
             slopes = gradient_on(window)[cut.span]
         else:

@@ -94,8 +94,8 @@ class Judge:
         failed = Outcome(np.array([Status.NO_EQUILIBRIUM]), x, near.regime, near.kind, near.gone)
         return when(
             root.solved,
-            lambda v: self._searched(*v, Attempt.NEWTON),
-            (c, c.starting_from(root.n, x)),
+            self._searched,
+            (c, c.starting_from(root.n, x), Attempt.NEWTON),
             failed,
         )
 
@@ -111,10 +111,8 @@ class Judge:
         return Outcome(code, z.x, regime, kind, lost(c, z.n))
 
     def _on_attractor(self, c: Community, near: Outcome | None) -> Outcome:
-        sampler, kind = (
-            Sampler(c, near.regime if near else unknown_regime(c.n0)),
-            np.array([Kind.UNKNOWN]),
-        )
+        sampler = Sampler(c, near.regime if near else unknown_regime(c.n0))
+        kind = np.array([Kind.UNKNOWN])
         found, error, code = None, 0 * c.x0, Status.MAX_STEPS
         if (
             near is not None

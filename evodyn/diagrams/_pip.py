@@ -232,7 +232,7 @@ def pip(
     elif on == "auto":
         pending = unstable | (columns.code == Status.NO_EQUILIBRIUM)
         columns = when(
-            pending, lambda v: columns_of(v[0], cut, *v[1:], "auto", windows), given, columns
+            pending, lambda c, *v: columns_of(c, cut, *v, "auto", windows), given, columns
         )
         on = "auto" if pending.any() else "equilibrium"
     columns = Columns(*[part.T for part in columns])

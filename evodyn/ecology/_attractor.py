@@ -202,10 +202,8 @@ def attractor(
         base = model.replace(params=params, start=start)
         communities = [prepare(base, start=one) for one in starts]
     else:
-        rng, count = (
-            np.random.default_rng(c.seed.item()),
-            whole_number("starts", starts, 1, MAX_STARTS),
-        )
+        rng = np.random.default_rng(c.seed.item())
+        count = whole_number("starts", starts, 1, MAX_STARTS)
         factors = 10 ** rng.uniform(*_SCATTER, (count, *c.n0.shape))
         communities = [c, *(c.starting_from(c.n0 * f, c.x0) for f in factors[1:])]
     distinct: list[Attractor] = []

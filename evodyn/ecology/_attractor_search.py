@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.drivers import in_groups, iterate, when
+from .._engine.drivers import Context, in_groups, iterate, when
 from .._engine.lanes import choose, column, first_true, largest, total, xp
 from .._progress import doing
 from .._status import AttractorKind, Status
@@ -71,8 +71,8 @@ def find_attractor(
     def unfinished(s: _Search) -> Array:
         return ~s.decided & ((s.spent == 0) | (s.spent + s.windows * WINDOW <= s.budget))
 
-    def search(given: tuple[Any, _Search]) -> Regime:
-        end = iterate(_round, unfinished, *given)
+    def search(context: Context, start: _Search) -> Regime:
+        end = iterate(_round, unfinished, context, start)
         return end.regime.but(n=xp.where(end.refilled & (end.regime.n == 0), DORMANT, end.regime.n))
 
     n, needed = restored(c, xp.where(n <= DORMANT, 0.0, n), x), column(needed, n)
@@ -93,8 +93,7 @@ def find_attractor(
     )
 
 
-def _round(given: tuple[Community, Traits, Array], s: _Search) -> _Search:
-    c, x, needed = given
+def _round(c: Community, x: Traits, needed: Array, s: _Search) -> _Search:
     deviate = xp.sin(column(np.arange(1.0, len(c.n0) + 1) ** 2, c.n0) * (1 + s.spent))
     deviate = deviate - restraint(c, s.regime.n, x).across(deviate) if c.conserved else deviate
     start = s.regime.but(n=move(c.layout, s.regime.n, s.perturbation * deviate))
@@ -162,8 +161,7 @@ def _furthest(c: Community, n: Densities, samples: Array, ignored: Array) -> Sca
     return largest(largest(xp.where(ignored[:, None], 0.0, offset(c.layout, n[:, None], samples))))
 
 
-def _at_equilibrium(given: tuple[Community, _Search, Traits, Array]) -> tuple[_Search, Array]:
-    c, s, x, late = given
+def _at_equilibrium(c: Community, s: _Search, x: Traits, late: Array) -> tuple[_Search, Array]:
     regime, root = s.regime, follow(c, s.regime.n, x)
     rest = resting(c, root, Status.CONVERGED).known_at_rest(False).but(t=regime.t)
     gap = _furthest(c, root.n, late, ~present(c, root.n) & _fading(c, regime.n))
@@ -172,8 +170,7 @@ def _at_equilibrium(given: tuple[Community, _Search, Traits, Array]) -> tuple[_S
     return s._replace(regime=choose(rests, rest, regime), decided=s.decided | rests), rests
 
 
-def _on_cycle(given: tuple[Community, _Search, Traits, Cycle]) -> _Search:
-    c, s, x, guess = given
+def _on_cycle(c: Community, s: _Search, x: Traits, guess: Cycle) -> _Search:
     begun = s.regime.t - WINDOW * s.regime.dt
     cycle, _, _, repels = polished = polish(c, guess, x, begun)
     closed, found = on_cycle(c, s.regime.but(t=begun), polished)

@@ -69,8 +69,7 @@ def _log(n: Array) -> Array:
     return xp.log(xp.maximum(n, DENSITY_FLOOR))
 
 
-def _window(given: tuple[Community, Regime, Traits], r: _Round) -> _Round:
-    c, regime, x = given
+def _window(c: Community, regime: Regime, x: Traits, r: _Round) -> _Round:
     ahead, end = next_window(c, r.regime)
     seen = carry(c, r.last.n, r.last.tangents, x, ahead, renormalise=True)
     logs = _log(seen.samples) - _log(regime.n)

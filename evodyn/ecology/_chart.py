@@ -100,8 +100,6 @@ def linearise(c: Community, n: Densities, x: Traits) -> Linearised:
     here = totals > 0
     if c.conserved:
         held, jacobian = restraint(c, n, x), xp.where(here[:, None] & here, jacobian, 0.0)
-        residual, jacobian = (
-            held.residual(residual, held.pull),
-            held.derivative(jacobian, held.slopes),
-        )
+        residual = held.residual(residual, held.pull)
+        jacobian = held.derivative(jacobian, held.slopes)
     return Linearised(residual, xp.where(here[:, None] & here, jacobian, -units * ~here), gain)

@@ -201,8 +201,8 @@ def polish(c: Community, guess: Cycle, x: Traits, t: Scalar, on_it: bool = True)
     return Polished(cycle, monodromy, stable, found & repels)
 
 
-def _shoot(given: tuple[Community, Cycle, Traits, Scalar], s: _Shooting) -> _Shooting:
-    (c, guess, x, t), cycle, size = given, s.cycle, len(s.cycle.n)
+def _shoot(c: Community, guess: Cycle, x: Traits, t: Scalar, s: _Shooting) -> _Shooting:
+    cycle, size = s.cycle, len(s.cycle.n)
     circuit, tolerance = once_round(c, cycle, x, t), _tolerance(c)
     step, gap = solve(circuit.matrix, circuit.gap), largest(circuit.gap)
     # On a neutral family of cycles the step is rounding error over nearly nothing.

@@ -88,8 +88,9 @@ def newton(
     return root._replace(n=cull(c, root.n), solved=solved)
 
 
-def _newton_step(given: tuple[Community, Traits, Densities, float], s: _Newton) -> _Newton:
-    c, x, usual, last_step = given
+def _newton_step(
+    c: Community, x: Traits, usual: Densities, last_step: float, s: _Newton
+) -> _Newton:
     trial = move(c.layout, s.root.n, s.share * s.step)
     residual, jacobian, gain = linearise(c, trial, x)
     step = restoring(jacobian, residual)
@@ -124,8 +125,7 @@ def can_invade(c: Community, n: Densities, x: Traits, rare: Array) -> Array:
     return when(rare.any(axis=0), _would_grow, (c, n, x, rare), False)
 
 
-def _would_grow(given: tuple[Community, Densities, Traits, Array]) -> Array:
-    c, n, x, rare = given
+def _would_grow(c: Community, n: Densities, x: Traits, rare: Array) -> Array:
     # By derivative, not by ratio: at such a density a user's 1 - exp(-aP) has rounded to zero.
     jacobian = _kernels.rates_and_jacobian(c, xp.where(rare, _FAINT, n), x)[1]
     jacobian = xp.where(rare[:, None] & rare, jacobian, 0.0)

@@ -42,12 +42,10 @@ class Flow:
         interval: Scalar,
         tolerance: Scalar = TOLERANCE,
     ) -> None:
-        self.environment, self.calendar, self.interval, self.tolerance = (
-            environment,
-            calendar,
-            interval,
-            tolerance,
-        )
+        self.environment = environment
+        self.calendar = calendar
+        self.interval = interval
+        self.tolerance = tolerance
         equations, (n, self.x) = environment(0.0), state
         self.layout, self.definition, self.count = equations.layout, equations.definition, len(n)
         self.shape, self.threshold = (1, len(n)), _thresholds(equations, n, self.x)
@@ -119,12 +117,10 @@ class _Extended:
     """A flow's state, with more entries after it."""
 
     def __init__(self, flow: Flow) -> None:
-        self.flow, self.interval, self.tolerance, self.shape = (
-            flow,
-            flow.interval,
-            flow.tolerance,
-            flow.shape,
-        )
+        self.flow = flow
+        self.interval = flow.interval
+        self.tolerance = flow.tolerance
+        self.shape = flow.shape
         self.resolution, self.sound, self.width = flow.resolution, flow.sound, flow.shape[1]
         self.horizon = flow.horizon
 

@@ -92,8 +92,8 @@ def stiff_if_needed(
     if not equations.definition.continuous:
         return found
     # Under vmap both branches run, and from NaN the second ends at once.
-    given = equations, xp.where(found.reached, np.nan, n), *more
-    return when(~found.reached, lambda given: compiled(*given, Method.IMPLICIT), given, found)
+    given = equations, xp.where(found.reached, np.nan, n), *more, Method.IMPLICIT
+    return when(~found.reached, compiled, given, found)
 
 
 class Segment(NamedTuple):
@@ -145,10 +145,8 @@ def traverse(
         stretching = last.stretching
         if few:
             basis, lengths = orthonormalise(tangents + _REVIVAL * first_tangents(len(n)))
-            tangents, stretching = (
-                jnp.where(renormalise, basis, tangents),
-                _set(stretching, k, lengths),
-            )
+            tangents = jnp.where(renormalise, basis, tangents)
+            stretching = _set(stretching, k, lengths)
         return Segment(
             n, solver.halt == Halt.NONE, _set(last.samples, k, last.n), tangents, stretching
         ), solver
@@ -217,10 +215,8 @@ def solver_steps(
         )
         return seen[0] + good, _set(seen[1], jnp.minimum(seen[0], capacity), row)
 
-    span, events = (
-        (schedule.t, schedule.t + schedule.intervals * schedule.dt),
-        len(calendar.event_times),
-    )
+    span = (schedule.t, schedule.t + schedule.intervals * schedule.dt)
+    events = len(calendar.event_times)
     unused = join(
         [0.0, np.ones(len(NODES)) * schedule.t, jnp.tile(n, len(NODES)), np.full(events, np.inf)]
     )

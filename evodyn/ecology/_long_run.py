@@ -94,10 +94,8 @@ def spectrum(c: Community, regime: Regime) -> Array:
     """Eigenvalues or Floquet multipliers, dominant first. Absent morphs and totals have NaN."""
     values = eigenvalues(regime.matrix)
     rates = c.continuous & (regime.kind == AttractorKind.EQUILIBRIUM)
-    rank, places = (
-        -xp.where(rates, values.real, xp.abs(values)),
-        column(np.arange(len(values)), values),
-    )
+    rank = -xp.where(rates, values.real, xp.abs(values))
+    places = column(np.arange(len(values)), values)
     neutral = neutral_count(c, regime.n)
     if c.conserved:  # the pull towards each total stands in for its neutral direction
         nearness = xp.argsort(xp.argsort(xp.abs(values + c.conserved.pull), axis=0), axis=0)

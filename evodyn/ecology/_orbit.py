@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from .._engine.drivers import in_groups, iterate, when
+from .._engine.drivers import Context, in_groups, iterate, when
 from .._engine.lanes import choose, concatenate, merge_axes, total, under_trace, xp
 from .._status import AttractorKind
 from .._types import Array, Densities, Traits
@@ -111,10 +111,8 @@ def _of_a_flow(c: Community, x: Traits, regime: Regime, ahead: Schedule) -> tupl
     if under_trace():
         steps = stiff_if_needed(solver_steps, *given, _TRACED_CAPACITY)
     else:
-        needed, capacities = (
-            intervals.max(),
-            [k for k in _CAPACITIES if k * len(c.n0) <= _MOST_VALUES] or _CAPACITIES[:1],
-        )
+        needed = intervals.max()
+        capacities = [k for k in _CAPACITIES if k * len(c.n0) <= _MOST_VALUES] or _CAPACITIES[:1]
         while True:
             capacity = next((k for k in capacities if k > needed), capacities[-1])
             steps = stiff_if_needed(solver_steps, *given, capacity)
@@ -145,75 +143,78 @@ def _of_a_flow(c: Community, x: Traits, regime: Regime, ahead: Schedule) -> tupl
     return orbit, xp.where(whole, steps.n, np.nan)
 
 
+class _Progress(NamedTuple):
+    so_far: Any
+    regime: Regime
+    done: Array
+    wanted: Array
+
+
 def over_windows(
     c: Community,
     x: Traits,
     regime: Regime,
-    fold: Callable[[Window, Any, Array, T], T],
-    given: Any,
+    fold: Callable[..., T],
+    given: Context,
     start: T,
     windows: Any,
 ) -> tuple[T, Regime]:
-    """Reduce `fold(window, given, count, so_far)` over successive windows of the orbit.
+    """Reduce `fold(window, *given, count, so_far)` over successive windows of the orbit.
 
     Also gives the regime at the end. An equilibrium or a cycle needs one window.
     """
 
-    def at_rest(all_given: tuple[Any, ...]) -> T:
-        c, x, regime, given, start, _ = all_given
-        return fold(Window(c, x, standing(regime.n)), given, np.zeros(1, dtype=int), start)
+    def at_rest(c: Community, x: Traits, n: Densities, given: Context, start: T) -> T:
+        return fold(Window(c, x, standing(n)), *given, np.zeros(1, dtype=int), start)
 
-    def one_window(context: tuple[Any, ...], state: tuple[Any, ...]) -> tuple[Any, ...]:
-        (c, x, given), (so_far, regime, done, wanted) = context, state
-        orbit, regime = record(c, x, regime)
-        return fold(Window(c, x, orbit), given, done, so_far), regime, done + 1, wanted
+    def one_window(c: Community, x: Traits, given: Context, s: _Progress) -> _Progress:
+        orbit, regime = record(c, x, s.regime)
+        so_far = fold(Window(c, x, orbit), *given, s.done, s.so_far)
+        return _Progress(so_far, regime, s.done + 1, s.wanted)
 
-    def moving(all_given: tuple[Any, ...]) -> tuple[Any, ...]:
-        c, x, regime, given, start, windows = all_given
-        smooth = regime.kind == AttractorKind.QUASIPERIODIC
-        wanted = xp.where(smooth, xp.minimum(windows, _TORUS_WINDOWS), windows)
-        first = (start, regime, 0, xp.where(regime.closed, 1, wanted) * regime.fluctuates)
-        return in_groups(
-            lambda both: iterate(one_window, lambda state: state[2] < state[3], *both)[:2],
-            ((c, x, given), first),
-            lanes_at_once(regime.n),
-        )
+    def all_windows(context: Context, first: _Progress) -> Any:
+        return iterate(one_window, lambda s: s.done < s.wanted, context, first)[:2]
 
-    all_given = (c, x, regime, given, start, windows)
+    def moving(*arguments: Any) -> Any:
+        return in_groups(all_windows, arguments, lanes_at_once(regime.n))
+
     if regime.at_rest:
-        return at_rest(all_given), regime
-    found = when(~regime.fluctuates, at_rest, all_given, start)
-    return when(regime.fluctuates, moving, all_given, (found, regime))  # type: ignore[return-value]
+        return at_rest(c, x, regime.n, given, start), regime
+    smooth = regime.kind == AttractorKind.QUASIPERIODIC
+    wanted = xp.where(smooth, xp.minimum(windows, _TORUS_WINDOWS), windows)
+    first = _Progress(start, regime, 0, xp.where(regime.closed, 1, wanted) * regime.fluctuates)
+    found = when(~regime.fluctuates, at_rest, (c, x, regime.n, given, start), start)
+    return when(regime.fluctuates, moving, ((c, x, given), first), (found, regime))
 
 
 def averaged(
     c: Community,
     x: Traits,
     regime: Regime,
-    function: Callable[[Window, Any], Array],
+    function: Callable[..., Array],
     shape: tuple[int, ...],
     windows: Any,
-    given: Any = None,
+    given: Context = (),
 ) -> tuple[Array, Array, Regime]:
-    """The mean of `function(window, given)`, its standard error, and the regime at the end.
+    """The mean of `function(window, *given)`, its standard error, and the regime at the end.
 
     The error is that of batch means, and zero at an equilibrium or on a cycle.
     """
     zeros = np.broadcast_to(0.0, (*shape, 1))
     if regime.at_rest:
-        return function(Window(c, x, standing(regime.n)), given), zeros, regime
+        return function(Window(c, x, standing(regime.n)), *given), zeros, regime
 
     def welford(window: Window, given: Any, count: Array, state: Any) -> Any:
         mean, scatter, done, part = state
         size = memory_factor(window.c)
-        part = part + function(window, given) / size
+        part = part + function(window, *given) / size
         # Minus infinity, which is certain death, must stay what it is.
         new = xp.where(xp.isfinite(mean + part), mean + (part - mean) / (done + 1), mean + part)
         added = new, scatter + (part - mean) * (part - new), done + 1, xp.zeros_like(part)
         return choose((count + 1) % size == 0, added, (mean, scatter, done, part))
 
     (mean, scatter, count, _), end = over_windows(
-        c, x, regime, welford, given, (zeros, zeros, 0, zeros), windows * memory_factor(c)
+        c, x, regime, welford, (given,), (zeros, zeros, 0, zeros), windows * memory_factor(c)
     )
     variance = xp.abs(xp.nan_to_num(scatter)) / xp.maximum(count * (count - 1), 1)
     return mean, xp.sqrt(variance), end
@@ -243,7 +244,7 @@ def orbit_spread(c: Community, x: Traits, regime: Regime, windows: Any) -> Sprea
     if regime.at_rest:
         return Spread(now, now, now)
 
-    def extend(window: Window, _: None, count: Array, so_far: Spread) -> Spread:
+    def extend(window: Window, count: Array, so_far: Spread) -> Spread:
         values = readings_along(window)
         return Spread(
             so_far.mean + (window.orbit.mean(values) - so_far.mean) / (count + 1),
@@ -257,7 +258,7 @@ def orbit_spread(c: Community, x: Traits, regime: Regime, windows: Any) -> Sprea
         x,
         regime,
         extend,
-        None,
+        (),
         Spread(zeros, zeros + np.inf, zeros - np.inf),
         windows * memory_factor(c),
     )

@@ -6,7 +6,7 @@ from .._engine.drivers import when
 from .._engine.lanes import choose, xp
 from .._errors import InputError, one_of
 from .._status import AttractorKind, Status
-from .._types import Densities, On, Traits
+from .._types import Densities, On, Scalar, Traits
 from ..model.community._community import Community
 from ._attractor_search import DEFAULT_STEPS, find_attractor
 from ._cycle import cycle_near
@@ -43,8 +43,9 @@ def locate(
     if on == "equilibrium":
         return rest
 
-    def beyond(given: tuple[Any, ...]) -> Regime:
-        c, n, x, t, steps, rest = given
+    def beyond(
+        c: Community, n: Densities, x: Traits, t: Scalar, steps: Any, rest: Regime
+    ) -> Regime:
         found = locate(c, n, x, "attractor", t, steps)
         return choose(found.usable | ~rest.usable, found, rest)
 
@@ -56,15 +57,14 @@ def locate(
 def relocate(c: Community, last: Regime, n: Densities, x: Traits, on: On, steps: Any) -> Regime:
     """The same near other residents. Their cycle is continued if it still attracts."""
 
-    def afresh(given: tuple[Any, ...]) -> Regime:
-        c, n, x, t = given
+    def afresh(c: Community, n: Densities, x: Traits, t: Scalar) -> Regime:
         return locate(c, n, x, on, t, steps)
 
     if on == "equilibrium" or c.definition.noise is not None:
-        return afresh((c, n, x, last.t))
+        return afresh(c, n, x, last.t)
     last = last.known_at_rest(False)
     regime, found = when(
-        last.kind == AttractorKind.CYCLE, lambda v: cycle_near(*v), (c, last, n, x), (last, False)
+        last.kind == AttractorKind.CYCLE, cycle_near, (c, last, n, x), (last, False)
     )
     regime = regime.but(code=xp.where(lost(c, regime.n).any(axis=0), Status.EXTINCT, regime.code))
     return when(~found, afresh, (c, n, x, last.t), regime)

@@ -55,10 +55,8 @@ def next_window(c: Community, regime: Regime) -> tuple[Schedule, Regime]:
         rough = xp.where(regime.kind == AttractorKind.CHAOS, _ROUGH_TOLERANCE, TOLERANCE)
         return ahead._replace(tolerance=rough), regime.but(t=regime.t + duration)
     rows = _SHORTEST_NOISY_WINDOW if c.continuous and c.definition.period is None else WINDOW
-    noise, duration = (
-        draws(c.equations, c.seed, regime.t + INTERVALS[:rows], regime.memory),
-        xp.round(duration),
-    )
+    noise = draws(c.equations, c.seed, regime.t + INTERVALS[:rows], regime.memory)
+    duration = xp.round(duration)
 
     def last(table: Array) -> Array:
         index = (duration.astype(int) - 1).reshape((1,) * (table.ndim - 1) + (-1,))

@@ -67,13 +67,11 @@ def find_equilibrium(c: Community, n: Densities, x: Traits) -> tuple[Root, Array
     )
 
 
-def _with_inflow(given: tuple[Community, Densities, Traits]) -> Densities:
-    c, n, x = given
+def _with_inflow(c: Community, n: Densities, x: Traits) -> Densities:
     return xp.where(present(c, n), n, cull(c, xp.maximum(rates(c, n, x), 0.0)))
 
 
-def _attempt(given: tuple[Community, Densities, Traits], last: _Attempts) -> _Attempts:
-    c, n, x = given
+def _attempt(c: Community, n: Densities, x: Traits, last: _Attempts) -> _Attempts:
     steps = xp.take(_BURN_INS, last.count)
     guess, code = burn_in(c, n, x, steps, hasty=last.count == 0)
     root = follow(c, xp.where(stranded(c, guess) & (steps > 0), 0.0, guess), x, may_drop=steps > 0)
@@ -99,22 +97,25 @@ def burn_in(
         given = c, x, xp.where(hasty, _BASIN_CHOSEN, _AT_REST)
         n = iterate(_relax, lambda s: s.left > 0, given, start).n
         return n, fault(c, n, x)
-    n, _ = _run(c, n, x, steps // 2)
-    n, summed = _run(c, n, x, steps // 2)
+    n, summed, _ = _run(c, _run(c, n, x, steps // 2).n, x, steps // 2)
     return xp.where((steps > 0) & present(c, n), 2 * summed / steps, n), fault(c, n, x)
 
 
-def _run(c: Community, n: Densities, x: Traits, steps: Array) -> tuple[Densities, Densities]:
-    at_once = max(_VALUES_AT_ONCE // c.equations.size, 1)
+class _Generations(NamedTuple):
+    n: Densities
+    summed: Densities
+    left: Array
 
-    def piece(given: tuple[Community, Traits], state: tuple[Array, ...]) -> tuple[Array, ...]:
-        (c, x), (n, summed, left) = given, state
-        count = xp.minimum(left, at_once)
-        n, more = (trim(c, v, "n") for v in generations(c.equations, *padded(c, n, x), count))
-        return n, summed + more, left - count
 
-    n, summed, _ = iterate(piece, lambda state: state[2] > 0, (c, x), (n, xp.zeros_like(n), steps))
-    return n, summed
+def _more_generations(c: Community, x: Traits, s: _Generations) -> _Generations:
+    count = xp.minimum(s.left, max(_VALUES_AT_ONCE // c.equations.size, 1))
+    n, more = (trim(c, v, "n") for v in generations(c.equations, *padded(c, s.n, x), count))
+    return _Generations(n, s.summed + more, s.left - count)
+
+
+def _run(c: Community, n: Densities, x: Traits, steps: Array) -> _Generations:
+    first = _Generations(n, xp.zeros_like(n), steps)
+    return iterate(_more_generations, lambda s: s.left > 0, (c, x), first)
 
 
 class _Relaxation(NamedTuple):
@@ -123,9 +124,8 @@ class _Relaxation(NamedTuple):
     left: Array
 
 
-def _relax(given: tuple[Community, Traits, Scalar], s: _Relaxation) -> _Relaxation:
+def _relax(c: Community, x: Traits, close: Scalar, s: _Relaxation) -> _Relaxation:
     """Pseudo-transient continuation: too rough for a trajectory, but quick on a stiff system."""
-    c, x, close = given
     residual, jacobian, _ = linear = linearise(c, s.n, x)
     dt = xp.where(xp.isnan(s.dt), 0.1 / fastest_rate(linear), s.dt)
     # A longer step would run against an unstable direction.

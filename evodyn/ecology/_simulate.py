@@ -98,10 +98,8 @@ def _in_segments(
 ) -> tuple[_Carry, Array]:
     """Their length follows the clock, and changes no result."""
     intervals, every, width = plan.intervals.item(), plan.every.item(), plan.width
-    capacity, rows = (
-        max(_BUFFER_VALUES // width, 2),
-        np.full((-(-intervals // every), width, 1), np.nan),
-    )
+    capacity = max(_BUFFER_VALUES // width, 2)
+    rows = np.full((-(-intervals // every), width, 1), np.nan)
     first, length, scanned_to = 0, _FIRST_SEGMENT, 0 if aperiodic else intervals
     while first < intervals and _run.sound(carry.state).all():
         if first == scanned_to:
@@ -143,7 +141,7 @@ def _followed(
         end, rows = follow(Method.DENSE, _with_path(start, Path.empty(size, (1,))))
         return _with_path(end, None), rows
 
-    return when(stiff, implicitly, start, found)
+    return when(stiff, implicitly, (start,), found)
 
 
 def _with_path(carry: _Carry, path: Path | None) -> _Carry:
@@ -196,15 +194,13 @@ def reports(
             f"That would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Lower saves."
         )
     end, times, rows = _recorded(process, c, state, intervals, every, 1.0)
-    code, kept = (
-        _run.final_status(
-            c,
-            end.state,
-            np.False_,
-            end.refilled_at >= intervals - _run.resting_intervals(c, 1.0) - 1,
-        ),
-        np.isfinite(times[:, 0]),
+    code = _run.final_status(
+        c,
+        end.state,
+        np.False_,
+        end.refilled_at >= intervals - _run.resting_intervals(c, 1.0) - 1,
     )
+    kept = np.isfinite(times[:, 0])
     observed = np.arange(len(c.n0) + len(c.x0), len(end.tally.mean))
     code = np.where(code == Status.MAX_STEPS, Status.COMPLETED, code)[0]
     return code, times[kept, 0], np.delete(rows[kept, :, 0], observed, axis=1)

@@ -117,10 +117,8 @@ def _settled(c: Community, path: EvolutionaryPath) -> Strategy:
 
 def _with_morphs(c: Community, block: Block, n: Array, y: Phenotypes) -> Community:
     """The capacity grows in leaps, and never shrinks, so that most changes compile nothing."""
-    capacity, size = (
-        c.equations.layout[block.name].morphs,
-        max(math.prod(block.stages), block.width),
-    )
+    capacity = c.equations.layout[block.name].morphs
+    size = max(math.prod(block.stages), block.width)
     if n.shape[1] > capacity:
         capacity = max(2 * capacity, _LEAST_PLACES // size)
     return c.with_morphs(block, n, y, capacity)

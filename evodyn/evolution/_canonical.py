@@ -127,8 +127,8 @@ def _begin(c: Community, plan: Plan) -> Run:
     return run._replace(code=xp.where(speed < np.inf, _status(c, plan, run), broken))
 
 
-def _step(given: tuple[Community, Plan], run: Run) -> Run:
-    (c, plan), p = given, run.here
+def _step(c: Community, plan: Plan, run: Run) -> Run:
+    p = run.here
     report(f"following the canonical equation, step {'' if under_trace() else run.tries.max()}")
     scale, abundance = c.space.scale(p.x), p.abundance(c)
     velocity = abundance * p.response
@@ -141,16 +141,14 @@ def _step(given: tuple[Community, Plan], run: Run) -> Run:
     error = largest((x - project(c, p.x + lower)) / scale) / accuracy
     error = xp.maximum(error, (largest((x - p.x) / scale) / _LONGEST_STEP) ** plan.order)
     new = when(
-        error <= 1, lambda v: point_near(*v, plan.on), (c, p, xp.where(error <= 1, x, p.x)), p
+        error <= 1, lambda *v: point_near(*v, plan.on), (c, p, xp.where(error <= 1, x, p.x)), p
     )
     gone = ~xp.isfinite(best + new.response).all(axis=0)
     error = xp.where(_leaps(c, p, new, accuracy), np.inf, error)
     keep = (error <= 1) & ~gone
 
-    here, t = (
-        choose(keep, new, p),
-        xp.where(keep, xp.minimum(run.t + run.step, plan.duration), run.t),
-    )
+    here = choose(keep, new, p)
+    t = xp.where(keep, xp.minimum(run.t + run.step, plan.duration), run.t)
     t = xp.where(keep & (run.step >= plan.duration - run.t), plan.duration, t)
     step = run.step * step_factor(xp.where(gone, np.inf, error), plan.order)
     ahead = project(c, p.x + _LOOK_AHEAD * velocity / largest(velocity / scale))
@@ -227,14 +225,14 @@ def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
 
     # Where the solver stalls, what lies just beyond says why.
     stalled = run.code == Status.STALLED
-    beyond = when(stalled, lambda v: locate(*v, plan.on), (c, p.regime.n, run.lost_at), p.regime)
+    beyond = when(stalled, lambda *v: locate(*v, plan.on), (c, p.regime.n, run.lost_at), p.regime)
     code = xp.where(stalled & (beyond.code != Status.CONVERGED), beyond.code, run.code)
     faint = c.layout.totals(p.readings[:size]) < 10 * _VANISHED * run.peak
     dying = (code == Status.EXTINCT) & (faint | lost(c, beyond.n))
     final = xp.concatenate([xp.where(dying, 0.0, p.readings[:size]), p.readings[size:]])
 
     rests, spread = code == Status.CONVERGED, _second_half(times, run.rows[:, 1:], run.t)
-    spread = when(rests, lambda v: orbit_spread(*v, WINDOWS), (c, p.x, p.regime), spread)
+    spread = when(rests, lambda *v: orbit_spread(*v, WINDOWS), (c, p.x, p.regime), spread)
     spread = choose(code == Status.EXTINCT, Spread(final, final, final), spread)
     final, *parts = (xp.where(code > Status.EXTINCT, np.nan, v) for v in (final, *spread))
     return EvolutionaryPath(

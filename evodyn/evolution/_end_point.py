@@ -1,6 +1,6 @@
 """Examining where the canonical equation has ended, by values of fitness."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,13 +47,12 @@ def examine_rest(c: Community, p: PathPoint, code: Array, checked: bool) -> Rest
     )
 
 
-def _jumps(given: tuple[Community, PathPoint]) -> Array:
-    c, p = given
+def _jumps(c: Community, p: PathPoint) -> Array:
     return jumps(c.with_blur(0.0), p.x, p.regime)
 
 
-def _onto_the_kink(given: tuple[Community, PathPoint]) -> tuple[PathPoint, Array]:
-    (c, p), blur = given, given[0].blur.max().item()
+def _onto_the_kink(c: Community, p: PathPoint) -> tuple[PathPoint, Array]:
+    blur = c.blur.max().item()
     start = Found(balanced(c, p.regime.n, p.x), np.array([Status.CONVERGED]), np.array([True]))
     (z, code, _), kink = sharpened(c, start, blur)
     regime = resting(c, follow(c, z.n, c.space.inside(z.x)), code).known_at_rest(p.regime.at_rest)
@@ -74,8 +73,7 @@ def _has_no_response(c: Community) -> Array:
     return found
 
 
-def _tested(given: tuple[Any, ...]) -> Rest:
-    c, rest, at_kink = given
+def _tested(c: Community, rest: Rest, at_kink: Array) -> Rest:
     x, regime = rest.point.x, rest.point.regime
     # Off a kink, what is left of the gradient is the error of the path.
     evidence = gather(c, x, regime, xp.where(at_kink, 0 * x, np.nan), [0 * x, 0 * x])

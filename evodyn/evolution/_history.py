@@ -51,12 +51,11 @@ class History(NamedTuple):
 def _settled(c: Community, x: Traits, regime: Regime, stable: Array) -> Present:
     goes_on = (regime.code == Status.CONVERGED) | (regime.code == Status.UNDECIDED)
     stable = stable & (regime.stable | (regime.kind != AttractorKind.EQUILIBRIUM) | ~goes_on)
-    mean = averaged(c, x, regime, lambda r, _: r.orbit.mean(r.orbit.n), (len(c.n0),), 1)[0]
+    mean = averaged(c, x, regime, lambda r: r.orbit.mean(r.orbit.n), (len(c.n0),), 1)[0]
     return Present(x, regime, mean, stable, xp.where(goes_on, Status.PENDING, regime.code))
 
 
-def _substitute(given: tuple[Community, Plan, Present, Invader]) -> Present:
-    c, plan, now, invader = given
+def _substitute(c: Community, plan: Plan, now: Present, invader: Invader) -> Present:
     if plan.on == "equilibrium":
         x, regime = after_invasion(c, now.regime.n, now.x, invader.parent, invader.traits)
     elif plan.coexistence:
@@ -71,8 +70,8 @@ def _substitute(given: tuple[Community, Plan, Present, Invader]) -> Present:
     return _settled(c, x, regime, now.stable)
 
 
-def _round(given: tuple[Community, Plan], h: History) -> History:
-    (c, plan), now = given, h.now
+def _round(c: Community, plan: Plan, h: History) -> History:
+    now = h.now
     if not under_trace():
         report(f"drawing mutants, {(h.t / plan.duration).min():.0%} of the time")
     invader = next_invader(c, now.x, now.regime, now.mean, h.key, plan.mutation_size)

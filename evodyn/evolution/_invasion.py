@@ -11,7 +11,7 @@ from .._engine.drivers import iterate, when
 from .._engine.lanes import column, first_true, total, xp
 from .._numerics.linear_algebra import apply
 from .._status import AttractorKind, Status
-from .._types import Array, Densities, Traits
+from .._types import Array, Densities, Scalar, Traits
 from ..ecology._attractor_search import find_attractor
 from ..ecology._cycle import cycle_near
 from ..ecology._densities import present
@@ -64,10 +64,8 @@ class _Trial(NamedTuple):
 def _placed(c: Community, n: Densities, x: Traits, parent: Array, mutant: Traits) -> _Invasion:
     """The invader takes a vacant place of its parent's species."""
     layout, species = c.layout, _species_of_morph(c.layout)
-    morphs, conspecific = (
-        column(np.arange(len(species)), n),
-        column(species, n) == xp.take(species, parent),
-    )
+    morphs = column(np.arange(len(species)), n)
+    conspecific = column(species, n) == xp.take(species, parent)
     place = xp.argmax(conspecific & (_by_morph(layout, n) == 0), axis=0)
     x = xp.where(column(layout.morph_of_trait, x) == place, mutant, x)
     return _Invasion(
@@ -92,12 +90,14 @@ def _outcome(
     )
     parent_dies, others = _removals(len(rivals))
 
-    def try_next(both: tuple[_Invasion, Any], tried: _Trial) -> _Trial:
-        (c, n, x, parent, place, _), choice = both[0], xp.argmax(tried.untried, axis=0)
+    def try_next(invasion: _Invasion, last: Any, tried: _Trial) -> _Trial:
+        c, n, parent = invasion.c, invasion.n, invasion.parent
+        choice = xp.argmax(tried.untried, axis=0)
         dies = xp.take(parent_dies, choice)
         gone = (xp.take(others.T, choice, axis=1) | (parent & dies))[c.layout.morph_of_density]
-        shared = ((parent | place) & ~dies)[c.layout.morph_of_density]
-        found, holds = settle(c, both[1], xp.where(gone, 0.0, xp.where(shared, n / 2, n)), x, gone)
+        shared = ((parent | invasion.place) & ~dies)[c.layout.morph_of_density]
+        guess = xp.where(gone, 0.0, xp.where(shared, n / 2, n))
+        found, holds = settle(c, last, guess, invasion.x, gone)
         return _Trial(found, holds, tried.untried & (column(np.arange(len(others)), n) != choice))
 
     first = _Trial(last, False, ~(others[..., None] & ~rivals).any(axis=1))
@@ -115,7 +115,7 @@ def after_invasion(
     """At equilibrium."""
     given = _placed(c, n, x, parent, mutant)
     root, holds = _outcome(_at_equilibrium, given, Root.unsolved(n))
-    code = when(~holds, _why_nothing_holds, (given, holds), _crowding(given, root.n))
+    code = when(~holds, _why_nothing_holds, (c, given.n, given.x, holds), _crowding(given, root.n))
     return given.x, resting(c, root, code)
 
 
@@ -134,8 +134,7 @@ def _on_a_cycle(
     return regime, found & ~when(found & gone.any(axis=0), _comes_back, (c, x, regime, gone), False)
 
 
-def _comes_back(given: tuple[Community, Traits, Regime, Array]) -> Array:
-    c, x, regime, gone = given
+def _comes_back(c: Community, x: Traits, regime: Regime, gone: Array) -> Array:
     found, least = np.array([False]), _NEUTRAL_ON_A_CYCLE * pace(c, regime)
     for block in c.layout.with_traits:
         fitness = mutant_fitness(c, block, block.by_trait(x), x, regime, 1)[0]
@@ -150,15 +149,17 @@ def after_invasion_on_attractor(
     given, layout = _placed(c, last.n, x, parent, mutant), c.layout
     of_parent = given.parent[layout.morph_of_density]
 
-    def at_rest(all_given: tuple[Any, ...]) -> tuple[Regime, Array]:
-        given, last = all_given
+    def at_rest(given: _Invasion, last: Regime) -> tuple[Regime, Array]:
         root, holds = _outcome(_at_equilibrium, given, Root.unsolved(last.n))
         regime = resting(given.c, root, Status.CONVERGED).known_at_rest(False)
         return regime, holds & regime.stable
 
     found = last, np.array([False])
     found = when(
-        last.kind == AttractorKind.CYCLE, lambda v: _outcome(_on_a_cycle, *v), (given, last), found
+        last.kind == AttractorKind.CYCLE,
+        functools.partial(_outcome, _on_a_cycle),
+        (given, last),
+        found,
     )
     if c.definition.autonomous:
         found = when(last.kind == AttractorKind.EQUILIBRIUM, at_rest, (given, last), found)
@@ -176,9 +177,8 @@ def after_invasion_on_attractor(
     return x, regime.but(code=code, n=n)
 
 
-def _followed(steps: int, given: tuple[Any, ...]) -> Regime:
+def _followed(steps: int, c: Community, n: Densities, x: Traits, t: Scalar) -> Regime:
     """Morphs may die out, so long as their species goes on."""
-    c, n, x, t = given
     regime = find_attractor(c.starting_from(n, x), n, x, t, steps, np.zeros(len(n), dtype=bool))
     survives = (apply(_conspecific(c.layout), regime.n) > 0) | (n == 0)
     lives_on = (regime.code == Status.EXTINCT) & survives.all(axis=0)
@@ -192,9 +192,8 @@ def _conspecific(layout: Layout) -> np.ndarray:
     return (species[:, None] == species)[..., None]
 
 
-def _why_nothing_holds(given: tuple[_Invasion, Array]) -> Array:
+def _why_nothing_holds(c: Community, n: Densities, x: Traits, holds: Array) -> Array:
     """What the populations do says why."""
-    (c, n, x, *_), holds = given
     together, why = burn_in(c, n, x, LONGEST_BURN_IN * ~holds)
     members = _conspecific(c.layout)
     died = (apply(members, together) < _COLLAPSED * apply(members, n)).any(axis=0)

@@ -121,10 +121,8 @@ class _LandeFlow(ProcessFlow):
         return n, jnp.clip(x, self.c.space.low, self.c.space.high)
 
     def rates(self, equations: Equations, y: Array) -> Array:
-        c, (n, x, structure_slope, *_) = (
-            dataclasses.replace(self.c, equations=equations),
-            self.unpacked(y),
-        )
+        c = dataclasses.replace(self.c, equations=equations)
+        n, x, structure_slope, *_ = self.unpacked(y)
         inside = c.space.inside(x := project(c, x))
         gradient, structure_slope = _selection(c, n, inside, structure_slope)
         response = allowed(c, _response(c, n, gradient), x)
@@ -137,10 +135,8 @@ class _LandeFlow(ProcessFlow):
 
     def tidy(self, step: Step, before: Array, y: Array) -> Array:
         """Speed jumps at a bound, so the steps shrink towards it, and might never quite arrive."""
-        c, (n, x, structure_slope, *_) = (
-            dataclasses.replace(self.c, equations=self.environment(step.t)),
-            self.unpacked(y),
-        )
+        c = dataclasses.replace(self.c, equations=self.environment(step.t))
+        n, x, structure_slope, *_ = self.unpacked(y)
         last, near = self.unpacked(before).x, _ARRIVED * self.unpacked(self.size(y)).x
         speed = self.unpacked(step.slopes[0][: len(y)]).x
         for bound in (c.space.low, c.space.high):

@@ -1,6 +1,7 @@
 """Mutation-limited evolution as a random sequence of invasions (Metz et al. 1996)."""
 
 import dataclasses
+import functools
 import math
 import warnings
 from typing import Any
@@ -108,7 +109,7 @@ class Substitutions(Result):
 def _replicates(c: Community, plan: Plan, count: int) -> Substitutions:
     batch = c.batched() if plan.on == "equilibrium" else c
     rows, codes, stable = in_groups(
-        lambda numbers: histories(batch, plan, numbers), np.arange(count), _REPLICATES_AT_ONCE
+        functools.partial(histories, batch, plan), (np.arange(count),), _REPLICATES_AT_ONCE
     )
     failed = (codes != Status.COMPLETED) & (codes != Status.EXTINCT)
     code = xp.where(failed.any(), codes[xp.argmax(failed)], Status.COMPLETED)

@@ -63,7 +63,7 @@ def _measured(
 ) -> tuple[Array, Array, Array, Regime]:
     """The gradient and its error, the mean readings, and the regime afterwards."""
 
-    def both(window: Window, _: None) -> Array:
+    def both(window: Window) -> Array:
         return concatenate([gradient_on(window), window.orbit.mean(readings_along(window))])
 
     mean, error, end = averaged(c, x, regime, both, (len(x) + size,), WINDOWS)
@@ -71,9 +71,8 @@ def _measured(
     return xp.where(persists, mean[: len(x)], np.nan), error[: len(x)], mean[len(x) :], end
 
 
-def velocity_near(on: On, given: tuple[Community, PathPoint], change: Traits) -> Traits:
+def velocity_near(on: On, c: Community, last: PathPoint, change: Traits) -> Traits:
     """At traits this far from a point, whose ecology they continue."""
-    c, last = given
     x = project(c, last.x + change)
     if on == "equilibrium":
         n, solved, *_ = _equilibrium_near(c, last, x)
@@ -124,33 +123,34 @@ def _at_rest(c: Community, x: Traits, regime: Regime) -> PathPoint:
     return PathPoint(x, regime, readings(c, n, x), response, 0 * x, jacobian, xp.nan_to_num(drift))
 
 
-def _columns(function: Callable[[Any, Array], Array], given: Any, matrix: Array) -> Array:
+def _columns(function: Callable[..., Array], given: Any, matrix: Array) -> Array:
     """`function(given, column)` for each column of a matrix, side by side as lanes."""
     size, lanes = matrix.shape[1], lane_count((given, matrix))
     columns = with_lanes(matrix, lanes).reshape(len(matrix), size * lanes)
-    found = function(take_lanes(given, np.tile(np.arange(lanes), size)), columns)
+    found = function(*take_lanes(given, np.tile(np.arange(lanes), size)), columns)
     return found.reshape(len(found), size, lanes)
 
 
-def _projected(given: tuple[Any, ...]) -> Array:
+def _projected(
+    c: Community, x: Traits, n: Densities, gradient: Traits, jacobian: Array, response: Traits
+) -> Array:
     """The Jacobian of the response, where bounds, simplexes or constraints have a say."""
-    c, x, n, gradient, jacobian, response = given
     probe = _EXACT_PROBE * c.space.scale(x)
 
-    def respond(given: tuple[Any, ...], gradient: Traits) -> Traits:
-        return _response(given[0], given[1], gradient, given[2])
+    def respond(c: Community, n: Densities, x: Traits, gradient: Traits) -> Traits:
+        return _response(c, n, gradient, x)
 
     nudged = _columns(respond, (c, n, x), gradient[:, None] + jacobian * probe)
     return (nudged - response[:, None]) / probe
 
 
-def _by_differences(given: tuple[Any, ...]) -> Array:
-    c, x, regime, response, means = given
+def _by_differences(
+    c: Community, x: Traits, regime: Regime, response: Traits, means: Array
+) -> Array:
     probe = xp.where(regime.closed, _CYCLE_PROBE, _NOISY_PROBE) * c.space.scale(x)
     probe = xp.where(x + probe > c.space.high, -probe, probe)
 
-    def respond(given: tuple[Any, ...], z: Traits) -> Traits:
-        c, x, regime = given
+    def respond(c: Community, x: Traits, regime: Regime, z: Traits) -> Traits:
         z = project(c, z)
         gradient, _, found, _ = _measured(
             c, z, _attractor_near(c, regime, z, "attractor"), len(means)

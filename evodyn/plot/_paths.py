@@ -37,10 +37,8 @@ def time_series(
         log: Whether to use a logarithmic axis.
         ax: Where to draw.
     """
-    data, ax = (
-        as_data(result, *_RUNS, "Substitutions", "Individuals", "Distribution", "Moments"),
-        axes(ax),
-    )
+    data = as_data(result, *_RUNS, "Substitutions", "Individuals", "Distribution", "Moments")
+    ax = axes(ax)
     traits = [name for name in timed(data) if "." in name and data[name].std("time").max() > 1e-14]
     densities = [
         name for name in timed(data) if "." not in name and name in data.attrs["species"].split(",")

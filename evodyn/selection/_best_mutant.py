@@ -106,16 +106,14 @@ class _Climb(NamedTuple):
 
 
 def _climb(land: Landscape, block: Block, starts: Phenotypes) -> Peaks:
-    everyone, rprop = (
-        np.ones((starts.shape[1], 1), dtype=bool),
-        Rprop.begin(_FIRST_STEP + 0 * starts),
-    )
+    everyone = np.ones((starts.shape[1], 1), dtype=bool)
+    rprop = Rprop.begin(_FIRST_STEP + 0 * starts)
     first = _Climb(starts, rprop, Peaks(starts, -np.inf * everyone), everyone, 0)
 
     def unfinished(s: _Climb) -> Array:
         return s.climbing.any(axis=0) & (s.count < _MAX_STEPS)
 
-    return iterate(functools.partial(_step, block), unfinished, land, first).best
+    return iterate(functools.partial(_step, block), unfinished, (land,), first).best
 
 
 def _step(block: Block, land: Landscape, s: _Climb) -> _Climb:

@@ -69,10 +69,9 @@ def gather(
     `leftover` is the gradient that is left. Where it is NaN or the orbit is open, the window's own is.
     """
 
-    def on_window(here: Window, given: tuple[Any, ...], *_: object) -> Evidence:
-        leftover, suspects = given
+    def on_window(here: Window, leftover: Traits, suspects: list[Traits], *_: object) -> Evidence:
         unknown = xp.isnan(leftover).any(axis=0) | ~here.orbit.closed
-        leftover = when(unknown, _own_leftover, here, leftover)
+        leftover = when(unknown, _own_leftover, (here,), leftover)
         return {b.name: _probe(here, b, leftover, suspects) for b in c.layout.with_traits}
 
     blank = no_evidence(c.layout)

@@ -27,17 +27,16 @@ def _on_orbit(
     count = mutants.shape[1]
 
     def variant(closed: bool) -> Any:
-        def call(given: tuple[Window, Phenotypes]) -> tuple[Array, ...]:
-            (c, x, orbit), y = given
-            c, used = least_padded(c), np.array([min(count, _MUTANTS_AT_ONCE)])
-            x, orbit = pad(c, x, "x"), orbit._replace(n=pad(c, orbit.n, "-n"))
+        def call(window: Window, y: Phenotypes) -> tuple[Array, ...]:
+            c, used = least_padded(window.c), np.array([min(count, _MUTANTS_AT_ONCE)])
+            x, orbit = pad(c, window.x, "x"), window.orbit._replace(n=pad(c, window.orbit.n, "-n"))
             return growth_on_orbit(c.equations, block.name, y, used, x, orbit, closed, order)
 
         return call
 
     def some(y: Phenotypes) -> tuple[Array, ...]:
         if not block.stages:
-            return variant(False)((window, y))
+            return variant(False)(window, y)
         found = tuple(
             np.zeros((block.width,) * k + (_MUTANTS_AT_ONCE, 1)) for k in range(order + 1)
         )
@@ -85,7 +84,7 @@ def mutant_fitness(
         rates = growth_rates(window, block, mutants)[0]
         return rates if window.orbit.at_rest else rates - resident_rate(window, block)
 
-    return averaged(c, x, regime, fitness, mutants.shape[1:2], windows, mutants)[:2]
+    return averaged(c, x, regime, fitness, mutants.shape[1:2], windows, (mutants,))[:2]
 
 
 def _at_the_residents(window: Window, block: Block, order: int) -> tuple[Array, ...]:
@@ -95,7 +94,7 @@ def _at_the_residents(window: Window, block: Block, order: int) -> tuple[Array, 
     return tuple(sum(parts) / len(sides) for parts in zip(*sides, strict=True))
 
 
-def gradient_on(window: Window, _: None = None) -> Traits:
+def gradient_on(window: Window) -> Traits:
     """The selection gradient of every morph."""
     c, x, orbit = window
     if orbit.at_rest:
@@ -103,7 +102,7 @@ def gradient_on(window: Window, _: None = None) -> Traits:
     return c.layout.join([_at_the_residents(window, b, 1)[1] for b in c.layout.with_traits])
 
 
-def gradient_and_hessian_on(window: Window, _: None = None) -> Array:
+def gradient_and_hessian_on(window: Window) -> Array:
     """The gradient as a first row, above one diagonal block for each morph."""
     c, x, orbit = window
     if orbit.at_rest:

@@ -215,7 +215,7 @@ def selection_gradient(
     needs_traits(c)
     windows, regime, size = windows_for(samples), residents(c, on), len(c.x0)
 
-    def derivatives(window: Window, _: None) -> Array:
+    def derivatives(window: Window) -> Array:
         both = gradient_and_hessian_on(window)
         gradient, hessian = c.layout.along_simplexes(both[0]), within_simplexes(c.layout, both[1:])
         return xp.concatenate([gradient[None], hessian])

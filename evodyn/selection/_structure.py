@@ -82,15 +82,13 @@ def _of_morph(here: Window, block: Block, morph: int, y: Array) -> Array:
         )
     else:
         found = shares_on_orbit(equations, block.name, y, x, orbit, bool(orbit.closed))
-        share, worth, selection = (
-            orbit.mean(own / own.sum(axis=1, keepdims=True)),
-            found[:, -1],
-            found[:, :-1],
-        )
+        share = orbit.mean(own / own.sum(axis=1, keepdims=True))
+        worth = found[:, -1]
+        selection = found[:, :-1]
     return np.concatenate([share[:, None], worth[:, None], selection], axis=1)
 
 
-def _table(block: Block, here: Window, _: None) -> Array:
+def _table(block: Block, here: Window) -> Array:
     x = here.c.space.inside(here.x)
     sides = either_side(here.c, block, x)
     return np.mean(

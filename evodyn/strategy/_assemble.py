@@ -1,13 +1,11 @@
 """Putting the verdicts on what a search has found."""
 
-from typing import Any
-
 import numpy as np
 
 from .._engine.drivers import in_groups, when
 from .._engine.lanes import choose, constant, largest, xp
 from .._status import AttractorKind, Status
-from .._types import Array, Traits
+from .._types import Array, Densities, Traits
 from ..ecology._long_run import Regime, spectrum
 from ..ecology._orbit import DEFAULT_WINDOWS, Spread, orbit_spread
 from ..model.community._community import Community
@@ -38,9 +36,9 @@ def assemble(
     verdict, found = None, code == Status.CONVERGED
     end = xp.where(found | evolved, x, np.nan)
     if judged:
-        verdict = when(
-            found, _judge_in_groups, (fixed, x, regime, mean, slopes, kink), no_verdict(c)
-        )
+        lanes = max(_TRAITS_AT_ONCE // len(x), 1)
+        given = fixed, x, regime, mean, slopes, kink
+        verdict = when(found, lambda *v: in_groups(_judge, v, lanes), given, no_verdict(c))
         code = xp.where(found, verdict.objection, code)
         found = code == Status.CONVERGED
         verdict = choose(found, verdict, no_verdict(c)._replace(evidence=verdict.evidence))
@@ -55,12 +53,14 @@ def assemble(
     )
 
 
-def _judge_in_groups(given: tuple[Any, ...]) -> Verdict:
-    return in_groups(_judge, given, max(_TRAITS_AT_ONCE // len(given[1]), 1))
-
-
-def _judge(given: tuple[Any, ...]) -> Verdict:
-    c, x, regime, mean, slopes, kink = given
+def _judge(
+    c: Community,
+    x: Traits,
+    regime: Regime,
+    mean: Densities,
+    slopes: Slopes | None,
+    kink: Kink | None,
+) -> Verdict:
     if kink is None:
         slopes = slopes or Slopes.exact(*selection_at(c, regime.n, x)[:3])
         return judge(c, x, regime, mean, slopes, np.False_, np.False_)

@@ -97,8 +97,8 @@ class Sampler:
             t, self.t = t + span * np.arange(lane_count(x)), t + span * lane_count(x)
         regime = relocate(c, self.last.but(t=t), reintroduce(c, self.last.n), x, "attractor", steps)
 
-        def measure(given: tuple[Traits, Regime]) -> tuple[Traits, Traits, Regime]:
-            return averaged(c, *given, gradient_on, (len(x),), windows)
+        def measure(x: Traits, regime: Regime) -> tuple[Traits, Traits, Regime]:
+            return averaged(c, x, regime, gradient_on, (len(x),), windows)
 
         nothing = np.nan * x, np.nan * x, regime
         gradient, error, regime = when(

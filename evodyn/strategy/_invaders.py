@@ -48,9 +48,10 @@ def find_invaders(
     scale = block.by_trait(c.space.scale(x))[:, :1]
     band = neutral + 10 * regime.closed * largest(largest(leftover * scale))
 
-    def explore(here: Window, given: tuple[Array, ...], *_: object) -> tuple[Array, Array]:
+    def explore(
+        here: Window, leftover: Traits, scale: Traits, band: Array, *_: object
+    ) -> tuple[Array, Array]:
         """The top peak and the best distant one; and whether any distinct one is neutral."""
-        leftover, scale, band = given
         y, fitness = find_peaks(here, block, leftover)
         gaps = nearest_resident(block, block.by_trait(here.x), scale, y)[1]
         # One window's noise makes a small peak beside the resident, which may hide a real one.

@@ -4,7 +4,7 @@ The search runs with the model's switches blurred. If it ends within the blur of
 narrowed step by step, and the traits are extrapolated to none.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -66,15 +66,14 @@ def sharpened(c: Community, found: Found, blur: float) -> tuple[Found, Kink]:
 
 
 @doing("closing in on a kink")
-def _narrow(given: tuple[Any, ...]) -> tuple[Found, Kink]:
-    c, found, blur = given
+def _narrow(c: Community, found: Found, blur: float) -> tuple[Found, Kink]:
     trend = 0 * found.z.x
     for narrower in [b for share in _NARROWINGS if (b := blur * share) > FINEST_BLUR / 2]:
         guess = project(c, found.z.x + trend * (narrower - blur))
         here = c.starting_from(found.z.n, guess).with_blur(narrower)
         new = search(here, Attempt.NEWTON)
         # Without the blur there may be no singular point here, and selection goes on.
-        new = when(new.code != Status.CONVERGED, _walk_on, here, new)
+        new = when(new.code != Status.CONVERGED, search, (here, Attempt.BOLD), new)
         trend, blur = (new.z.x - found.z.x) / (narrower - blur), narrower
         found = choose(found.code == Status.CONVERGED, new, found)
     n, x = found.z.n, found.z.x
@@ -95,7 +94,3 @@ def kink_beside(c: Community, n: Densities, x: Traits) -> tuple[Candidate, Kink]
         if kink and code == Status.CONVERGED and kink.blur > 0 and close:
             return z, kink
     return None
-
-
-def _walk_on(c: Community) -> Found:
-    return search(c, Attempt.BOLD)

@@ -58,8 +58,7 @@ def search(c: Community, first_attempt: Attempt) -> Found:
         root.n, c.x0, 0 * slacks(c, c.x0).slack, np.zeros((len(c.layout.simplexes), 1))
     )
 
-    def from_equilibrium(given: tuple[Community, Candidate, Array]) -> tuple[Candidate, Array]:
-        c, z, viable = given
+    def from_equilibrium(c: Community, z: Candidate, viable: Array) -> tuple[Candidate, Array]:
         first = _Outcome(
             z, c.x0, int(Status.PENDING), xp.where(viable, first_attempt, len(Attempt))
         )
@@ -75,8 +74,7 @@ def search(c: Community, first_attempt: Attempt) -> Found:
     return Found(*found, evolved=code == Status.CONVERGED)
 
 
-def _attempt(given: tuple[Community, Position], last: _Outcome) -> _Outcome:
-    c, start = given
+def _attempt(c: Community, start: Position, last: _Outcome) -> _Outcome:
     w = walk(c, start, Plan(*[xp.take(setting, last.attempt) for setting in _PLANS]))
     code = xp.where((w.code == Status.CONVERGED) & _has_faded(c, w), Status.DIVERGED, w.code)
     at_an_edge = (code == Status.STALLED) & (largest(distance_run(c, w.here.z.x)) < _FAR)
@@ -98,9 +96,8 @@ def _has_faded(c: Community, w: Walk) -> Array:
     )
 
 
-def _beyond_the_edge(given: tuple[Community, _Outcome, Densities]) -> tuple[Densities, Array]:
+def _beyond_the_edge(c: Community, end: _Outcome, at_start: Densities) -> tuple[Densities, Array]:
     """Where a walk could not go on, what the populations do just beyond says why."""
-    c, end, at_start = given
     steps = LONGEST_BURN_IN * (end.code == Status.STALLED)
     beyond, why = burn_in(c, end.z.n, end.lost_at, steps)
     dwindled = c.layout.totals(end.z.n) < _DWINDLED * c.layout.totals(at_start)

@@ -50,7 +50,7 @@ def concluded(
     """The answer, from a search at equilibrium."""
     if judged and may_have_kinks(c):
         failed = (found.code != Status.CONVERGED) & found.evolved
-        misled = when(failed, _jumps_at_the_start, c, False)
+        misled = when(failed, _jumps_at_the_start, (c,), False)
         ended = found._replace(z=found.z._replace(x=c.x0), code=np.array([Status.NONSMOOTH]))
         found = choose(misled, ended, found)
     z, code, evolved = found

@@ -126,14 +126,13 @@ def implicit_step(
     )
 
 
-def _turns_a_saddle_round(given: tuple[Array, Traits, Scalar]) -> Array:
+def _turns_a_saddle_round(matrix: Array, damping: Traits, usual_sign: Scalar) -> Array:
     """A backward Euler step that outlasts a direction's time of escape makes it attract.
 
     An eigenvalue of the step's matrix has then changed sign. The determinant shows an odd number of
     these. The diagonal shows those of single traits, unless they circle faster than they escape:
     the step is meant to reach the centre of a spiral.
     """
-    matrix, damping, usual_sign = given
     rates = matrix[: len(damping), : len(damping)] / damping
     own, circling = diagonal(rates), total(xp.maximum(-rates * transpose(rates), 0.0))
     alone = ((own < 0) & (own**2 > circling)).any(axis=0)

@@ -128,8 +128,7 @@ def walk(c: Community, start: Position, plan: Plan) -> Walk:
     return iterate(_continue, lambda w: w.code == Status.PENDING, (c, plan), first)
 
 
-def _continue(given: tuple[Community, Plan], w: Walk) -> Walk:
-    c, plan = given
+def _continue(c: Community, plan: Plan, w: Walk) -> Walk:
     after = _try_step(c, plan, w)
     here, proposal = after.here, _propose(c, after.here, after.pseudo_time, after.radius)
     # After a short step the ecology is exact, so a negligible one needs no settling.

@@ -226,10 +226,8 @@ def strain(c: Community, normals: Normals) -> Array:
     for block in c.layout.with_traits:
         normal = normals[block.name]
         points, flux = _beside(normal, _PROBE), _fluxes(c, assemblage, block, normal.mean)
-        inside, steps = (
-            kept_in_space(c, block, points, morph_means(normals)),
-            points - normal.mean[:, :, None],
-        )
+        inside = kept_in_space(c, block, points, morph_means(normals))
+        steps = points - normal.mean[:, :, None]
         value, slope, curvature = (v.sum(axis=2) for v in flux[:3])
         true = jax.vmap(lambda y, b=block: assemblage.growth_of(b.name, y).sum(axis=0))(
             inside.reshape(-1, block.width)
@@ -237,11 +235,9 @@ def strain(c: Community, normals: Normals) -> Array:
         true = jnp.einsum("msps->msp", true.reshape(*points.shape[:3], -1))
         if not c.continuous:
             slope = slope / value[..., None]
-            curvature, true, value = (
-                curvature / value[..., None, None] - _outer(slope, slope),
-                jnp.log(true),
-                jnp.log(value),
-            )
+            curvature = curvature / value[..., None, None] - _outer(slope, slope)
+            true = jnp.log(true)
+            value = jnp.log(value)
         linear = jnp.einsum("mspi,msi->msp", steps, slope)
         square = jnp.einsum("mspi,msij,mspj->msp", steps, curvature, steps) / 2
         misfit = jnp.abs(true - value[..., None] - linear - square).max(axis=2)

@@ -246,10 +246,8 @@ def run_individuals(
     size = whole_number("In a game, size", size) if c.definition.is_game else positive("size", size)
     if positive("leap", leap) > _LONGEST_LEAP:
         raise InputError(f"leap must be at most {_LONGEST_LEAP}, not {leap}.")
-    replicates, saves = (
-        whole_number("replicates", replicates, 1, 10**6),
-        whole_number("saves", saves, 2, 10**5),
-    )
+    replicates = whole_number("replicates", replicates, 1, 10**6)
+    saves = whole_number("saves", saves, 2, 10**5)
     end = whole_number("steps", steps) * intervals_per_step(c) * interval_length(c, 1.0).item()
     times = (
         np.linspace(0, end, saves)

@@ -254,12 +254,10 @@ def leap(c: Community, replicate: Replicate, scale: Scale, end: Scalar) -> Repli
     length, drawn = arrival - t, equations_at(c, (t + arrival) / 2, replicate.memory)
     # The environment is that at the end, where a stop may be the peak of a pulse.
     now = at_time(drawn, arrival - jnp.minimum(2 * calendar.resolution(arrival), length / 2))
-    assemblage, vitals, others, speeds = (
-        Assemblage(now, populations(replicate, scale.size)),
-        {},
-        {},
-        [],
-    )
+    assemblage = Assemblage(now, populations(replicate, scale.size))
+    vitals = {}
+    others = {}
+    speeds = []
     for name, clones in replicate.clones.items():
         growth, births = _vital(assemblage, name)
         assert births is not None

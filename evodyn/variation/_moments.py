@@ -223,10 +223,8 @@ def run_moments(c: Community, steps: int, saves: int) -> Moments:
     normals = unpacked(c, n, moments)
     morphs = {b.name: _merged(normals[b.name], 2) for b in blocks}
     whole = [_merged(Normal(*map(np.nan_to_num, v)), 1) for v in morphs.values()]
-    means, variances = (
-        np.hstack([v.mean for v in whole]),
-        np.hstack([np.diagonal(v.covariance, 0, 1, 2) for v in whole]),
-    )
+    means = np.hstack([v.mean for v in whole])
+    variances = np.hstack([np.diagonal(v.covariance, 0, 1, 2) for v in whole])
     totals = np.stack([v.density.sum(axis=(1, 2)) for v in normals.values()], axis=1)
 
     # Under disruptive selection a variance can pass all bounds between two saved times.
@@ -239,10 +237,8 @@ def run_moments(c: Community, steps: int, saves: int) -> Moments:
     burst = code not in (Status.COMPLETED, Status.EXTINCT) and widening.any()
     over = np.vstack([strain > _BEARABLE, widening & burst])
     first = np.argmax(over.any(axis=1)) if over.any() else len(times)
-    code, until = (
-        np.asarray(int(Status.TOO_WIDE) if over.any() else code),
-        np.append(np.nan, times)[first],
-    )
+    code = np.asarray(int(Status.TOO_WIDE) if over.any() else code)
+    until = np.append(np.nan, times)[first]
     return Moments(c, code, times, totals, means, variances, until, morphs, np.argmax(over[first]))
 
 

@@ -231,13 +231,11 @@ class Runner:
         ancestry: bool,
         pairwise: bool,
     ) -> None:
-        self.c, self.scale, self.times, self.counts, self.ancestry = (
-            c,
-            scale,
-            times,
-            counts,
-            ancestry,
-        )
+        self.c = c
+        self.scale = scale
+        self.times = times
+        self.counts = counts
+        self.ancestry = ancestry
         self.pairwise = pairwise
         self.saved = np.zeros(len(counts.totals), dtype=int)
         self.pedigrees: dict[int, list[dict[str, Pedigree]]] = {}

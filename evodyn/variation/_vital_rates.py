@@ -50,10 +50,8 @@ class Assemblage:
 
     def __init__(self, equations: Equations, populations: dict[str, Population]) -> None:
         layout = equations.layout.resized({name: len(v.traits) for name, v in populations.items()})
-        self.equations, self.populations = (
-            dataclasses.replace(equations, layout=layout),
-            populations,
-        )
+        self.equations = dataclasses.replace(equations, layout=layout)
+        self.populations = populations
         self.n, self.x = (join([populations[b.name][k] for b in layout]) for k in (0, 1))
 
     def growth_of(self, name: str, y: Array) -> Array:

@@ -38,10 +38,10 @@ def test_each_lane_runs_for_as_long_as_it_needs(driver):
 
     def step(factor, state):
         n, count = state
-        return when(n % 2 == 1, lambda v: v[0] * v[1] + 1, (factor, n), n // 2), count + 1
+        return when(n % 2 == 1, lambda a, b: a * b + 1, (factor, n), n // 2), count + 1
 
     def lengths(starts):
-        return iterate(step, lambda state: state[0] > 1, np.array([3]), (starts, 0))[1]
+        return iterate(step, lambda state: state[0] > 1, (np.array([3]),), (starts, 0))[1]
 
     assert driver(lengths)(np.arange(1, 8)).tolist() == [0, 1, 7, 2, 5, 8, 16]
 
@@ -53,7 +53,7 @@ def test_a_long_loop_goes_on_compiled():
         kinds.add(isinstance(count[0], jax.core.Tracer))
         return count[0] + 1, count[0] + 1 < limit
 
-    ends, _ = iterate(step, lambda s: s[1], np.array([2, 700, 9]), (0, True), compile_after=5)
+    ends, _ = iterate(step, lambda s: s[1], (np.array([2, 700, 9]),), (0, True), compile_after=5)
     assert (ends.tolist(), kinds) == ([2, 700, 9], {False, True})
 
 

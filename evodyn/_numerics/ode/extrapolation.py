@@ -6,11 +6,11 @@ evaluation is a call from Python; `stiff.py` takes them in turn, inside a kernel
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine.drivers import iterate
+from ..._engine.drivers import Context, iterate
 from ..._engine.lanes import lane_count, take_lanes, total, with_lanes, xp
 from ..._types import Array, Scalar
 from ..linear_algebra import apply, identity, solve
@@ -24,8 +24,8 @@ class _Sequence(NamedTuple):
 
 
 def extrapolated_step(
-    field: Callable[[Any, Array], Array],
-    context: Any,
+    field: Callable[..., Array],
+    context: Context,
     slope: Array,
     jacobian: Array,
     length: Scalar,
@@ -33,7 +33,7 @@ def extrapolated_step(
 ) -> tuple[Array, Array]:
     """The change over a step, to this order and to the one below.
 
-    `field(context, change)` is the rate that far from the start, where it is `slope`.
+    `field(*context, change)` is the rate that far from the start, where it is `slope`.
     """
     lanes = lane_count((context, slope, jacobian, length))
     source, counts = np.tile(np.arange(lanes), order), np.repeat(np.arange(1, order + 1), lanes)
@@ -41,8 +41,8 @@ def extrapolated_step(
     substep, units = length / counts, identity(len(slope))
     damped = solve(units - substep * jacobian, with_lanes(units, len(counts))) * substep
 
-    def advance(given: tuple[Any, Array], s: _Sequence) -> _Sequence:
-        return _Sequence(s.change + apply(given[1], field(given[0], s.change)), s.left - 1)
+    def advance(context: Context, damped: Array, s: _Sequence) -> _Sequence:
+        return _Sequence(s.change + apply(damped, field(*context, s.change)), s.left - 1)
 
     first = _Sequence(apply(damped, slope), counts - 1)
     ends = iterate(advance, lambda s: s.left > 0, (context, damped), first).change

@@ -48,10 +48,8 @@ def _born(parent: Branches, change: Change) -> tuple[Branches, Point] | None:
     (c, n, turns, log_period), hopf = point.orbit, change.what == "hopf"
     mode, totals = _mode(point, rate if hopf else -2), c.layout.totals(n)[:, 0]
     if free_running(c):
-        turns, log_period = (
-            1,
-            np.log(2 * np.pi / abs(rate.imag)) if hopf else log_period + np.log(2),
-        )
+        turns = 1
+        log_period = np.log(2 * np.pi / abs(rate.imag)) if hopf else log_period + np.log(2)
     else:
         turns = 2 * max(turns, 1)
     branches = dataclasses.replace(parent, turns=turns)

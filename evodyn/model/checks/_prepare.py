@@ -81,10 +81,8 @@ def _settling(c: Community) -> Community:
 class _ByValue:
     def __init__(self, model: Model) -> None:
         leaves, structure = jax.tree.flatten(model)
-        self.model, self.key = (
-            model,
-            (structure, *((np.shape(v), np.asarray(v).tobytes()) for v in leaves)),
-        )
+        self.model = model
+        self.key = (structure, *((np.shape(v), np.asarray(v).tobytes()) for v in leaves))
 
     def __hash__(self) -> int:
         return hash(self.key)

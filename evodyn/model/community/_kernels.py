@@ -152,7 +152,7 @@ def _reverse_if_sound(
     value, *slopes = jax.tree.leaves(found)
     sums = functools.reduce(xp.add, [v.sum(axis=tuple(range(v.ndim - 2))) for v in slopes])
     spoilt = (xp.isfinite(value) & xp.isnan(sums)).any(axis=0)
-    return when(spoilt, lambda arguments: compiled(*arguments, False), arguments, found)
+    return when(spoilt, compiled, (*arguments, False), found)
 
 
 # Residents

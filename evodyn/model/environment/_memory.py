@@ -1,6 +1,6 @@
 """How long noise with a memory takes to forget, which sets how long it must be averaged."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -41,22 +41,30 @@ def correlation_time(c: Community) -> Scalar:
     def unfinished(e: _Estimate) -> Array:
         return unsure(e) & (e.calls / _GROWTH * DRAWS < _LONG_BATCH * MAX_CORRELATION_TIME)
 
-    found = iterate(_estimate, unfinished, c, _Estimate(np.inf, 1))
+    found = iterate(_estimate, unfinished, (c,), _Estimate(np.inf, 1))
     return xp.where(unsure(found) | (found.time > MAX_CORRELATION_TIME), np.inf, found.time)
 
 
-def _estimate(c: Community, last: _Estimate) -> _Estimate:
-    def call(given: tuple[Community, Array], state: tuple[Any, ...]) -> tuple[Any, ...]:
-        (c, calls), (memory, done, left, sums) = given, state
-        kept, memory = _following(c, _ELSEWHERE + done * DRAWS, memory)
-        values = _as_rows(kept) - _as_rows(jax.tree.map(lambda v: v[None], c.memory))
-        batch = np.arange(_BATCHES)[:, None, None, None] == done // calls
-        moments = xp.stack([total(values), total(values**2)]) / (calls * DRAWS)
-        return memory, done + 1, left - 1, sums + batch * moments
+class _Sums(NamedTuple):
+    memory: Noise
+    done: Array  # calls
+    left: Array
+    moments: Array  # of each batch
 
+
+def _add_draws(c: Community, calls: Array, s: _Sums) -> _Sums:
+    kept, memory = _following(c, _ELSEWHERE + s.done * DRAWS, s.memory)
+    values = _as_rows(kept) - _as_rows(jax.tree.map(lambda v: v[None], c.memory))
+    batch = np.arange(_BATCHES)[:, None, None, None] == s.done // calls
+    moments = xp.stack([total(values), total(values**2)]) / (calls * DRAWS)
+    return _Sums(memory, s.done + 1, s.left - 1, s.moments + batch * moments)
+
+
+def _estimate(c: Community, last: _Estimate) -> _Estimate:
     size = sum(v[..., 0].size for v in c.memory.values())
-    start = c.memory, 0, _BATCHES * last.calls, np.zeros((_BATCHES, 2, size, 1))
-    means, squares = iterate(call, lambda s: s[2] > 0, (c, last.calls), start)[3].swapaxes(0, 1)
+    start = _Sums(c.memory, 0, _BATCHES * last.calls, np.zeros((_BATCHES, 2, size, 1)))
+    sums = iterate(_add_draws, lambda s: s.left > 0, (c, last.calls), start)
+    means, squares = sums.moments.swapaxes(0, 1)
     variance = squares.mean(axis=0) - means.mean(axis=0) ** 2
     time = last.calls * DRAWS * means.var(axis=0, ddof=1) / (variance + TINY)
     return _Estimate(xp.nan_to_num(time).max(axis=0), _GROWTH * last.calls)
@@ -71,9 +79,9 @@ def settled_memory(c: Community, t: Scalar) -> Noise:
     if not c.memory:
         return {}
 
-    def call(given: tuple[Community, Scalar], state: tuple[Noise, Array]) -> tuple[Noise, Array]:
-        (c, t), (memory, left) = given, state
-        return _following(c, _ELSEWHERE + t - left * DRAWS, memory)[1], left - 1
+    def forget(c: Community, t: Scalar, s: _Sums) -> _Sums:
+        memory = _following(c, _ELSEWHERE + t - s.left * DRAWS, s.memory)[1]
+        return s._replace(memory=memory, left=s.left - 1)
 
     calls = xp.ceil(_FORGOTTEN * xp.minimum(c.correlation_time, MAX_CORRELATION_TIME) / DRAWS)
-    return iterate(call, lambda state: state[1] > 0, (c, t), (c.memory, calls))[0]
+    return iterate(forget, lambda s: s.left > 0, (c, t), _Sums(c.memory, 0, calls, None)).memory

@@ -68,10 +68,8 @@ class Arclength:
             c = self._at(value := value + step[-1])
             z = z.moved(c, step[:-1, None])
             residual, jacobian, metric = self._linearised(c, value, z)
-            normal, gap = (
-                metric * origin.tangent,
-                np.append(_gap(c, z, origin.z), value - origin.value),
-            )
+            normal = metric * origin.tangent
+            gap = np.append(_gap(c, z, origin.z), value - origin.value)
             last_row, miss = normal, normal @ (gap - length * origin.tangent)
             if exactly is not None:
                 last_row, miss = np.eye(len(gap))[-1], value - exactly

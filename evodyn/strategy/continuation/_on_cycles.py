@@ -75,10 +75,8 @@ class CycleArclength(Arclength):
                 gap = circuit.gap
                 break
             change = np.clip(retiming(circuit), -0.2, 0.2)
-            gap, cycle = (
-                (circuit.gap - circuit.matrix[:, -1] * change)[:-1],
-                cycle._replace(dt=cycle.dt * np.exp(change)),
-            )
+            gap = (circuit.gap - circuit.matrix[:, -1] * change)[:-1]
+            cycle = cycle._replace(dt=cycle.dt * np.exp(change))
             if not np.abs(change).max() > _TIMED:
                 break
         stable, repels = attracts(c, circuit.monodromy, n, x)
