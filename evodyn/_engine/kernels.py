@@ -15,6 +15,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jaxpr.internals import CPU_OPTIONS, EMITTERS_OPTION, LEVEL_OPTION, outside_trace
+from .._jaxpr.interpreter import work
 from .._progress import doing
 from .._types import Array
 from .lanes import ARRAYS, lane_count, one_lane, only_lane, under_trace, with_lanes
@@ -25,12 +27,6 @@ _WIDEST = 2048  # lanes in one call
 _VALUES_PER_CALL = 2**17  # in and out; more would leave the cache
 _WORTH_OPTIMISING = 40_000  # values; below this, optimising takes longer than all calls together
 _WORTH_A_THREAD = 1e-3  # seconds; waking one takes a tenth of this
-_LOOP_PASSES = 50  # assumed of a loop whose length is not known
-_CPU_OPTIONS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    # One call to that library stops XLA from compiling the loop around it as a whole.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
 
 
 class Shape(NamedTuple):
@@ -44,7 +40,7 @@ def by_shape(function: Callable[..., T]) -> Callable[..., T]:
     @functools.lru_cache(maxsize=256)
     def remembered(structure: Any, leaves: tuple[Any, ...]) -> Any:
         shapes = [jax.ShapeDtypeStruct(*v) if isinstance(v, Shape) else v for v in leaves]
-        with jax.core.eval_context():
+        with outside_trace():
             return function(*structure.unflatten(shapes))
 
     @functools.wraps(function)
@@ -59,8 +55,7 @@ def by_shape(function: Callable[..., T]) -> Callable[..., T]:
 def compile_lowered(lowered: Any, level: int, scalars: bool = False) -> Any:
     """Compile with as many of the CPU's options as this version of XLA knows."""
     # The older emitters compile in half the time, but can take minutes over a loop of scalars.
-    options = {"xla_backend_optimization_level": level, "xla_cpu_use_fusion_emitters": scalars}
-    options = _CPU_OPTIONS | options
+    options = CPU_OPTIONS | {LEVEL_OPTION: level, EMITTERS_OPTION: scalars}
     options = options if jax.default_backend() == "cpu" else {}
     compiler = ThreadPoolExecutor(1)  # so that Ctrl-C need not wait for XLA
     try:
@@ -94,26 +89,6 @@ def _without_collection() -> Iterator[None]:
     finally:
         if collecting:
             gc.enable()
-
-
-def work(jaxpr: Any) -> int:
-    """Roughly how many values a program computes."""
-    count = 0
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        inner = [v for v in jax.tree.leaves(list(equation.params.values())) if hasattr(v, "eqns")]
-        passes = _LOOP_PASSES if equation.primitive.name == "while" else 1
-        count += equation.params.get("length", passes) * sum(map(work, inner))
-        count += 0 if inner else sum(math.prod(v.aval.shape) for v in equation.outvars)
-    return count
-
-
-def largest_array(jaxpr: Any) -> int:
-    """The number of values in it."""
-    sizes = [0]
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        inner = [v for v in jax.tree.leaves(list(equation.params.values())) if hasattr(v, "eqns")]
-        sizes += [*map(largest_array, inner), *[math.prod(v.aval.shape) for v in equation.outvars]]
-    return max(sizes)
 
 
 class _Program:

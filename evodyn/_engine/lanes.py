@@ -11,30 +11,37 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax.extend.core import find_top_trace
 
+from .._jaxpr.internals import NO_TRACE, Tracer, current_trace
 from .._types import Array
 
 T = TypeVar("T")
 TINY = 1e-300  # keeps a denominator or a logarithm finite, and changes no other value
 ARRAYS: Any = (np.ndarray, jax.Array, np.generic)
 
-with jax.core.eval_context():
-    _UNTRACED = find_top_trace(())
-
 
 def under_trace() -> bool:
     """Whether the caller is inside jit, vmap or grad, even with arguments that are not traced."""
-    return find_top_trace(()) is not _UNTRACED
+    return current_trace(()) is not NO_TRACE
 
 
 def is_traced(tree: Any) -> bool:
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+    return any(isinstance(leaf, Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def is_key(value: Any) -> bool:
+    """Say whether this is a typed PRNG key, which NumPy cannot hold."""
+    return jax.dtypes.issubdtype(getattr(value, "dtype", float), jax.dtypes.prng_key)
+
+
+def without_keys(tree: T) -> T:
+    """Replace typed PRNG keys by their integers."""
+    return jax.tree.map(lambda v: jax.random.key_data(v) if is_key(v) else v, tree)
 
 
 class _Namespace:
     def __getattribute__(self, name: str) -> Any:
-        return getattr(np if find_top_trace(()) is _UNTRACED else jnp, name)
+        return getattr(np if current_trace(()) is NO_TRACE else jnp, name)
 
 
 xp: Any = _Namespace()

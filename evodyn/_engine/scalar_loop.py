@@ -7,11 +7,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._jaxpr.interpreter import interpret
 from .._jaxpr.scalar_graph import Node
 from .._jaxpr.scalars import Translator, filled, is_small
 from .._types import Array
 from . import vector_math
-from .fusion import kept, worth_keeping
 
 T = TypeVar("T")
 _MAX_NODES = 4000  # beyond this, compiling costs more than it saves
@@ -53,7 +53,7 @@ def _in_scalars(
         return filled(aval.shape, lambda _: graph.input(aval.dtype, varies=True))
 
     inputs = [varying(aval) for aval in program.in_avals]
-    outputs = [node for array in translator.run(program, inputs) for node in array.ravel()]
+    outputs = [node for array in interpret(program, translator, inputs) for node in array.ravel()]
     if len(graph.needed(outputs)) > limit:
         return None
     if jax.default_backend() == "cpu":
@@ -72,13 +72,10 @@ def _in_scalars(
 def _tune_for_cpu(translator: Translator, outputs: list[Node]) -> None:
     # The quick 2**3 may fall just short of 8, which is rounding error unless it meets a floor.
     exact = translator.users if translator.has_jumps else set()
-    nodes = translator.graph.needed(outputs)
-    for node in nodes:
+    for node in translator.graph.needed(outputs):
         quick = node.varies and node.name in _FAST and node not in exact
         if quick and all(arg.dtype == np.float64 for arg in node.args):
             node.emit = _FAST[node.name]
-    for node in worth_keeping(nodes, outputs):
-        node.emit = lambda *args, emit=node.emit: kept(emit(*args))
 
 
 def _scalars(tree: Any) -> list[Array]:

@@ -6,14 +6,21 @@ one here. These stay within a few rounding errors of XLA's.
 """
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from .._jaxpr.internals import Equation, bind, name_of
+from .._jaxpr.interpreter import Rules, interpret
 
 _ROOT_HALF = 0x3FE6A09E667F3BCD  # the bits of sqrt(1/2)
 _LOG_TWO = 0.693147180369123816490, 1.90821492927058770002e-10  # multiples of the first are exact
 _EXP_RANGE = -708.0, 709.782712893384
+_LARGE = 32**2  # values; on fewer, the longer program costs more than it saves
 
 
 def _twice_atanh(s: Array) -> Array:
@@ -54,3 +61,18 @@ def polynomial(u: Array, coefficients: list[float]) -> Array:
     for coefficient in reversed(coefficients[:-2]):
         total = total * u + coefficient
     return total
+
+
+class _QuickExp(Rules[Any]):
+    def constant(self, value: Any, aval: Any) -> Any:
+        return value
+
+    def apply(self, equation: Equation, args: list[Any], in_model: bool) -> list[Any]:
+        large = name_of(equation) == "exp" and np.size(args[0]) >= _LARGE
+        return [exp(*args)] if large and args[0].dtype == np.float64 else bind(equation, args)
+
+
+def with_quick_exp(function: Callable[[], Any]) -> Any:
+    """Run a function with this `exp` on large arrays, which are most of a pairwise model's time."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)()
+    return jax.tree.structure(shapes).unflatten(interpret(program, _QuickExp(), []))

@@ -4,20 +4,29 @@ Close to a blurred switch the derivative is a mixture of those of its two sides,
 smoothing methods for complementarity problems. An optimum at a kink is then a root of the gradient.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._types import Array
-from .interpreter import bind
-from .scopes import in_model
-from .switches import called, is_real
-
-_ORDERINGS = {"gt": 1, "ge": 1, "lt": -1, "le": -1}
-_RESHAPES = ("broadcast_in_dim", "reshape", "slice", "squeeze", "transpose")
+from .internals import (
+    INTERP,
+    ORDERINGS,
+    PLAIN_CALLS,
+    RESHAPES,
+    SCAN,
+    Equation,
+    bind,
+    function_called,
+    is_real,
+    name_of,
+    scan_operands,
+    subprograms,
+)
+from .interpreter import Rules, all_equations, interpret, states_its_derivative
 
 
 class _Value(NamedTuple):
@@ -30,7 +39,7 @@ def blurred(function: Callable[..., Array], args: Any, shifted: Any) -> Array:
     """`function(*args)`, with each switch blurred over as much as it moves at the shifted args."""
     program = jax.make_jaxpr(function)(*args)
     pairs = zip(args, jax.lax.stop_gradient(shifted), strict=True)
-    return _run(program, [_Value(*pair) for pair in pairs], False)[0].here
+    return interpret(program, _Blurring(), [_Value(*pair) for pair in pairs])[0].here
 
 
 @jax.custom_jvp
@@ -92,11 +101,11 @@ def _share(condition: _Value) -> Array:
 
 def _switch(equation: Any, args: list[_Value]) -> _Value | None:
     """None if the operation is no switch, and uses no blurred condition."""
-    name, params = equation.primitive.name, equation.params
+    name, params = name_of(equation), equation.params
     if args and all(map(is_real, equation.invars)):
-        if name in _ORDERINGS:
-            exact = _both(equation.primitive.bind, *args)
-            return exact._replace(share=_exceeds(*args[:: _ORDERINGS[name]]).share)
+        if name in ORDERINGS:
+            exact = _exactly(equation, args)[0]
+            return exact._replace(share=_exceeds(*args[:: 1 if name in ("gt", "ge") else -1]).share)
         if name in ("max", "min"):
             return _extreme(name, *args)
         if name == "abs":
@@ -105,69 +114,88 @@ def _switch(equation: Any, args: list[_Value]) -> _Value | None:
             return _extreme("min", _extreme("max", args[1], args[0]), args[2])
         if name in ("reduce_max", "reduce_min") and args[0].here.size:
             return _reduced(name[-3:], args[0], params["axes"])
-    if all(arg.share is None for arg in args):
+    passes_conditions = name in ("select_n", "convert_element_type", "and", "or", "not", *RESHAPES)
+    if not passes_conditions or all(arg.share is None for arg in args):
         return None
-    exact = _both(functools.partial(equation.primitive.bind, **params), *args)
+    exact = _exactly(equation, args)[0]
     shares = [_share(arg) for arg in args]
     if name == "select_n" and is_real(equation.outvars[0]):
         return _where(args[0], args[2], args[1])
     if name == "convert_element_type" and is_real(equation.outvars[0]):
         return exact._replace(here=shares[0].astype(exact.here.dtype))
-    if name in _RESHAPES:
-        return exact._replace(share=equation.primitive.bind(shares[0], **params))
+    if name in RESHAPES:
+        return exact._replace(share=bind(equation, shares)[0])
     if name in ("and", "or"):
         product = shares[0] * shares[1]
         return exact._replace(share=product if name == "and" else sum(shares) - product)
     return exact._replace(share=1 - shares[0]) if name == "not" else exact
 
 
-def _scan(equation: Any, args: list[_Value], users: bool) -> list[_Value]:
-    params, args = equation.params, [_Value(*arg[:2]) for arg in args]
-    body = getattr(params["jaxpr"], "jaxpr", params["jaxpr"])
-
-    def unstacked(outer: list[Any], inner: list[Any]) -> int:
-        """By shape, since the parameters that say so differ among versions of JAX."""
-        return sum(a.aval.ndim == b.aval.ndim for a, b in zip(outer, inner, strict=True))
-
-    carried = unstacked(equation.outvars, body.outvars)
-    fixed = unstacked(equation.invars, body.invars) - carried
-
-    def step(state: list[_Value], rows: list[_Value]) -> tuple[list[_Value], list[_Value]]:
-        out = [_Value(*v[:2]) for v in _run(params["jaxpr"], args[:fixed] + state + rows, users)]
-        return out[:carried], out[carried:]
-
-    state, rows = args[fixed : fixed + carried], args[fixed + carried :]
-    state, rows = jax.lax.scan(step, state, rows, params["length"], params["reverse"])
-    return state + rows
+def _exactly(equation: Equation, args: list[_Value]) -> list[_Value]:
+    here = bind(equation, [arg.here for arg in args])
+    return list(map(_Value, here, bind(equation, [arg.shifted for arg in args])))
 
 
-def _interpolated(z: Array, knots: Array, values: Array) -> Array:
-    """`jnp.interp`, with its kinks spelt out."""
+def _is_table(equation: Equation) -> bool:
+    """Say whether this is `jnp.interp` in one table without a period. An index hides its kinks."""
+    if name_of(equation) not in PLAIN_CALLS or function_called(equation) != INTERP:
+        return False
+    periodic = any(name_of(e) == "sort" for e, _ in all_equations(subprograms(equation)[0]))
+    return (
+        not periodic
+        and is_real(equation.invars[0])
+        and all(v.aval.ndim == 1 for v in equation.invars[1:3])
+    )
+
+
+def _polyline(z: Array, knots: Array, values: Array, before: Array, after: Array) -> Array:
+    """Interpolate with the kinks spelt out, and with these slopes beyond the ends."""
     lengths = jnp.diff(knots)
     covered = jnp.clip(z[..., None] - knots[:-1], 0.0, lengths)
-    return values[0] + jnp.sum(covered * jnp.diff(values) / jnp.where(lengths > 0, lengths, 1), -1)
+    inside = jnp.sum(covered * jnp.diff(values) / jnp.where(lengths > 0, lengths, np.inf), -1)
+    beyond = before * jnp.minimum(z - knots[0], 0.0) + after * jnp.maximum(z - knots[-1], 0.0)
+    return values[0] + inside + beyond
 
 
-def _run(closed: Any, args: list[_Value], within: bool) -> list[_Value]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    constants = [_Value(v, v) for v in getattr(closed, "consts", ())]
-    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], constants + args, strict=True))
+class _Blurring(Rules[_Value]):
+    def constant(self, value: Any, aval: Any) -> _Value:
+        value = jnp.asarray(value, aval.dtype) if isinstance(value, int | float) else value
+        return _Value(value, value)
 
-    def read(v: Any) -> _Value:
-        return _Value(*[jnp.asarray(v.val, v.aval.dtype)] * 2) if hasattr(v, "val") else values[v]
+    def enters(self, equation: Equation, args: list[_Value]) -> bool:
+        return not (states_its_derivative(equation) or _is_table(equation))
 
-    for equation in jaxpr.eqns:
-        args, users = [read(v) for v in equation.invars], in_model(equation, within)
-        if (program := called(equation)) is not None:
-            if equation.params.get("name") == "_interp" and len(args) == 3:
-                program = jax.make_jaxpr(_interpolated)(*[arg.here for arg in args])
-            out = _run(program, args, users)
-        elif equation.primitive.name == "scan":
-            out = _scan(equation, args, users)
-        elif users and (found := _switch(equation, args)) is not None:
-            out = [found]
-        else:
-            here, shifted = (bind(equation, [arg[k] for arg in args]) for k in (0, 1))
-            out = list(map(_Value, here, shifted))
-        values.update(zip(equation.outvars, out, strict=True))
-    return [read(v) for v in jaxpr.outvars]
+    def apply(self, equation: Equation, args: list[_Value], in_model: bool) -> list[_Value]:
+        if name_of(equation) == SCAN:
+            return self._scan(equation, [_Value(*arg[:2]) for arg in args], in_model)
+        if in_model and _is_table(equation):
+            return [self._table(equation, args)]
+        found = _switch(equation, args) if in_model else None
+        return _exactly(equation, args) if found is None else [found]
+
+    def _scan(self, equation: Equation, args: list[_Value], in_model: bool) -> list[_Value]:
+        (fixed, carried), params = scan_operands(equation), equation.params
+
+        def step(state: list[_Value], rows: list[_Value]) -> tuple[list[_Value], list[_Value]]:
+            out = interpret(subprograms(equation)[0], self, args[:fixed] + state + rows, in_model)
+            out = [_Value(*v[:2]) for v in out]
+            return out[:carried], out[carried:]
+
+        state, rows = args[fixed : fixed + carried], args[fixed + carried :]
+        state, rows = jax.lax.scan(step, state, rows, params["length"], params["reverse"])
+        return state + rows
+
+    def _table(self, equation: Equation, args: list[_Value]) -> _Value:
+        """Take the values from the call itself, and only the derivatives from a polyline."""
+        exact, (z, knots, *more) = _exactly(equation, args)[0], [arg.here for arg in args]
+        width = knots[-1] - knots[0] + 1
+
+        def slope(near: Array, step: Array) -> _Value:
+            places = [jnp.full(jnp.shape(z), near + k * step, float) for k in (1, 2)]
+            first, second = (bind(equation, [v, knots, *more])[0] for v in places)
+            found = jnp.where(jnp.isfinite(second - first), (second - first) / step, 0.0)
+            return _Value(found, found)
+
+        given = [*args[:3], slope(knots[0], -width), slope(knots[-1], width)]
+        line = interpret(jax.make_jaxpr(_polyline)(*[v.here for v in given]), self, given, True)[0]
+        return exact._replace(here=line.here + jax.lax.stop_gradient(exact.here - line.here))

@@ -14,24 +14,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .interpreter import bind, identity
+from .internals import (
+    ELEMENTWISE,
+    IOTA,
+    JUMPS,
+    LINEAR,
+    REARRANGEMENTS,
+    REDUCTIONS,
+    Equation,
+    Tracer,
+    bind,
+    name_of,
+    subprograms,
+)
+from .interpreter import Rules, call_key
 from .scalar_graph import Graph, Node
-from .scopes import in_model, makes_absent
+from .scopes import makes_absent
 
 _MAX_SIZE = 64  # of an array that is spelt out
-
-_ELEMENTWISE = frozenset(
-    """abs add and atan atan2 ceil clamp convert_element_type cos cosh digamma div eq erf erfc exp
-    exp2 expm1 floor ge gt integer_pow is_finite le lgamma log log1p logistic lt max min mul ne
-    neg not or pow rem round rsqrt select_n sign sin sinh sqrt square sub tan tanh
-    xor""".split()  # noqa: SIM905
-)
-_REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"} | {
-    f"reduce_{name}": name for name in ("max", "min", "and", "or")
-}
-_JUMPS = ("ceil", "eq", "floor", "ge", "gt", "le", "lt", "ne", "rem", "round", "sign")
-_LINEAR = ("add_any", "cumsum", "dot_general", "dynamic_slice", "gather", "pad", "scatter-add")
-_CALLS = ("jit", "pjit", "closed_call", "custom_jvp_call", "custom_vjp_call")
 
 
 def _broadcast(
@@ -46,7 +46,7 @@ def _slice(a: np.ndarray, start_indices: Any, limit_indices: Any, strides: Any) 
     return a[cuts]
 
 
-_REARRANGEMENTS: dict[str, Callable[..., Any]] = {
+_REARRANGE: dict[str, Callable[..., Any]] = {
     "broadcast_in_dim": _broadcast,
     "concatenate": lambda *a, dimension: np.concatenate(a, dimension),
     "copy": lambda a: a,
@@ -77,7 +77,7 @@ def filled(shape: tuple[int, ...], entry: Callable[[tuple[int, ...]], Node]) -> 
     return array
 
 
-class Translator:
+class Translator(Rules[Any]):
     """Turns a jaxpr into a graph. A value is an array of scalar nodes, or a single node."""
 
     def __init__(self) -> None:
@@ -86,57 +86,42 @@ class Translator:
         self.users: set[Node] = set()  # the operations that the user wrote
         self.has_jumps = False  # whether any of those could turn a rounding error into a step
 
-    def known(self, value: Any, aval: Any) -> Any:
-        if is_small(aval) and not isinstance(value, jax.core.Tracer):
+    def constant(self, value: Any, aval: Any) -> Any:
+        if is_small(aval) and not isinstance(value, Tracer):
             value = np.asarray(value)
             return filled(aval.shape, lambda index: self.graph.constant(value[index], aval.dtype))
         node = self.graph.input(aval.dtype, varies=False)
         self.outside[node.number] = value
         return self._spelt_out(node, aval)
 
-    def run(self, closed: Any, args: list[Any], within: bool = False) -> list[Any]:
-        """`within` says that all of it is the user's code."""
-        jaxpr = getattr(closed, "jaxpr", closed)
-        constants = zip(jaxpr.constvars, getattr(closed, "consts", ()), strict=True)
-        values = {v: self.known(c, v.aval) for v, c in constants} | dict(
-            zip(jaxpr.invars, args, strict=True)
-        )
-
-        def read(v: Any) -> Any:
-            return self.known(v.val, v.aval) if hasattr(v, "val") else values[v]
-
-        for equation in jaxpr.eqns:
-            name, params = equation.primitive.name, equation.params
-            args, users = [read(v) for v in equation.invars], in_model(equation, within)
-            if name in _CALLS:
-                out = self.run(params.get("jaxpr") or params["call_jaxpr"], args, users)
-            else:
-                out = self._equation(equation, args)
-                out = out if isinstance(out, list) else [out]
-                made = [node for value in out for node in np.ravel(value) if users and node.varies]
-                self.users.update(made if name not in _REARRANGEMENTS else ())
-                self.has_jumps |= bool(made) and _may_jump(equation)
-            values.update(zip(equation.outvars, out, strict=True))
-        return [read(v) for v in jaxpr.outvars]
+    def apply(self, equation: Equation, args: list[Any], in_model: bool) -> list[Any]:
+        out = self._equation(equation, args)
+        out = out if isinstance(out, list) else [out]
+        made = [node for value in out for node in np.ravel(value) if in_model and node.varies]
+        self.users.update(made if name_of(equation) not in REARRANGEMENTS else ())
+        self.has_jumps |= bool(made) and _may_jump(equation)
+        return out
 
     def _equation(self, equation: Any, args: list[Any]) -> Any:
-        name, params = equation.primitive.name, equation.params
+        name, params = name_of(equation), equation.params
         avals = [v.aval for v in [*equation.invars, *equation.outvars]]
-        if not all(is_small(aval) and aval.size for aval in avals):
-            if name in _REARRANGEMENTS and all(map(is_small, avals)):
-                return _REARRANGEMENTS[name](*args, **params)
+        if subprograms(equation) or not equation.outvars:
             return self._kept_whole(equation, args)
-        aval, reduction = equation.outvars[0].aval, _REDUCTIONS.get(name)
+        if not all(is_small(aval) and aval.size for aval in avals):
+            if name in REARRANGEMENTS and all(map(is_small, avals)):
+                return _REARRANGE[name](*args, **params)
+            return self._kept_whole(equation, args)
+        aval, reduction = equation.outvars[0].aval, REDUCTIONS.get(name)
         if name == "concatenate" and makes_absent(equation):
-            joined = _REARRANGEMENTS[name](*args, **params)
+            joined = _REARRANGE[name](*args, **params)
             return filled(
                 aval.shape, lambda i: self.graph.absent if joined[i].equals(0) else joined[i]
             )
-        if name in _REARRANGEMENTS:
-            return _REARRANGEMENTS[name](*args, **params)
+        if name in REARRANGEMENTS:
+            return _REARRANGE[name](*args, **params)
         if name == "add_any":
             return filled(aval.shape, lambda i: self._binary("add", args[0][i], args[1][i]))
-        if name in _ELEMENTWISE:
+        if name in ELEMENTWISE:
             emit = functools.partial(equation.primitive.bind, **params)
             detail = str(params.get("y", params.get("rounding_method")))
             args = [np.broadcast_to(a, aval.shape) for a in args]
@@ -144,7 +129,7 @@ class Translator:
                 aval.shape,
                 lambda i: self.graph.apply(name, detail, aval.dtype, emit, [a[i] for a in args]),
             )
-        if name == "iota":
+        if name == IOTA:
             axis = params["dimension"]
             return filled(aval.shape, lambda i: self.graph.constant(i[axis], aval.dtype))
         if reduction:
@@ -191,7 +176,7 @@ class Translator:
         def emit(*values: Any) -> Any:
             return bind(equation, values)
 
-        call = self.graph.apply("whole", identity(equation), None, emit, inputs)
+        call = self.graph.apply("whole", call_key(equation), None, emit, inputs)
         results = [
             self.graph.apply("result", k, v.aval.dtype, lambda out, k=k: out[k], [call])
             for k, v in enumerate(equation.outvars)
@@ -224,8 +209,8 @@ class Translator:
 
 
 def _may_jump(equation: Any) -> bool:
-    name, floats = equation.primitive.name, [v.aval.dtype == np.float64 for v in equation.invars]
+    name, floats = name_of(equation), [v.aval.dtype == np.float64 for v in equation.invars]
     if name == "convert_element_type":
         return floats[0] and equation.outvars[0].aval.dtype != np.float64
-    continuous = (*_ELEMENTWISE, *_REDUCTIONS, *_REARRANGEMENTS, *_LINEAR)
-    return any(floats) and (name in _JUMPS or name not in continuous)
+    continuous = (*ELEMENTWISE, *REDUCTIONS, *REARRANGEMENTS, *LINEAR)
+    return any(floats) and (name in JUMPS or name not in continuous)

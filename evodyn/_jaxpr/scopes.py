@@ -5,6 +5,8 @@ from typing import Any
 
 import jax
 
+from .internals import Equation, scopes_of
+
 _MODEL, _SMOOTH, _ABSENT = "evodyn_model", "evodyn_smooth", "evodyn_absent"
 
 
@@ -23,14 +25,11 @@ def absent_scope() -> contextlib.AbstractContextManager[Any]:
 
 
 def makes_absent(equation: Any) -> bool:
-    return _ABSENT in str(equation.source_info.name_stack)
+    return _ABSENT in scopes_of(equation)
 
 
-def in_model(equation: Any, within: bool) -> bool:
-    """Whether an operation is the user's own. `within` says so of the call that holds it."""
-    names = str(equation.source_info.name_stack)
-    return (
-        within
-        if _MODEL not in names and _SMOOTH not in names
-        else (names.rfind(_MODEL) > names.rfind(_SMOOTH))
-    )
+def is_in_model(equation: Equation, within: bool) -> bool:
+    """Say whether an operation is the user's own. `within` says so of the call that holds it."""
+    scopes = scopes_of(equation)
+    model, smooth = scopes.rfind(_MODEL), scopes.rfind(_SMOOTH)
+    return within if model == smooth else model > smooth

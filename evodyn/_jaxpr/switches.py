@@ -1,61 +1,55 @@
 """Finding the switches in a traced function: `minimum`, `abs`, `where`, `clip` and their kin."""
 
 import functools
+import operator
 from collections.abc import Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-
-from .scopes import in_model
-
-_SWITCHES = frozenset(
-    """abs argmax argmin ceil clamp cummax cummin eq floor ge gt le lt lt_to max min ne reduce_max
-    reduce_min rem round sign sort""".split()  # noqa: SIM905
+from .internals import (
+    SWITCHES,
+    Equation,
+    Program,
+    callback_of,
+    is_jax_function,
+    is_real,
+    jaxpr_of,
+    name_of,
+    subprograms,
 )
+from .interpreter import Rules, interpret, states_its_derivative
 
 
-def called(equation: Any) -> Any:
-    """The program of a plain call. A function with a derivative rule of its own is left alone."""
-    name = equation.primitive.name
-    if name in ("jit", "pjit", "closed_call"):
-        return equation.params.get("jaxpr") or equation.params["call_jaxpr"]
-    if name == "custom_jvp_call":
-        program = equation.params["call_jaxpr"]
-        return program if program.jaxpr.debug_info.func_name in ("relu", "relu6") else None
-    return None
+def _is_smooth(equation: Equation) -> bool:
+    """Recognise functions such as `logaddexp`, whose switches only keep them from overflowing."""
+    return states_its_derivative(equation) and is_jax_function(equation)
 
 
-def reaching_switches(closed: Any, marks: Sequence[int], within: bool = False) -> set[int]:
-    """Given bits for each input of a program, the sets of them that meet at some switch."""
-    return _trace_marks(closed, marks, within)[1]
+class _Reach(Rules[int]):
+    """A value is the set of inputs that it depends on, as bits."""
+
+    def __init__(self) -> None:
+        self.found: set[int] = set()
+
+    def constant(self, value: Any, aval: Any) -> int:
+        return 0
+
+    def enters(self, equation: Equation, args: list[int]) -> bool:
+        return any(args) and not _is_smooth(equation)
+
+    def apply(self, equation: Equation, args: list[int], in_model: bool) -> list[int]:
+        marks = functools.reduce(operator.or_, args, 0)
+        if marks and not _is_smooth(equation):
+            # In a loop or a branch, any input may reach any other.
+            for program in subprograms(equation):
+                interpret(program, self, [marks] * len(jaxpr_of(program).invars), in_model)
+            # What cannot be looked into is unknown, and so never smooth.
+            may_switch = name_of(equation) in SWITCHES or callback_of(equation) is not None
+            if in_model and may_switch and any(map(is_real, equation.invars)):
+                self.found.add(marks)
+        return [marks] * len(equation.outvars)
 
 
-def _trace_marks(closed: Any, marks: Sequence[int], within: bool) -> tuple[list[int], set[int]]:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    known, found = dict(zip(jaxpr.invars, marks, strict=True)), set()
-
-    def read(v: Any) -> int:
-        return 0 if hasattr(v, "val") else known.get(v, 0)
-
-    for equation in jaxpr.eqns:
-        name, users = equation.primitive.name, in_model(equation, within)
-        given = [read(v) for v in equation.invars]
-        union = functools.reduce(int.__or__, given, 0)
-        results = [union] * len(equation.outvars)
-        if union and (program := called(equation)) is not None:
-            results, inner = _trace_marks(program, given, users)
-            found |= inner
-        elif union and name in ("scan", "while", "cond"):
-            for program in jax.tree.leaves(list(equation.params.values())):
-                if hasattr(program, "eqns"):
-                    inputs = getattr(program, "jaxpr", program).invars
-                    found |= _trace_marks(program, [union] * len(inputs), users)[1]
-        elif union and users and name in _SWITCHES:
-            found |= {union} if any(map(is_real, equation.invars)) else set()
-        known.update(zip(equation.outvars, results, strict=True))
-    return [read(v) for v in jaxpr.outvars], found
-
-
-def is_real(v: Any) -> bool:
-    return jnp.issubdtype(v.aval.dtype, jnp.floating)
+def reaching_switches(program: Program, marks: Sequence[int]) -> set[int]:
+    """Find the sets of inputs that meet at some switch, given bits for each input."""
+    interpret(program, rules := _Reach(), marks)
+    return rules.found

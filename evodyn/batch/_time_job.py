@@ -13,9 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.drivers import when
-from .._engine.kernels import by_shape, work
+from .._engine.kernels import by_shape
 from .._engine.lanes import choose, only_lane, take_lanes, with_lanes
 from .._engine.scalar_loop import scalar_loop
+from .._jaxpr.interpreter import work
 from .._numerics.ode.step_control import Method
 from .._result import Variables
 from .._status import Status

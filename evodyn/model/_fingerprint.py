@@ -2,18 +2,22 @@
 
 import hashlib
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._engine.kernels import by_shape
+from .._engine.lanes import without_keys
+from .._jaxpr.internals import Program, callback_of, constants_of, is_literal, subprograms
+from .._jaxpr.interpreter import all_equations
 from ._model import Model
 from .community._build import evaluate
 from .environment._noise import equations_at
 from .user_code._references import references
 
-SCHEME = "3-"  # a hash without it was made another way, and cannot be compared
+SCHEME = "4-"  # a hash without it was made another way, and cannot be compared
 
 
 @by_shape
@@ -40,22 +44,23 @@ def fingerprint(model: Model) -> str:
 
     program, shapes = jax.make_jaxpr(everything, return_shape=True)(model)
     d = model._definition
-    text = f"{program} {jax.tree.structure(shapes)} {d.continuous} {d.extinction}"
-    digest = hashlib.sha256(re.sub(r" at 0x[0-9a-f]+", "", text).encode())
-    _add_constants(digest, program)
-    return SCHEME + digest.hexdigest()[:32]
+    return SCHEME + digest_of(
+        program, f"{jax.tree.structure(shapes)} {d.continuous} {d.extinction}"
+    )
 
 
-def _add_constants(digest: Any, program: Any) -> None:
-    for constant in getattr(program, "consts", ()):
-        is_key = jax.dtypes.issubdtype(getattr(constant, "dtype", float), jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(constant) if is_key else constant).tobytes())
-    for equation in getattr(program, "jaxpr", program).eqns:
-        if "callback" in equation.params:  # the program shows nothing of what it does
-            digest.update(str(references({"": equation.params["callback"]})).encode())
-        for operand in equation.invars:  # the printed program abbreviates literal arrays
-            if hasattr(operand, "val"):
-                digest.update(np.asarray(operand.val).tobytes())
-        for inner in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(inner, "eqns"):
-                _add_constants(digest, inner)
+def _contents(program: Program) -> Iterator[bytes]:
+    """Yield what the printed program leaves out: its arrays, and what its callbacks do."""
+    arrays = list(constants_of(program))
+    for equation, _ in all_equations(program):
+        if callback := callback_of(equation):
+            yield str(references({"": callback})).encode()
+        arrays += [operand.val for operand in equation.invars if is_literal(operand)]
+        arrays += [array for inner in subprograms(equation) for array in constants_of(inner)]
+    yield from (np.asarray(without_keys(array)).tobytes() for array in arrays)
+
+
+def digest_of(program: Program, more: str = "") -> str:
+    """Hash a traced program with its constants, and some more text."""
+    text = re.sub(r" at 0x[0-9a-f]+", "", f"{program} {more}")
+    return hashlib.sha256(b"".join([text.encode(), *_contents(program)])).hexdigest()[:32]

@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.kernels import by_shape, largest_array
+from .._engine.kernels import by_shape
 from .._engine.lanes import one_lane, only_lane, under_trace
 from .._errors import InputError, one_of
+from .._jaxpr.interpreter import largest_array
 from .._numerics.ode.step_control import Step
 from .._result import Variables, deliver, verb
 from .._types import Array, BySpecies, Densities, Params, Scalar, Traits

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.lanes import TINY, choose, first_true
-from .._engine.quick_exp import with_quick_exp
+from .._engine.vector_math import with_quick_exp
 from .._numerics import sampling
 from .._numerics.sampling import keys_for, subkey
 from .._numerics.special_functions import exprel

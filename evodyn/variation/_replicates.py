@@ -12,8 +12,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.kernels import by_shape, hot_kernel, largest_array
+from .._engine.kernels import by_shape, hot_kernel
 from .._engine.lanes import choose, only_lane, take_lanes, with_lanes
+from .._jaxpr.interpreter import largest_array
 from .._numerics import sampling
 from .._progress import report
 from .._status import Status

@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import evodyn as ed
-from evodyn._engine.fusion import kept
 from evodyn._engine.lanes import only_lane
 from evodyn._engine.scalar_loop import scalar_loop
 from evodyn._jaxpr.scopes import model_scope
@@ -177,8 +176,3 @@ def test_a_fault_is_reported_even_if_the_next_generation_hides_it(turn, value, s
     assert list(data.status.values) == [status, "max_steps"]
     assert ed.simulate(model, 100, throw=False).status == status
     np.testing.assert_allclose(data.a_final, [np.nan, 1])
-
-
-def test_a_kept_value_is_unchanged():
-    values = np.concatenate([SPECIAL, [-0.0, 1e-300, 1e300, np.pi]])
-    assert np.asarray(jax.jit(kept)(values)).tobytes() == values.tobytes()

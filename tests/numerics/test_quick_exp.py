@@ -2,7 +2,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from evodyn._engine.quick_exp import with_quick_exp
+from evodyn._engine.vector_math import with_quick_exp
 
 
 def test_it_agrees_with_numpy_over_the_whole_range():

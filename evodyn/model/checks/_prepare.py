@@ -9,6 +9,7 @@ import numpy as np
 
 from ..._engine.lanes import is_traced, only_lane, total, xp
 from ..._errors import InputError
+from ..._jaxpr.internals import outside_trace
 from ..._numerics.linear_algebra import symmetric_eigenpairs, transpose
 from ..._progress import doing
 from ..._types import Array, Params
@@ -55,7 +56,7 @@ def prepare(
     if not is_traced(defaults):
         known = {k: v for k, v in model.params.items() if not is_traced(v)}
         same_shapes = all(np.shape(v) == np.shape(defaults[k]) for k, v in model.params.items())
-        with jax.core.eval_context():
+        with outside_trace():
             c = build(as_stated(model).replace(params=known if same_shapes else None))
             _check_size(c, dense)
             _raise_first(c, structure_findings(c))
@@ -93,7 +94,7 @@ class _ByValue:
 
 @functools.lru_cache(maxsize=32)
 def _checked_once(known: _ByValue, dense: bool) -> Community:
-    with jax.core.eval_context(), np.errstate(all="ignore"), doing("checking the model"):
+    with outside_trace(), np.errstate(all="ignore"), doing("checking the model"):
         c = build(known.model)
         _check_size(c, dense)
         _raise_first(c, start_findings(c))
@@ -108,7 +109,7 @@ def _checked_once(known: _ByValue, dense: bool) -> Community:
 def refuse_moving_switches(c: Community) -> None:
     """For an analysis that takes the selection gradient. Under a trace, nothing can be seen."""
     if not is_traced(c):
-        with jax.core.eval_context():
+        with outside_trace():
             _raise_first(c, moving_switches(c))
 
 

@@ -14,6 +14,9 @@ from typing import Any
 import jax
 import numpy as np
 
+from ..._engine.lanes import without_keys
+from ..._jaxpr.internals import Tracer, outside_trace
+
 _DEEPEST = 12  # references from the function
 _MOST_ITEMS = 10_000  # of one container; a longer one is known by its length alone
 _LIBRARIES = [Path(sysconfig.get_path(k)) for k in ("stdlib", "purelib", "platlib")]
@@ -131,12 +134,10 @@ def _named(namespace: Mapping[str, Any], names: Any) -> list[tuple[str, Any]]:
 
 
 def _of_jax_array(value: jax.Array) -> str:
-    if isinstance(value, jax.core.Tracer):
+    if isinstance(value, Tracer):
         return "traced"
-    if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
-        with jax.core.eval_context():
-            value = jax.random.key_data(value)
-    return _of_table(value)
+    with outside_trace():
+        return _of_table(without_keys(value))
 
 
 def _of_table(value: Any) -> str:
