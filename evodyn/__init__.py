@@ -39,7 +39,8 @@ if TYPE_CHECKING:
     from .evolution._tree import Tree
     from .model._event import Event
     from .model._model import Model
-    from .model._species import Integer, Interval, Real, Simplex, Species
+    from .model._species import Species
+    from .model.traits._kinds import Integer, Interval, Real, Simplex
     from .selection._invasion import (
         InvasionFitness,
         SelectionGradient,
@@ -165,10 +166,10 @@ _HOMES = {
     "Moments": ".variation._moments",
     "Event": ".model._event",
     "Model": ".model._model",
-    "Integer": ".model._species",
-    "Interval": ".model._species",
-    "Real": ".model._species",
-    "Simplex": ".model._species",
+    "Integer": ".model.traits._kinds",
+    "Interval": ".model.traits._kinds",
+    "Real": ".model.traits._kinds",
+    "Simplex": ".model.traits._kinds",
     "Species": ".model._species",
     "InvasionFitness": ".selection._invasion",
     "SelectionGradient": ".selection._invasion",

@@ -1,9 +1,19 @@
 """How a computation ended. Compiled code carries the number; users see the word."""
 
 import enum
+import functools
+import operator
 from typing import Any
 
 import numpy as np
+
+
+class Codes(frozenset[int]):
+    """A named set of statuses or kinds."""
+
+    def has(self, code: Any) -> Any:
+        """Say where a code, or an array of codes, is in the set. It may be traced."""
+        return functools.reduce(operator.or_, [code == int(member) for member in sorted(self)])
 
 
 class Vocabulary(enum.IntEnum):
@@ -18,7 +28,6 @@ class Vocabulary(enum.IntEnum):
 
 
 class Status(Vocabulary):
-    # Up to EXTINCT, a run has an outcome; after it, the run has failed.
     CONVERGED = 0
     MAX_STEPS = 1
     EXTINCT = 2
@@ -42,6 +51,14 @@ class Status(Vocabulary):
     INVALID_RATES = 20
     TOO_WIDE = 21
 
+
+# Extinction and lasting fluctuation are outcomes of a run, and not failures of it.
+OUTCOMES = Codes({Status.CONVERGED, Status.MAX_STEPS, Status.EXTINCT})
+RAN_TO_THE_END = Codes({Status.COMPLETED, Status.EXTINCT})
+MAY_GO_ON = Codes({Status.CONVERGED, Status.UNDECIDED})  # the residents persist, named or not
+MODEL_AT_FAULT = Codes({Status.NON_FINITE, Status.NEGATIVE_DENSITY, Status.INVALID_RATES})
+MAY_FLUCTUATE = Codes({Status.UNSTABLE, Status.NO_EQUILIBRIUM})  # so the attractor is worth trying
+SEARCH_ARRIVED = Codes({Status.CONVERGED, Status.MAX_STEPS})  # the residents persist at its end
 
 REMEDY = {
     Status.MAX_STEPS: "It ran out of steps before it settled. Allow more steps, or try another "
@@ -92,6 +109,12 @@ class AttractorKind(Vocabulary):
     NONE = 8
 
 
+CLOSED = Codes({AttractorKind.EQUILIBRIUM, AttractorKind.CYCLE})
+IRREGULAR = Codes({AttractorKind.CHAOS, AttractorKind.STOCHASTIC, AttractorKind.UNDECIDED})
+FLUCTUATING = Codes({AttractorKind.CYCLE, AttractorKind.QUASIPERIODIC, *IRREGULAR})
+NAMED = Codes((CLOSED | FLUCTUATING) - {AttractorKind.UNDECIDED})
+
+
 class Uninvadable(Vocabulary):
     STRICT = 0
     WEAK = 1
@@ -111,3 +134,8 @@ class Kind(Vocabulary):
     @property
     def word(self) -> str:
         return self.name.lower().replace("_", "-")
+
+
+def best_status(codes: Any) -> Any:
+    """Summarise a diagram's points: converged if any has, and else the first status that occurs."""
+    return codes.min()

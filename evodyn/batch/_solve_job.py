@@ -102,7 +102,7 @@ class SolveJob:
     @property
     def _one_by_one(self) -> bool:
         """Searches on attractors and over integers adapt their effort to each point."""
-        integers = self.name == "ess" and self.community.layout.is_kind("integer").any()
+        integers = self.name == "ess" and self.community.layout.discrete.any()
         return self.name != "attractor" and (self.on == "attractor" or bool(integers))
 
     @property

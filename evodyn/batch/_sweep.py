@@ -239,7 +239,7 @@ def _make_job(
             )
         settle = None if settle is None else positive("settle", settle)
         length = step_length(c, dt)
-        if job == "lande" and c.layout.is_kind("integer").any():
+        if job == "lande" and c.layout.discrete.any():
             warnings.warn(
                 "Integer traits have no gradient, so they are held fixed.",
                 EvodynWarning,

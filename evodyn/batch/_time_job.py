@@ -19,7 +19,7 @@ from .._engine.scalar_loop import scalar_loop
 from .._jaxpr.interpreter import work
 from .._numerics.ode.step_control import Method
 from .._result import Variables
-from .._status import Status
+from .._status import OUTCOMES, Status
 from .._types import Array
 from ..ecology import _run
 from ..ecology._densities import fault
@@ -202,7 +202,7 @@ class TimeJob:
                 table[..., live] = part
             code = _run.final_status(here, progress.state, np.False_)
             code = np.where(progress.fault == Status.CONVERGED, code, progress.fault)
-            done = _run.failed(code) | (~progress.state.n.any(axis=0) & c.definition.autonomous)
+            done = ~OUTCOMES.has(code) | (~progress.state.n.any(axis=0) & c.definition.autonomous)
             if self.settle or interval == self.intervals:
                 probe = progress._replace(tally=empty)
                 probe = self._segment(
@@ -220,7 +220,7 @@ class TimeJob:
             mean=tally.mean + (self.intervals - np.maximum(stopped_at, half)) * now
         )
         results = np.where(
-            _run.failed(codes),
+            ~OUTCOMES.has(codes),
             np.nan,
             [*_run.averaged_tally(tally, now, self.intervals - half), now],
         )

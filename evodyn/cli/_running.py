@@ -95,7 +95,7 @@ def ess(model: ed.Model, options: Options) -> Outcome:
         outcome.extra["sensitivity"], outcome.saved = slopes.traits, lambda: slopes
 
     def figure() -> tuple[Any, ...]:
-        if found._layout.is_kind("integer").any():
+        if found._layout.discrete.any():
             return (ed.pip(model, start=found.traits, on=options["on"], throw=False),)
         at_rest = found.attractor == "equilibrium"
         path = ed.canonical(

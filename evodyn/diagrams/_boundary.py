@@ -133,9 +133,7 @@ def boundary(
     c = prepare(with_values(model, dict(zip(box, spans.mean(axis=1), strict=True))))
     if c.space.heritable.any() or what == "kind":
         needs_traits(c)
-    if c.layout.is_kind("integer")[c.space.variance[:, 0] > 0].any() or (
-        what == "kind" and not c.space.heritable.any()
-    ):
+    if c.space.varies_in_steps or (what == "kind" and not c.space.heritable.any()):
         raise InputError("boundary follows traits that vary smoothly. For others, use ed.sweep.")
     state: On = resolve_on(c, on if c.definition.autonomous else "attractor")
     size = whole_number(

@@ -11,7 +11,7 @@ from .._engine.lanes import only_lane, total, under_trace
 from .._errors import InputError, one_of, whole_number
 from .._numerics.contours import Crossing, Crossings, contours
 from .._result import deliver, verb
-from .._status import AttractorKind, Status
+from .._status import AttractorKind, Status, best_status
 from .._types import Array, On, Params, Traits
 from ..ecology._orbit import Window, averaged
 from ..ecology._residents import resolve_on
@@ -48,10 +48,8 @@ def _axes(c: Community, bounds: Range | Mapping[str, Range] | None) -> dict[str,
     for label in axes:
         one_of("trait", label, labels)
     species = {label.partition(".")[0] for label in axes}
-    crowded = (
-        any(block.morphs > 1 for block in c.layout)
-        or c.layout.is_kind("simplex", "integer")[[labels.index(k) for k in axes]].any()
-    )
+    tied = c.layout.discrete | c.layout.simplex_rows.any(axis=(0, 2))
+    crowded = c.layout.polymorphic.any() or tied[[labels.index(k) for k in axes]].any()
     if crowded or not 1 <= len(axes) == len(species) <= 2:
         raise InputError(
             "coexistence takes one Real or Interval trait, or one in each of two species, from a "
@@ -242,7 +240,7 @@ def coexistence(
             _WINDOWS,
         )
         fitness = np.stack([columns.fitness, columns.fitness.T])
-        code = columns.code.min()
+        code = best_status(columns.code)
         block = cut.block
         wanted = np.triu((fitness > INVADES).all(axis=0), 1)
         c = c.with_morphs(

@@ -126,7 +126,7 @@ def _step_by_step(
         x = np.where(c.space.variance > 0, project(c, traits_of(origin.strategy)), c.x0)
         return Point(value, singular_strategy(c.starting_from(origin.strategy._regime.n, x), on))
 
-    points, smooth = [here], not here.strategy._layout.is_kind("integer").any()
+    points, smooth = [here], not here.strategy._layout.discrete.any()
     changes: list[Any] = []
     for value in np.linspace(here.value, stop, count + 1)[1:]:
         report(f"at {name} = {value:.4g}")
@@ -150,7 +150,7 @@ def _on_attractors(
     bounds, points, c = (here.value, stop), [here], here.strategy._community
     changes: list[Any] = []
     grid = np.linspace(*bounds, count + 1)
-    smooth = not (may_have_kinks(c) or c.layout.is_kind("integer").any())
+    smooth = not (may_have_kinks(c) or c.layout.discrete.any())
     while True:
         here, arc = points[-1], CycleArclength(model, name, bounds, laws_of(c))
         cycles = smooth and here.strategy._regime.kind == AttractorKind.CYCLE
@@ -231,7 +231,7 @@ def continuation(
     changes: list[Any] = []
     if code == Status.CONVERGED and on != "equilibrium":
         found, changes, code = _on_attractors(model, parameter, here, stop, count, on)
-    elif code == Status.CONVERGED and c.layout.is_kind("integer").any():
+    elif code == Status.CONVERGED and c.layout.discrete.any():
         found, changes, code = _step_by_step(model, parameter, here, stop, count, on)
     elif code == Status.CONVERGED:
         found, changes, code = _at_equilibrium(model, parameter, here, stop, count)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.lanes import TINY, column, concatenate, total, xp
+from .._engine.lanes import column, concatenate, total, xp
 from .._numerics.linear_algebra import apply
 from .._status import Kind, Status
 from .._types import Array, On, Phenotype, Traits
@@ -53,12 +53,13 @@ class Cut:
     def line(self, c: Community) -> tuple[Phenotype, Phenotype]:
         """The phenotype at zero, and its slope. Other shares keep their proportions."""
         y = c.x0[self.span]
-        chosen = column(np.arange(len(y)) == self.entry, y)
         slot = next(s for s in self.block.slots if self.entry < s.span.stop)
-        others = column(np.isin(range(len(y)), range(len(y))[slot.span]), y) & ~chosen
-        others &= slot.kind == "simplex"
-        shares = others * (y + TINY) / (total(others * (y + TINY)) + ~others.any())
-        return xp.where(others | chosen, shares, y), chosen - shares
+        chosen = column(np.arange(len(y)) == self.entry, y)[slot.span]
+        origin, slope = (
+            concatenate([rest[: slot.first], own, rest[slot.span.stop :]])
+            for rest, own in zip((y, 0 * y), slot.kind._line(y[slot.span], chosen), strict=True)
+        )
+        return origin, slope
 
     def phenotypes(self, c: Community, values: Array) -> Array:
         """With one lane for each value."""

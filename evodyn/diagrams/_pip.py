@@ -10,7 +10,7 @@ from .._engine.lanes import is_traced, one_lane, only_lane, under_trace, xp
 from .._engine.records import static
 from .._errors import InputError, one_of, whole_number
 from .._result import Result, Variables, deliver, verb
-from .._status import AttractorKind, Status
+from .._status import AttractorKind, Status, best_status
 from .._types import Array, On, Params, Phenotypes, Traits
 from ..ecology._kernels import WINDOW
 from ..ecology._residents import resolve_on
@@ -70,7 +70,7 @@ class InvasibilityPlot(Result):
         """The `"value"` and `"kind"` of each point where selection changes sign."""
         c, values = one_lane(self._community), np.asarray(self.values)
         index = self._layout.trait_labels().index(self.trait)
-        if self._layout.is_kind("integer")[index]:
+        if self._layout.discrete[index]:
             return integer_rests(values, np.asarray(self.fitness))
         viable = np.asarray(self._columns.code) == Status.CONVERGED
         with np.errstate(all="ignore"):
@@ -87,7 +87,7 @@ class InvasibilityPlot(Result):
             values[np.clip(np.append(a, b), 0, len(values) - 1)]
             for a, b in [(first, beyond - 1), (first - 1, beyond)]
         )
-        if not self._layout.is_kind("integer")[index]:
+        if not self._layout.discrete[index]:
             with np.errstate(all="ignore"):
                 inner = edges_of_viability(c, Cut.at(c, index), inner, outer, self._on)
         return inner.reshape(2, -1).T
@@ -162,14 +162,12 @@ def columns_of(
 
 
 def trait_values(c: Community, index: int, bounds: tuple[float, float] | None, points: int) -> Any:
-    cut, simplex = Cut.at(c, index), c.layout.is_kind("simplex")[index]
-    space = c.space.species[cut.block.name]
     if is_traced(c):
         if bounds is None:
             raise InputError("Under jit or vmap, pip needs bounds.")
         return np.linspace(*bounds, points)
-    start, low, high = c.x0[index].item(), space.low[cut.entry].item(), space.high[cut.entry].item()
-    high, reach = 1.0 if simplex else high, max(abs(start), 1.0)
+    start, low, high = (v[index].item() for v in (c.x0, c.space.low, c.space.ceiling))
+    reach = max(abs(start), 1.0)
     if bounds is None:
         bounds = (
             low if np.isfinite(low) else start - reach,
@@ -179,8 +177,7 @@ def trait_values(c: Community, index: int, bounds: tuple[float, float] | None, p
         raise InputError(
             f"The range {tuple(bounds)} must be finite, rising, and within {low:g} to {high:g}."
         )
-    values = np.linspace(*bounds, points)
-    return np.unique(np.round(values)) if c.layout.is_kind("integer")[index] else values
+    return c.layout.kinds[index]._grid(*bounds, points)
 
 
 @verb
@@ -237,5 +234,5 @@ def pip(
         on = "auto" if pending.any() else "equilibrium"
     columns = Columns(*[part.T for part in columns])
     return deliver(
-        InvasibilityPlot(only_lane(c), columns.code.min(), values, columns, trait, on), throw
+        InvasibilityPlot(only_lane(c), best_status(columns.code), values, columns, trait, on), throw
     )

@@ -78,7 +78,7 @@ def extinct_species(c: Community, n: Densities) -> list[str]:
 
 def driven_extinct(c: Community, gone: list[str], x: Traits) -> str:
     """What to say where the start was viable, and evolution has lost these species at `x`."""
-    evolving = [name for name, space in c.space.species.items() if np.any(space.free)]
+    evolving = [name for name, space in c.space.species.items() if np.any(space.heritable)]
     own = [name for name in gone if name in evolving and c.layout[name].morphs == 1]
     what = f"selection drives {' and '.join(gone) or 'a resident'} to extinction"
     what = f"{what} at about {c.layout.describe(x)}"

@@ -8,7 +8,7 @@ import numpy as np
 from .._engine.lanes import column, lane_count, total, with_lanes, xp
 from .._engine.records import Record, static
 from .._numerics.linear_algebra import eigenvalues
-from .._status import AttractorKind, Status
+from .._status import CLOSED, FLUCTUATING, AttractorKind, Status
 from .._types import Array, Densities, Scalar
 from ..model.community._community import Community
 from ._densities import present
@@ -45,11 +45,11 @@ class Regime(Record):
 
     @property
     def closed(self) -> Array:
-        return self.kind <= AttractorKind.CYCLE
+        return CLOSED.has(self.kind)
 
     @property
     def fluctuates(self) -> Array:
-        return (self.kind != AttractorKind.EQUILIBRIUM) & (self.kind <= AttractorKind.UNDECIDED)
+        return FLUCTUATING.has(self.kind)
 
     @property
     def period(self) -> Scalar:

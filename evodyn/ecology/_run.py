@@ -213,8 +213,3 @@ def final_status(c: Community, state: State, rests: Array, refilled: Array = np.
     return first_true(
         [(code != Status.CONVERGED, code), (gone, Status.EXTINCT), (rests, code)], Status.MAX_STEPS
     )
-
-
-def failed(code: Array) -> Array:
-    """Extinction and lasting fluctuation are outcomes of a run, not failures of it."""
-    return code > Status.EXTINCT

@@ -17,7 +17,7 @@ from .._numerics.ode.dense_output import Path
 from .._numerics.ode.step_control import Method
 from .._progress import doing, report
 from .._result import deliver, verb
-from .._status import Status
+from .._status import OUTCOMES, Status
 from .._types import Array, Params, Scalar
 from ..model._model import Model
 from ..model.checks._prepare import prepare
@@ -215,7 +215,7 @@ def _trajectory(
     refilled = refilled_at >= intervals - resting - 1
     code = _run.final_status(c, state, rests, refilled)
     spread = _run.averaged_tally(tally, rows[-1], intervals - intervals // 2)
-    spread = Spread(*[xp.where(_run.failed(code), np.nan, v) for v in spread])
+    spread = Spread(*[xp.where(~OUTCOMES.has(code), np.nan, v) for v in spread])
     lost_at, stop = xp.where(refilled, np.nan, lost_at), Stop.of(state)
     return only_lane(
         Trajectory(c, code, times, rows, rows[-1], spread, lost_at, rests, process.name, stop)

@@ -6,10 +6,10 @@ import numpy as np
 
 from .._engine.records import static
 from .._result import Result, Variables, state_variables
+from .._status import OUTCOMES
 from .._types import Array, BySpecies, ByTrait
 from ..model.community._community import Community
 from ..model.community._readings import split_readings
-from . import _run
 from ._attractor import spread_variables
 from ._densities import extinct_species
 from ._orbit import Spread
@@ -75,7 +75,7 @@ class Trajectory(Result):
         return split_readings(self._community, values)
 
     def _is_answer(self) -> bool:
-        return not _run.failed(self._code)
+        return bool(OUTCOMES.has(self._code))
 
     def _reason(self) -> str:
         saved = np.asarray(self.times)[np.isfinite(self.times)]
@@ -84,7 +84,7 @@ class Trajectory(Result):
         return super()._reason() + why + when
 
     def _warnings(self) -> list[str]:
-        if self._job == "ecology" or not self._layout.is_kind("integer").any():
+        if self._job == "ecology" or not self._layout.discrete.any():
             return []
         return ["Integer traits have no gradient, so they were held fixed. Use find_ess for them."]
 

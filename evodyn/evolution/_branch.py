@@ -71,7 +71,7 @@ def branch(
     needs_traits(c)
     if under_trace():
         raise InputError("branch changes the number of morphs, so it cannot run under jit or vmap.")
-    if c.layout.is_kind("integer").any():
+    if c.layout.discrete.any():
         raise InputError("Integer traits have no gradient to follow. Use ed.substitutions.")
     cap, record = whole_number("max_morphs", max_morphs, 1, 64), Recorder(only_lane(c))
     rests: list[Community] = []
@@ -190,7 +190,7 @@ def _invaded(c: Community, verdict: Verdict) -> tuple[Block, int, Array, Phenoty
 def _drop(c: Community, gone: np.ndarray, record: Recorder) -> tuple[Community, Status]:
     """Remove dead morphs. The run ends with the last morph of a species that has traits."""
     code = Status.PENDING
-    evolving = [name for name, space in c.space.species.items() if space.free.any()]
+    evolving = [name for name, space in c.space.species.items() if space.heritable.any()]
     for name, dead in {b.name: b.by_stage(gone).any(axis=(0, 2)) for b in c.layout}.items():
         block = c.layout[name]
         n, y = block.by_stage(c.n0), block.by_trait(c.x0)

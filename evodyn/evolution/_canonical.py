@@ -29,7 +29,7 @@ from .._numerics.linear_algebra import apply, plus_diagonal, solve
 from .._numerics.ode.extrapolation import extrapolated_step, step_factor
 from .._progress import doing, report
 from .._result import deliver, verb
-from .._status import AttractorKind, Status
+from .._status import OUTCOMES, AttractorKind, Status
 from .._types import Array, Densities, On, Params, Scalar, Traits
 from ..ecology._densities import lost
 from ..ecology._long_run import Regime
@@ -234,7 +234,7 @@ def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
     rests, spread = code == Status.CONVERGED, _second_half(times, run.rows[:, 1:], run.t)
     spread = when(rests, lambda *v: orbit_spread(*v, WINDOWS), (c, p.x, p.regime), spread)
     spread = choose(code == Status.EXTINCT, Spread(final, final, final), spread)
-    final, *parts = (xp.where(code > Status.EXTINCT, np.nan, v) for v in (final, *spread))
+    final, *parts = (xp.where(OUTCOMES.has(code), v, np.nan) for v in (final, *spread))
     return EvolutionaryPath(
         c,
         code,

@@ -66,8 +66,8 @@ def _has_no_response(c: Community) -> Array:
     found = np.array([False])
     for space in c.space.species.values():
         if space.covariance is not None:
-            spread = xp.sqrt(xp.where(space.free, space.variance, 1.0))[:, 0]
-            fixed = np.eye(len(spread))[..., None] * ~space.free[:, 0]
+            spread = xp.sqrt(xp.where(space.heritable, space.variance, 1.0))[:, 0]
+            fixed = np.eye(len(spread))[..., None] * ~space.heritable[:, 0]
             correlation = space.matrix[:, :, 0] / spread / spread[:, None] + fixed
             found = found | (symmetric_eigenpairs(correlation)[0][0] < _SINGULAR)
     return found

@@ -8,7 +8,7 @@ from .._engine.drivers import iterate, when
 from .._engine.lanes import column, concatenate, put, under_trace, xp
 from .._engine.records import Record, static
 from .._progress import doing, report
-from .._status import AttractorKind, Status
+from .._status import MAY_GO_ON, AttractorKind, Status
 from .._types import Array, Densities, On, Scalar, Traits
 from ..ecology._kernels import WINDOW
 from ..ecology._long_run import Regime
@@ -49,7 +49,7 @@ class History(NamedTuple):
 
 
 def _settled(c: Community, x: Traits, regime: Regime, stable: Array) -> Present:
-    goes_on = (regime.code == Status.CONVERGED) | (regime.code == Status.UNDECIDED)
+    goes_on = MAY_GO_ON.has(regime.code)
     stable = stable & (regime.stable | (regime.kind != AttractorKind.EQUILIBRIUM) | ~goes_on)
     mean = averaged(c, x, regime, lambda r: r.orbit.mean(r.orbit.n), (len(c.n0),), 1)[0]
     return Present(x, regime, mean, stable, xp.where(goes_on, Status.PENDING, regime.code))

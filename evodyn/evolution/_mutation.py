@@ -92,14 +92,13 @@ def next_invader(
 def _mutate(
     c: Community, block: Block, x: Traits, parents: Array, deviates: Array, size: Scalar
 ) -> Phenotypes:
-    space, whole = c.space.species[block.name], block.is_kind("integer")[:, None, None]
+    space = c.space.species[block.name]
     y = xp.take_along_axis(block.by_trait(x), parents[None], axis=1)
     deviate = xp.take_along_axis(block.by_trait(deviates), parents[None, None], axis=1)[:, 0]
     step = xp.sqrt(space.variance) * deviate
     if space.covariance is not None:
         values, vectors = symmetric_eigenpairs(space.matrix[:, :, 0])
         root = vectors * xp.sqrt(xp.maximum(values, 0))
-        step = xp.where(space.free, (root[:, :, None] * deviate).sum(axis=1), step)
-    step = xp.where(whole, xp.sign(step) * (xp.abs(deviate) > _MEDIAN_DEVIATE), size * step)
-    projected = space.project(y + step, constraint_on(c, block, x))
-    return xp.where(whole, xp.clip(y + step, space.low, space.high), projected)
+        step = xp.where(space.heritable, (root[:, :, None] * deviate).sum(axis=1), step)
+    leaps = xp.abs(deviate) > _MEDIAN_DEVIATE
+    return space.mutate(y, size * step, leaps, constraint_on(c, block, x))

@@ -13,7 +13,7 @@ from .._engine.drivers import in_groups
 from .._engine.lanes import one_lane, only_lane, under_trace, xp
 from .._errors import InputError, positive, whole_number
 from .._result import Result, Variables, deliver, state_variables, verb
-from .._status import REMEDY, Status
+from .._status import RAN_TO_THE_END, REMEDY, Status
 from .._types import Array, BySpecies, ByTrait, On, Params
 from ..ecology._residents import residents, resolve_on
 from ..ecology._simulate import MAX_SAVED_VALUES
@@ -111,7 +111,7 @@ def _replicates(c: Community, plan: Plan, count: int) -> Substitutions:
     rows, codes, stable = in_groups(
         functools.partial(histories, batch, plan), (np.arange(count),), _REPLICATES_AT_ONCE
     )
-    failed = (codes != Status.COMPLETED) & (codes != Status.EXTINCT)
+    failed = ~RAN_TO_THE_END.has(codes)
     code = xp.where(failed.any(), codes[xp.argmax(failed)], Status.COMPLETED)
     n, x = xp.split(xp.moveaxis(rows, -1, 0), [len(c.n0)], axis=-1)
     times = np.linspace(0, plan.duration.item(), plan.saves)

@@ -8,7 +8,7 @@ import numpy as np
 from .._engine.drivers import when
 from .._engine.lanes import concatenate, lane_count, take_lanes, with_lanes, xp
 from .._numerics.linear_algebra import apply, block_diagonal, identity, product
-from .._status import Status
+from .._status import MAY_GO_ON, Status
 from .._types import Array, Densities, On, Traits
 from ..ecology._chart import move
 from ..ecology._equilibrium import Root, follow
@@ -67,7 +67,7 @@ def _measured(
         return concatenate([gradient_on(window), window.orbit.mean(readings_along(window))])
 
     mean, error, end = averaged(c, x, regime, both, (len(x) + size,), WINDOWS)
-    persists = (regime.code == Status.CONVERGED) | (regime.code == Status.UNDECIDED)
+    persists = MAY_GO_ON.has(regime.code)
     return xp.where(persists, mean[: len(x)], np.nan), error[: len(x)], mean[len(x) :], end
 
 

@@ -1,72 +1,11 @@
-"""Species, and the spaces that their traits live in."""
+"""A species, as the user states it."""
 
 import dataclasses
-import math
 from collections.abc import Mapping, Sequence
 
 from .._errors import InputError
 from .._types import Setting
-
-
-class Trait:
-    start: Setting
-    low: Setting
-    high: Setting
-    variance: Setting
-    entries: Sequence[str]
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Real(Trait):
-    """A trait that can take any value.
-
-    Args:
-        start: A number or a vector. Like every argument of a trait, it may be a function of `p`.
-        variance: The additive genetic (or mutational) variance. Zero holds the trait fixed.
-        entries: Names for the entries of a vector, which results and figures then use.
-    """
-
-    start: Setting
-    variance: Setting = 0.01
-    entries: Sequence[str] = dataclasses.field(default=(), kw_only=True)
-    low = -math.inf
-    high = math.inf
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Interval(Trait):
-    """A trait from `low` to `high`, ends included. Either end may be infinite."""
-
-    start: Setting
-    low: Setting
-    high: Setting
-    variance: Setting = 0.01
-    entries: Sequence[str] = dataclasses.field(default=(), kw_only=True)
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Simplex(Trait):
-    """Shares that sum to one, such as the time spent in each patch. They have one variance."""
-
-    start: Setting
-    variance: Setting = 0.01
-    entries: Sequence[str] = dataclasses.field(default=(), kw_only=True)
-    low = 0.0
-    high = math.inf
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class Integer(Trait):
-    """A whole number from `low` to `high`. The model receives it as an integer array.
-
-    It evolves by steps of one, in `find_ess` and `substitutions`. Any positive variance frees it.
-    """
-
-    start: Setting
-    low: Setting
-    high: Setting
-    variance: Setting = 1.0
-    entries: Sequence[str] = dataclasses.field(default=(), kw_only=True)
+from .traits._kinds import Trait
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

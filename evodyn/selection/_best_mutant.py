@@ -14,7 +14,7 @@ from .._engine.lanes import concatenate, largest, total, xp
 from .._numerics.rprop import Rprop, stride
 from .._types import Array, Phenotypes, Scalar
 from ..ecology._orbit import Window
-from ..model.community._layout import Block, alone
+from ..model.community._layout import Block
 from ..model.traits._constraints import constraint_on, obeys
 from ._candidates import PER_STRATUM, REACH, integer_phenotypes, scatter
 from ._fitness import growth_rates, resident_rate
@@ -47,11 +47,10 @@ class Peaks(NamedTuple):
 
 
 def nearest_resident(
-    block: Block, residents: Phenotypes, scale: Array, mutants: Phenotypes
+    residents: Phenotypes, scale: Array, mutants: Phenotypes
 ) -> tuple[Array, Array]:
     """For each mutant, its number and how far off it is."""
-    unit = xp.where(block.is_kind("integer")[:, None, None], 1.0, scale)
-    gaps = (xp.abs(mutants[:, None] - residents[:, :, None]) / unit[:, None]).max(axis=0)
+    gaps = (xp.abs(mutants[:, None] - residents[:, :, None]) / scale[:, None]).max(axis=0)
     return xp.argmax(-gaps, axis=0), gaps.min(axis=0)
 
 
@@ -60,7 +59,7 @@ def leftover_at(
 ) -> tuple[Array, Phenotypes]:
     """What the leftover gradient adds to the mutants' fitness, and to its gradient."""
     if block.morphs > 1:
-        parent, gap = nearest_resident(block, residents, scale, mutants)
+        parent, gap = nearest_resident(residents, scale, mutants)
         residents, leftover = (
             xp.take_along_axis(v, parent[None], axis=1) for v in (residents, leftover)
         )
@@ -86,7 +85,7 @@ def find_peaks(window: Window, block: Block, leftover: Phenotypes) -> Peaks:
     scale = block.by_trait(c.space.scale(x))[:, :1]
     land = Landscape(window, scale, leftover * orbit.closed, resident_rate(window, block))
     found = []
-    if not block.is_kind("integer").all():
+    if not block.discrete.all():
         candidates = scatter(c, block, x, scale)
         strata = candidates.shape[1] // PER_STRATUM
         fitness = _fitness(land, block, candidates, False)[0].reshape(strata, PER_STRATUM, -1)
@@ -118,12 +117,12 @@ def _climb(land: Landscape, block: Block, starts: Phenotypes) -> Peaks:
 
 def _step(block: Block, land: Landscape, s: _Climb) -> _Climb:
     (c, x, _), y = land.window, s.y
-    space, layout = c.space.species[block.name], alone(block)
+    space, layout = c.space.species[block.name], block.alone
     value, gradient = _fitness(land, block, space.inside(y), True, s.climbing)
     better = s.climbing & (value >= s.best.fitness - _ROUNDING)
     best = Peaks(xp.where(better, y, s.best.phenotypes), xp.where(better, value, s.best.fitness))
 
-    direction = layout.above_simplex_means(xp.where(space.free, gradient, 0.0), y)
+    direction = layout.above_simplex_means(xp.where(space.heritable, gradient, 0.0), y)
     blocked = ((y <= space.low) & (direction < 0)) | ((y >= space.high) & (direction > 0))
     pull = direction = xp.where(blocked | xp.isnan(direction), 0.0, direction)
     if constraint := constraint_on(c, block, x):
@@ -138,7 +137,9 @@ def _step(block: Block, land: Landscape, s: _Climb) -> _Climb:
     centre = block.by_trait(x)[:, :1]
     moved = xp.clip(moved, centre - REACH * land.scale, centre + REACH * land.scale)
     moved = space.project(moved, constraint) if constraint else moved
-    return _Climb(xp.where(space.free & climbing, moved, y), rprop, best, climbing, s.count + 1)
+    return _Climb(
+        xp.where(space.heritable & climbing, moved, y), rprop, best, climbing, s.count + 1
+    )
 
 
 def _outdone(y: Phenotypes, fitness: Array, scale: Array) -> Array:
@@ -153,7 +154,7 @@ def _worth_climbing(
     gains = xp.abs(pull) * xp.maximum(xp.abs(y), land.scale)
     longest = largest(xp.where(pull != 0, sizes, 0.0))
     hopeless = (longest < _CLOSED_IN) & (total(gains * sizes) < -_HOPELESS * value)
-    gap = nearest_resident(block, block.by_trait(land.window.x), land.scale, y)[1]
+    gap = nearest_resident(block.by_trait(land.window.x), land.scale, y)[1]
     finest = xp.where(land.window.orbit.closed, _FINEST_STEP, _CLOSED_IN / 10)
     lost = (value < 0) & (hopeless | (gap < _HOME))
     return (total(gains) > _FLAT) & (longest > finest) & ~lost

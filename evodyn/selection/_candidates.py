@@ -5,11 +5,11 @@ import math
 
 import numpy as np
 
-from .._engine.lanes import TINY, column, under_trace, xp
+from .._engine.lanes import under_trace, xp
 from .._errors import InputError
 from .._types import Array, Phenotypes, Traits
 from ..model.community._community import Community
-from ..model.community._layout import Block, alone
+from ..model.community._layout import Block
 from ..model.traits._constraints import constraint_on, obeys
 
 MAX_INTEGER_PHENOTYPES = 100_000
@@ -48,25 +48,15 @@ def scatter(c: Community, block: Block, x: Traits, scale: Array) -> Phenotypes:
     far = xp.minimum(REACH * scale, space.high - space.low)
     around = parents + direction * near * xp.exp(xp.log(far / near) * distance)
     # Half fill the box, its faces included.
-    low = xp.where(xp.isfinite(space.low), space.low, parents - _NEIGHBOURHOOD * scale)
-    high = xp.where(xp.isfinite(space.high), space.high, parents + _NEIGHBOURHOOD * scale)
-    simplex = column(block.is_kind("simplex"), around)
-    across = xp.where(simplex, shares, low + place * (high - low))
-
-    def settled(y: Phenotypes) -> Phenotypes:
-        y = xp.minimum(xp.maximum(y, space.low + TINY * simplex), space.high)
-        if block.is_kind("integer").any():
-            y = xp.where(column(block.is_kind("integer"), y), xp.round(y), y)
-        return alone(block).normalised(xp.where(space.variance > 0, y, parents))
-
-    y = xp.concatenate([settled(around), settled(across)], axis=1)
+    across = space.scatter(place, shares, parents, _NEIGHBOURHOOD * scale)
+    y = xp.concatenate([space.snapped(around, parents), across], axis=1)
     constraint = constraint_on(c, block, x)
     return space.project(y, constraint) if constraint else y
 
 
 def integer_phenotypes(c: Community, block: Block, x: Traits) -> Phenotypes | None:
     """Every combination of the integer traits, with the other traits as in the first morph."""
-    whole = np.flatnonzero(block.is_kind("integer"))
+    whole = np.flatnonzero(block.discrete)
     if not len(whole):
         return None
     if under_trace():
@@ -88,7 +78,7 @@ def integer_phenotypes(c: Community, block: Block, x: Traits) -> Phenotypes | No
 
 def neighbours(c: Community, block: Block, x: Traits) -> tuple[Phenotypes, Array]:
     """Each morph with one integer trait moved by one, and which of these are allowed."""
-    space, units = c.space.species[block.name], np.eye(block.width)[:, block.is_kind("integer")]
+    space, units = c.space.species[block.name], np.eye(block.width)[:, block.discrete]
     steps = np.tile(np.hstack([units, -units]), block.morphs)[..., None]
     mutants = np.repeat(block.by_trait(x), 2 * units.shape[1], axis=1) + steps
     within = (

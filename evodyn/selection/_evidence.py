@@ -14,7 +14,7 @@ from .._types import Array, Phenotypes, Traits
 from ..ecology._long_run import Regime
 from ..ecology._orbit import Window, over_windows
 from ..model.community._community import Community
-from ..model.community._layout import Block, Layout, alone
+from ..model.community._layout import Block, Layout
 from ..model.traits._constraints import allowed, constraint_on, obeys
 from ._fitness import gradient_on, growth_rates
 
@@ -89,12 +89,12 @@ def _mutants(c: Community, block: Block, x: Traits, suspects: list[Traits]) -> P
         spared = column(np.arange(_OBLIQUE) > 0, y)
         axes = xp.where(block.by_trait(c.space.on_bound(x))[:, None] & spared, 0.0, axes)
     more = [block.by_trait(v)[:, None] for v in suspects]
-    directions = xp.nan_to_num(concatenate([axes, *more], axis=1)) * space.free[:, None]
+    directions = xp.nan_to_num(concatenate([axes, *more], axis=1)) * space.heritable[:, None]
     distances = DISTANCES[:, None] * xp.maximum(1, _CLEAR_OF_BLUR * c.blur / DISTANCES[0])
     steps = xp.minimum(distances, _FURTHEST)[:, None] * np.array([[-1], [1]])
     moved = y[:, None, None, None] + steps[:, :, None, None] * directions[:, None, None]
     moved = moved.reshape(block.width, -1, moved.shape[-1])
-    moved = alone(block).normalised(xp.minimum(xp.maximum(moved, space.low), space.high))
+    moved = block.alone.normalised(xp.minimum(xp.maximum(moved, space.low), space.high))
     constraint = constraint_on(c, block, x)
     return space.project(moved, constraint) if constraint else moved
 

@@ -14,7 +14,7 @@ from ..ecology._orbit import Window, averaged
 from ..ecology._residents import residents
 from ..model._model import Model
 from ..model.checks._prepare import prepare
-from ..model.community._layout import Block, alone
+from ..model.community._layout import Block
 from ..model.community._padding import unpadded
 from ..model.traits._switches import either_side
 from ._derivatives import dominant
@@ -134,7 +134,7 @@ def structure(
         )[0][..., 0]
         table = np.where(regime.measurable == Status.CONVERGED, table, np.nan)
         table[..., 1] /= table[..., 0] if regime.fluctuates else 1
-        table[..., 2:] = alone(block).along_simplexes(table[..., 2:].T).T
+        table[..., 2:] = block.alone.along_simplexes(table[..., 2:].T).T
         tables[block.name] = table
     return deliver(
         Structure(*only_lane((c, regime.measurable, regime.known_at_rest(False))), tables), throw

@@ -4,7 +4,7 @@ import numpy as np
 
 from .._engine.drivers import in_groups, when
 from .._engine.lanes import choose, constant, largest, xp
-from .._status import AttractorKind, Status
+from .._status import NAMED, AttractorKind, Status
 from .._types import Array, Densities, Traits
 from ..ecology._long_run import Regime, spectrum
 from ..ecology._orbit import DEFAULT_WINDOWS, Spread, orbit_spread
@@ -42,7 +42,7 @@ def assemble(
         code = xp.where(found, verdict.objection, code)
         found = code == Status.CONVERGED
         verdict = choose(found, verdict, no_verdict(c)._replace(evidence=verdict.evidence))
-    resolved = found | (regime.kind >= AttractorKind.UNDECIDED)
+    resolved = found | ~NAMED.has(regime.kind)
     regime = regime.known_at_rest(False).but(
         kind=xp.where(resolved, regime.kind, AttractorKind.NONE), stable=regime.stable & found
     )

@@ -11,7 +11,7 @@ import numpy as np
 from .._engine.drivers import when
 from .._engine.lanes import lane_count
 from .._progress import doing
-from .._status import AttractorKind
+from .._status import IRREGULAR
 from .._types import Array, Traits
 from ..ecology._densities import reintroduce
 from ..ecology._kernels import WINDOW
@@ -48,12 +48,12 @@ class Sample(NamedTuple):
 
     @property
     def noisy(self) -> bool:
-        return bool(np.any(self.regime.kind > AttractorKind.QUASIPERIODIC))
+        return bool(np.any(IRREGULAR.has(self.regime.kind)))
 
     @property
     def pool(self) -> "Pool":
         kept = np.flatnonzero(self.persists)
-        noisy = self.regime.kind > AttractorKind.QUASIPERIODIC
+        noisy = IRREGULAR.has(self.regime.kind)
         return Pool(self.x, self.gradient, self.error, noisy).only(kept)
 
 
@@ -102,7 +102,7 @@ class Sampler:
 
         nothing = np.nan * x, np.nan * x, regime
         gradient, error, regime = when(
-            regime.kind <= AttractorKind.UNDECIDED, measure, (x, regime), nothing
+            regime.closed | regime.fluctuates, measure, (x, regime), nothing
         )
         return Sample(x, regime, gradient, error)
 
@@ -185,7 +185,7 @@ def _fitted_jacobian(
     sampler: Sampler, centre: Sample, scale: Traits, blur: float
 ) -> tuple[np.ndarray, np.ndarray]:
     layout = sampler.c.layout
-    axes = free_axes(~layout.is_kind("integer"), layout.simplex_rows[..., 0] * scale.T)
+    axes = free_axes(~layout.discrete, layout.simplex_rows[..., 0] * scale.T)
     jacobian = uncertainty = np.zeros((len(scale),) * 2)
     width = _IN_NOISE if centre.noisy else _ON_CYCLES if centre.regime.closed else _ON_TORI
     width = max(width, 20 * blur)

@@ -23,7 +23,7 @@ from ._strategy import Strategy, same_strategy, traits_of
 
 def singular_strategy(c: Community, on: On, tolerance: float = DEFAULT_TOLERANCE) -> Strategy:
     needs_traits(c)
-    if c.layout.is_kind("integer").any():
+    if c.layout.discrete.any():
         return solve_with_integers(c, on, tolerance)
     return solve(c, on, tolerance)
 
@@ -90,7 +90,7 @@ def find_ess(
     else:
         communities = _scattered(c, whole_number("starts", starts, 1, MAX_STARTS))
     tried = [singular_strategy(one, on, tolerance) for one in communities]
-    if c.definition.autonomous and on != "attractor" and not c.layout.is_kind("integer").any():
+    if c.definition.autonomous and on != "attractor" and not c.layout.discrete.any():
         direct = [solve(one, "equilibrium", attempt=Attempt.NEWTON) for one in communities]
         tried += [found for found in direct if on == "equilibrium" or found.ecologically_stable]
     distinct: list[Strategy] = []
@@ -110,11 +110,7 @@ def _scattered(c: Community, count: int) -> list[Community]:
     space, x = c.space, c.x0
     share = qmc.LatinHypercube(len(x), rng=c.seed.item()).random(count - 1).T
     reach = 3 * np.maximum(space.scale(x), 0.5)
-    low = np.where(np.isfinite(space.low), space.low, x - reach)
-    high = np.where(np.isfinite(space.high), space.high, x + reach)
-    points = np.where(space.is_kind("simplex"), -np.log(share), low + share * (high - low))
-    points = np.where(space.is_kind("integer"), np.round(points), c.layout.normalised(points))
-    points = np.where(space.variance > 0, points, x)
+    points = space.scatter(share, -np.log(share), x, reach)
     return [c, *(c.starting_from(c.n0, project(c, point[:, None])) for point in points.T)]
 
 
@@ -141,6 +137,6 @@ def classify(
     c = prepare(model, params, traits)
     needs_traits(c)
     found = judge_start(c, on)
-    if c.layout.is_kind("integer").any():
+    if c.layout.discrete.any():
         found = with_integer_convergence(c, found, on)
     return deliver(only_lane(found), throw)

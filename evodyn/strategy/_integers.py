@@ -20,7 +20,7 @@ from ._verdict import kind_of
 def _steps(c: Community, regime: Regime) -> Iterator[tuple[Traits, float, bool]]:
     """The community's traits after each allowed step, the mutant's fitness, and if it invades."""
     for block in c.layout.with_traits:
-        if block.is_kind("integer").any():
+        if block.discrete.any():
             mutants, allowed, fitness, invades = invading_neighbours(c, block, c.x0, regime)
             for k in np.flatnonzero(allowed):
                 x = np.array(c.x0)
@@ -31,7 +31,7 @@ def _steps(c: Community, regime: Regime) -> Iterator[tuple[Traits, float, bool]]
 def solve_with_integers(c: Community, on: On, tolerance: float) -> Strategy:
     for block in c.layout.with_traits:
         integer_phenotypes(c, block, c.x0)  # refuses too wide a range before any search
-    whole, mixed = c.layout.is_kind("integer"), c.space.heritable.any()
+    whole, mixed = c.layout.discrete, c.space.heritable.any()
     here, visited = c, set()
     while (key := tuple(here.x0[whole, 0])) not in visited:
         visited.add(key)

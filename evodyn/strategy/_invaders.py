@@ -53,7 +53,7 @@ def find_invaders(
     ) -> tuple[Array, Array]:
         """The top peak and the best distant one; and whether any distinct one is neutral."""
         y, fitness = find_peaks(here, block, leftover)
-        gaps = nearest_resident(block, block.by_trait(here.x), scale, y)[1]
+        gaps = nearest_resident(block.by_trait(here.x), scale, y)[1]
         # One window's noise makes a small peak beside the resident, which may hide a real one.
         chosen = [xp.argmax(f, axis=0) for f in (fitness, xp.where(gaps > NEAR, fitness, -np.inf))]
         tied = ((gaps > _DISTINCT) & (xp.abs(fitness) < band)).any(axis=0)
@@ -62,7 +62,7 @@ def find_invaders(
     nothing = np.zeros((block.width, 2, 1)), False
     (peaks, tied), _ = over_windows(c, x, regime, explore, (leftover, scale, band), nothing, 1)
     top = peaks[:, :1]
-    parent = pick(residents, nearest_resident(block, residents, scale, top)[0][0])[:, None]
+    parent = pick(residents, nearest_resident(residents, scale, top)[0][0])[:, None]
     probes = concatenate([peaks, *[parent + share * (top - parent) for share in _ON_THE_WAY]], 1)
     value, error = mutant_fitness(c, block, probes, x, regime, DEFAULT_WINDOWS)
     value = value - leftover_at(block, residents, scale, leftover, probes)[0]
@@ -72,7 +72,7 @@ def find_invaders(
         xp.where(found, pick(probes, winner), parent[:, 0]),
         *[xp.where(found, pick(v, winner), 0.0) for v in (value, error)],
     )
-    smooth = not block.is_kind("integer").any()
+    smooth = not block.discrete.any()
     return Invaders(best, found, tied, found & (sure[2:] > 0).all(axis=0) & smooth)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from .._engine.drivers import when
 from .._engine.lanes import choose, column, constant, under_trace, xp
 from .._errors import InputError
-from .._status import AttractorKind, Status
+from .._status import SEARCH_ARRIVED, AttractorKind, Status
 from .._types import Array, Densities, On, Traits
 from ..ecology._attractor_search import DEFAULT_STEPS
 from ..ecology._chart import linearise
@@ -121,14 +121,11 @@ def _beyond_equilibrium(c: Community, found: Strategy, tolerance: float) -> Stra
 def _on_attractor(c: Community, start: Regime, x: Traits, tolerance: float) -> Strategy:
     sampler = Sampler(c, start)
     sample, error, status = search_on_attractor(sampler, x, tolerance)
-    if (
-        status in (Status.CONVERGED, Status.MAX_STEPS)
-        and sample.regime.kind == AttractorKind.EQUILIBRIUM
-    ):
+    if status in SEARCH_ARRIVED and sample.regime.kind == AttractorKind.EQUILIBRIUM:
         exact = solve_at_equilibrium(c.starting_from(sample.regime.n, sample.x), Attempt.NEWTON)
         if exact.converged and exact.ecologically_stable:
             return dataclasses.replace(exact, _community=c)
-    if status in (Status.CONVERGED, Status.MAX_STEPS) and may_have_kinks(c):
+    if status in SEARCH_ARRIVED and may_have_kinks(c):
         sample, error, status = sharpen_on_attractor(sampler, sample, error, status, tolerance)
     if status != Status.CONVERGED:
         if may_have_kinks(c) and (first := sampler.at(x, 1)).persists and jumps(c, x, first.regime):

@@ -10,16 +10,13 @@ from .._numerics.linear_algebra import determinant_sign, diagonal, plus_diagonal
 from .._numerics.rprop import Rprop, stride
 from .._types import Array, Densities, Scalar, Traits
 from ..model.community._community import Community
-from ..model.community._equations import EMPTY_SHARE
 from ._conditions import Candidate
 
 SHORT = 1e-4  # of the scale: rounding spoils the tests of a shorter step, so it is always taken
 _FIRST_STEPS = 1e-4, 0.05  # of the scale: the least and the most
-_SLOWEST_SHARE = 1e-6  # of the full speed, for an empty share that selection would fill
 _RIDGE = 1e-14  # keeps a neutral direction from giving NaN
 _LOOSE = 1e-12  # a constraint is released once its slack exceeds its multiplier by this
 _TO_THE_BOUNDARY = 0.95  # the share of the way to a bound that one step may cover
-_LANDING = 1e-7  # of the scale: from this close, a step towards a bound ends on it
 _LANDING_STEP = 0.3  # of the way that is left
 _BACKWARDS = -0.9  # the cosine between a step and selection
 _NEGLIGIBLE = 1e-9, 1e-15  # a last step: of the distance to a bound, and of the scale
@@ -32,7 +29,7 @@ def first_steps(c: Community) -> Rprop:
 def distance_run(c: Community, x: Traits) -> Array:
     """How far each trait has gone in a direction in which it has no bound."""
     space = c.space
-    open_ended = xp.isinf(xp.where(x > c.x0, space.high, space.low)) & ~space.is_kind("simplex")
+    open_ended = xp.isinf(xp.where(x > c.x0, space.ceiling, space.low))
     return xp.where(open_ended, xp.abs(x - c.x0) / space.scale(c.x0), 0.0)
 
 
@@ -58,7 +55,7 @@ def mobility(c: Community, x: Traits, net: Traits, scale: Traits) -> Traits:
     below, above = x - c.space.low, c.space.high - x
     leaving = xp.where(below < above, net, -net) > 0
     clearance = xp.minimum(xp.minimum(below, above) / scale, 1.0)
-    floor = np.where(c.space.is_kind("simplex"), _SLOWEST_SHARE, 1.0)
+    floor = c.space.by_kind(lambda kind: kind._slowest)
     return c.space.variance * xp.maximum(clearance, floor * leaving)
 
 
@@ -147,6 +144,6 @@ def _kept_within_bounds(
     step = xp.minimum(
         xp.maximum(share * dx, _TO_THE_BOUNDARY * (low - x)), _TO_THE_BOUNDARY * (high - x)
     )
-    close = np.where(c.space.is_kind("simplex"), EMPTY_SHARE, _LANDING) * scale
+    close = c.space.by_kind(lambda kind: kind._landing) * scale
     lands = (to_bound < close) & (xp.sign(net) * dx > _LANDING_STEP * to_bound)
     return c.layout.normalised(xp.where(lands, xp.where(net > 0, high, low), x + step))

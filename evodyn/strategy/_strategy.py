@@ -10,7 +10,6 @@ from .._types import Array, ByTrait, Traits
 from ..ecology._attractor import Resident
 from ..ecology._densities import driven_extinct, extinct_species
 from ..ecology._residents import UNSTABLE_WARNING
-from ..model.community._layout import alone
 from ..model.traits._switches import switches
 from ..selection._evidence import evidence_variables, shown_evidence
 from ..selection._invasion import hessian_blocks
@@ -161,7 +160,7 @@ class Strategy(Resident):
             variables[name] = ((), getattr(self, name))
         for name, mutant in self._verdict.best.items():
             variables |= state_variables(
-                alone(self._layout[name]), (), "_best_mutant", x=mutant.phenotype
+                self._layout[name].alone, (), "_best_mutant", x=mutant.phenotype
             )
             variables[f"{name}_best_mutant_fitness"] = ((), mutant.fitness)
         variables |= evidence_variables(self._verdict.evidence)

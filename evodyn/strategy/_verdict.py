@@ -167,7 +167,7 @@ def _among_all_species(
         best[block.name], living = found.best, total(mean[block.density_span]) > 0
         invaded, tied = invaded | (found.found & living), tied | (found.tied & living)
         on_the_way = on_the_way | (found.on_the_way & living)
-        if block.is_kind("integer").any():
+        if block.discrete.any():
             stepped = stepped | invading_neighbours(c, block, x, regime)[3].any(axis=0)
     return _Mutants(best, invaded, tied, on_the_way, stepped)
 

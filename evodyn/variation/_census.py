@@ -6,7 +6,7 @@ import jax.numpy as jnp
 
 from .._io.json import strict_json
 from .._result import Result, Variables, state_variables
-from .._status import Status
+from .._status import RAN_TO_THE_END
 from .._types import Array, BySpecies, ByTrait
 from ..model.community._layout import Layout
 from ._vital_rates import Population
@@ -73,7 +73,7 @@ class Census(Result):
         return {b.name: b.named(values[..., b.trait_span]) for b in pooled(self._layout)}
 
     def _is_answer(self) -> bool:
-        return self._code in (Status.COMPLETED, Status.EXTINCT)
+        return bool(RAN_TO_THE_END.has(self._code))
 
     def _attributes(self) -> dict[str, str]:
         c = self._community

@@ -17,7 +17,7 @@ from .._types import Array, Densities, Traits
 from ..ecology._flow import below_floor
 from ..model.community._community import Community
 from ..model.community._equations import DENSITY_FLOOR, Equations, join
-from ..model.community._layout import Block, alone
+from ..model.community._layout import Block
 from ..model.traits._constraints import constraint_on
 from ._vital_rates import Assemblage, Population
 
@@ -75,8 +75,8 @@ def morph_means(normals: Normals) -> Traits:
 
 def within_space(c: Community, block: Block, covariance: Array) -> Array:
     """Without variance in a fixed or integer trait, or in the sum of a simplex."""
-    free = c.space.species[block.name].free[:, 0]
-    projection = alone(block).along_simplexes(jnp.eye(block.width)) * free
+    free = c.space.species[block.name].heritable[:, 0]
+    projection = block.alone.along_simplexes(jnp.eye(block.width)) * free
     return projection @ covariance @ projection.T
 
 

@@ -24,7 +24,7 @@ from ..model._model import Model, dotted
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
 from ..model.community._equations import Equations, join
-from ..model.community._layout import Block, alone
+from ..model.community._layout import Block
 from ._census import Census, mean_and_variance
 from ._grid import Bounds, check_names, grid_for
 from ._settings import Rates, checked_turnover, mutation_of
@@ -162,7 +162,7 @@ class Distribution(Census):
         """By species, the points on each axis, under labels such as `"fish.size"`."""
         found = {}
         for name, grid in self._community.grids.items():
-            labels = alone(self._layout[name]).trait_labels()
+            labels = self._layout[name].alone.trait_labels()
             found[name] = {labels[k]: np.unique(grid.traits[:, k]) for k in grid.entries}
         return found
 
@@ -201,7 +201,7 @@ class Distribution(Census):
                     :, 1 - free[0] : len(points) - 1 + free[1]
                 ]  # mutants pile up on a bound
                 coarse = np.abs(np.diff(inner, 2)).sum(axis=1) > _COARSE * along.sum(axis=1)
-                if coarse.any() and not self._layout[name].is_kind("integer")[entry]:
+                if coarse.any() and not self._layout[name].discrete[entry]:
                     yield (
                         "coarse",
                         (

@@ -11,7 +11,7 @@ from .._engine.records import Record, static
 from .._errors import InputError, one_of, whole_number
 from .._types import Array
 from ..model.community._community import Community
-from ..model.community._layout import Block, alone
+from ..model.community._layout import Block
 
 Bounds = Mapping[str, tuple[float, float]]
 _POINTS, _MOST_POINTS = {1: 201, 2: 41}, {1: 2001, 2: 201}  # on an axis, by the number of axes
@@ -86,7 +86,7 @@ def _mesh(axes: list[np.ndarray]) -> np.ndarray:
 
 
 def _axis(c: Community, block: Block, entry: int, bounds: Bounds, points: int) -> np.ndarray:
-    label, space = alone(block).trait_labels()[entry], c.space.species[block.name]
+    label, space = block.alone.trait_labels()[entry], c.space.species[block.name]
     own = space.low[entry].item(), space.high[entry].item()
     stated = bounds.get(label, bounds.get(label.partition("[")[0], own))
     try:
@@ -103,7 +103,7 @@ def _axis(c: Community, block: Block, entry: int, bounds: Bounds, points: int) -
         raise InputError(
             f"The start of {label}, {start.ravel().tolist()}, lies outside its bounds."
         )
-    if block.is_kind("integer")[entry]:
+    if block.discrete[entry]:
         count = whole_number(
             f"The number of values of {label}",
             math.floor(high) - math.ceil(low) + 1,
@@ -115,7 +115,7 @@ def _axis(c: Community, block: Block, entry: int, bounds: Bounds, points: int) -
 
 
 def check_names(c: Community, bounds: Bounds) -> None:
-    labels = [label for block in c.layout.with_traits for label in alone(block).trait_labels()]
+    labels = [label for block in c.layout.with_traits for label in block.alone.trait_labels()]
     for name in bounds:
         one_of("trait in bounds:", name, dict.fromkeys(c.definition.trait_names + labels))
 
@@ -127,14 +127,14 @@ def grid_for(
     assert c.mutation is not None
     space, name, starts = c.space.species[block.name], block.name, block.by_trait(c.x0)[..., 0]
     entries = np.flatnonzero(space.variance > 0)
-    whole, fixed = block.is_kind("integer")[entries], np.delete(starts, entries, axis=0)
+    whole, fixed = block.discrete[entries], np.delete(starts, entries, axis=0)
     for wrong, why in [
         (
             len(entries) > 2,
             f"{len(entries)} traits that vary, and a grid takes two. Give the rest variance zero",
         ),
         (
-            block.is_kind("simplex")[entries].any(),
+            block.alone.simplex_rows[:, entries].any(),
             "a simplex, which no grid fits. State its shares as Intervals",
         ),
         (

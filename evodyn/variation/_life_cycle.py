@@ -88,18 +88,14 @@ def _survivors(key: Array, counts: Array, survival: Array) -> Array:
 def _mutated(assemblage: Assemblage, c: Community, block: Block, key: Array, y: Array) -> Array:
     assert c.mutation is not None
     space, step = c.space.species[block.name], c.mutation.step[block.name]
-    deviate, whole = sampling.normal(keys_for(key, y.shape)), block.is_kind("integer")
-    moved = y + jnp.where(whole, jnp.sign(deviate) * (step > 0), step * deviate)
+    step = step * sampling.normal(keys_for(key, y.shape))
     among = dataclasses.replace(
         c,
         equations=assemblage.equations,
         space=dataclasses.replace(c.space, layout=assemblage.equations.layout),
     )
-    projected = space.project(
-        moved.T,
-        constraint_on(among, assemblage.equations.layout[block.name], _living_traits(assemblage)),
-    ).T
-    return jnp.where(whole, jnp.clip(moved, space.low.T, space.high.T), projected)
+    constraint = constraint_on(among, among.layout[block.name], _living_traits(assemblage))
+    return space.mutate(y.T, step.T, True, constraint).T
 
 
 def _living_traits(assemblage: Assemblage) -> Array:

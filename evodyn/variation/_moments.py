@@ -12,7 +12,7 @@ from .._engine.lanes import only_lane, under_trace
 from .._errors import InputError
 from .._numerics.ode.step_control import Step
 from .._result import Variables, deliver, verb
-from .._status import Status
+from .._status import RAN_TO_THE_END, Status
 from .._types import Array, BySpecies, ByTrait, Densities, Params, Scalar, Traits
 from ..ecology._densities import cull
 from ..ecology._flow import EquationsAt
@@ -201,7 +201,7 @@ def run_moments(c: Community, steps: int, saves: int) -> Moments:
     """`c` has its mutation."""
     assert c.mutation is not None
     blocks = c.layout.with_traits
-    if c.layout.is_kind("integer")[c.space.variance[:, 0] > 0].any():
+    if c.space.varies_in_steps:
         raise InputError(
             "An integer trait has no normal distribution. Fix it with a variance of zero, or use "
             "ed.distribution."
@@ -234,7 +234,7 @@ def run_moments(c: Community, steps: int, saves: int) -> Moments:
             for v in morphs.values()
         ]
     )
-    burst = code not in (Status.COMPLETED, Status.EXTINCT) and widening.any()
+    burst = not RAN_TO_THE_END.has(code) and widening.any()
     over = np.vstack([strain > _BEARABLE, widening & burst])
     first = np.argmax(over.any(axis=1)) if over.any() else len(times)
     code = np.asarray(int(Status.TOO_WIDE) if over.any() else code)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._engine.lanes import TINY
-from ..._status import AttractorKind, Status
+from ..._status import OUTCOMES, AttractorKind
 from ..._types import Array, Densities
 from ...model.community._community import Community
 from .._cycle import free_running
@@ -83,7 +83,7 @@ def _out_of_troughs(c: Community, regime: Regime) -> Densities:
 
 def _met(parent: Branches, value: float, regime: Regime) -> _Seed | None:
     """The attractor at an edge of the range, if it is a cycle of the populations' own."""
-    if regime.kind != AttractorKind.CYCLE or regime.code > Status.EXTINCT:
+    if regime.kind != AttractorKind.CYCLE or not OUTCOMES.has(regime.code):
         return None
     c, period = parent.at(value), regime.period.item()
     turns = 1 if free_running(c) else round(period / c.period.item())

@@ -91,8 +91,9 @@ def _pivots(basis: np.ndarray, evolves: np.ndarray) -> list[int]:
 
 
 def _other_traits(c: Community) -> Traits:
-    x = c.space.by_species(lambda b, _, y: (y + other_phenotype(c, b)) / 2, c.x0)
-    return c.space.inside(np.where(c.space.is_kind("integer"), np.ceil(x), x))
+    return c.space.inside(
+        c.space.by_species(lambda b, _, y: 0 * y + other_phenotype(c, b, 0.5), c.x0)
+    )
 
 
 def _is_frequency(c: Community, block: Block) -> bool:

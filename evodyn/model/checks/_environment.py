@@ -91,7 +91,7 @@ def moving_switches(c: Community) -> Iterator[Finding]:
 def _jumps(c: Community, block: Block) -> Array:
     """Of the first morph and of a mutant beside it, as shares of the largest rate."""
     space, y = c.space.species[block.name], block.by_trait(c.x0)[:, :1]
-    step = _NUDGE * block.by_trait(c.space.scale(c.x0))[:, :1] * space.free
+    step = _NUDGE * block.by_trait(c.space.scale(c.x0))[:, :1] * space.heritable
     step = step * column(0.5 ** (np.arange(block.width) * 0.618 % 1), y)
     mutants = np.hstack([y, np.where(y + step > space.high, y - step, y + step)])
     growth = _kernels.mutant_growth(c, block, mutants, c.n0, c.x0)

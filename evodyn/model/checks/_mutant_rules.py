@@ -12,7 +12,7 @@ from ..._types import Array, Densities, Phenotypes, Traits
 from ..community import _kernels
 from ..community._community import Community
 from ..community._equations import FLOOR_RATE
-from ..community._layout import Block, alone
+from ..community._layout import Block
 from ..environment._noise import at_time
 from ..environment._pulses import times_in_pulses
 
@@ -75,7 +75,7 @@ def finite_findings(c: Community) -> Iterator[Finding]:
     for block in c.layout.with_traits:
         growth, slope = _resident_growth(c, block, n, x)
         yield _NAN_MUTANT.format(name=block.name), np.isnan(growth)
-        free = c.space.species[block.name].free
+        free = c.space.species[block.name].heritable
         yield _NAN_GRADIENT.format(name=block.name), ~np.isfinite(slope) & free
 
 
@@ -176,11 +176,11 @@ def _rates_with(
     return c.layout.join(list(parts.values()))
 
 
-def other_phenotype(c: Community, block: Block) -> Phenotypes:
+def other_phenotype(c: Community, block: Block, share: float = 1.0) -> Phenotypes:
     """An allowed phenotype that differs from the first morph's in every trait."""
     space, y = c.space.species[block.name], block.by_trait(c.x0)[:, :1]
     step = block.by_trait(c.space.scale(c.x0))[:, :1]
-    step = step * column(0.2 + 0.1 * np.sin(np.arange(block.width) * 2.0), y)
-    step = xp.where(column(block.is_kind("integer"), y), 1.0, step)
-    other = xp.clip(xp.where(y + step > space.high, y - step, y + step), space.low, space.high)
-    return alone(block).normalised(other)
+    step = share * step * column(0.2 + 0.1 * np.sin(np.arange(block.width) * 2.0), y)
+    up, down = (space.by_kind(lambda kind, v=v: kind._mutate(y, v, True)) for v in (step, -step))  # type: ignore[misc]
+    other = xp.clip(xp.where(up > space.high, down, up), space.low, space.high)
+    return space.layout.normalised(other)

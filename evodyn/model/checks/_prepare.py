@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
-from ..._engine.lanes import is_traced, only_lane, total, xp
+from ..._engine.lanes import is_traced, only_lane, xp
 from ..._errors import InputError
 from ..._jaxpr.internals import outside_trace
 from ..._numerics.linear_algebra import symmetric_eigenpairs, transpose
@@ -27,7 +27,6 @@ from ._mutant_rules import Finding, event_findings, finite_findings, structure_f
 # Analyses other than plain runs hold dense matrices over all densities, and over all traits.
 MAX_DENSITIES = 2000
 MAX_TRAITS = 500
-_SHARES_SUM = 1e-6
 _ROUNDING = 1e-12  # of the largest entry of a covariance matrix
 
 
@@ -197,12 +196,8 @@ def _trait_findings(c: Community, block: Block) -> Iterator[Finding]:
         y, key = phenotypes[slot.span], f"{name}|{slot.name}"
         full, low, high = f"{name}.{slot.name}", space.low[slot.span], space.high[slot.span]
         start = f"The start of {full}, {{start|{key}}},"
-        if slot.kind == "simplex":
-            wrong = (y < 0).any(axis=0) | ~(xp.abs(total(y) - 1) < _SHARES_SUM)
-            yield f"{start} must be shares that are not negative and sum to 1.", wrong
-        if slot.kind == "integer":
-            wrong = (y % 1 != 0) | (low % 1 != 0) | (high % 1 != 0)
-            yield f"{start} and its bounds must be whole numbers.", wrong
+        for demand, wrong in slot.kind._faults(y, low, high):
+            yield f"{start} {demand}", wrong
         yield (
             f"{start} must be finite and lie from {{low|{key}}} to {{high|{key}}}.",
             ~(xp.isfinite(y) & (y >= low) & (y <= high)),

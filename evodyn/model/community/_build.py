@@ -14,7 +14,6 @@ from ..._errors import InputError
 from ..._types import Array, Setting
 from .._event import Event
 from .._model import Model
-from .._species import Integer, Interval, Simplex
 from ..environment._inference import learn_whether_timed, with_fitting_memory
 from ..environment._noise import at_time, draws
 from ..traits._community_space import TraitSpace
@@ -24,9 +23,6 @@ from ..user_code._tracebacks import Names, call_user
 from ._community import Community
 from ._equations import Equations
 from ._layout import Block, Layout, Slot
-
-_KINDS: dict[type, Any] = {Interval: "interval", Simplex: "simplex", Integer: "integer"}
-_TYPED_SHARES = 1e-3  # shares that sum to one within this were typed to a few digits
 
 
 def build(model: Model) -> Community:
@@ -135,12 +131,8 @@ def _species(model: Model, name: str, p: dict[str, Array]) -> tuple[Block, Array
     for trait_name, trait in species.traits.items():
         full = f"{name}.{trait_name}"
         start = _morph_rows(model, full, _evaluate(f"The start of {full}", trait.start, p))
-        kind, shape = _KINDS.get(type(trait), "real"), start.shape[1:]
-        if kind == "simplex" and not shape:
-            raise InputError(f"{full} is a simplex, so its start must be a vector of shares.")
-        if kind == "simplex":  # forgive shares typed to a few digits
-            total = start.sum(axis=1, keepdims=True)
-            start = start / xp.where(xp.abs(total - 1) < _TYPED_SHARES, total, 1.0)
+        kind, start = type(trait), trait._pack(full, start)
+        shape = start.shape[1:]
         entries = _names(f"entries of {full}", trait.entries, shape)
         slots.append(Slot(trait_name, kind, shape, slots[-1].span.stop if slots else 0, entries))
         starts.append(start.reshape(len(start), -1))
@@ -149,7 +141,7 @@ def _species(model: Model, name: str, p: dict[str, Array]) -> tuple[Block, Array
             if field == "variance":
                 setting = model._variance.get(full, setting)
             value = _evaluate(what, setting, p)
-            values.append(_fit(what, _fit(what, value, () if kind == "simplex" else shape), shape))
+            values.append(_fit(what, _fit(what, value, () if kind._sums_to_one else shape), shape))
     counts = {len(rows) for rows in [density, *starts]} - {1}
     if len(counts) > 1:
         raise InputError(f"The starts of {name} give different numbers of morphs: {counts}.")

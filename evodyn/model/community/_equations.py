@@ -16,6 +16,7 @@ from ..._jaxpr.scopes import absent_scope
 from ..._numerics.autodiff import value_and_jacobian
 from ..._types import Array, Densities, Phenotype, Traits
 from .._definition import Definition
+from ..traits._kinds import EMPTY_SHARE
 from ..user_code._calls import (
     call_births,
     call_constraint,
@@ -28,8 +29,6 @@ from ._layout import Block, Layout
 # The model sees an extinct morph at this density, so that n / sum(n) is never 0 / 0.
 DENSITY_FLOOR = 1e-100
 FLOOR_RATE = 1e30 * DENSITY_FLOOR  # a rate below this comes from that stand-in
-# It sees this in an empty share. That is enough for 1 - exp(-share) not to be rounded away.
-EMPTY_SHARE = 1e-11
 
 
 class Equations(Record):

@@ -7,14 +7,14 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, Literal, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._engine.lanes import concatenate, merge_axes, total, xp
 from ..._types import Array, Densities, Phenotypes, Traits
+from ..traits._kinds import Trait
 
-TraitKind = Literal["real", "interval", "simplex", "integer"]
 _DESCRIBED = 8
 
 
@@ -22,7 +22,7 @@ class Slot(NamedTuple):
     """One trait within a phenotype."""
 
     name: str
-    kind: TraitKind
+    kind: type[Trait]
     shape: tuple[int, ...]
     first: int
     entries: tuple[str, ...] = ()  # their names, if they have any
@@ -48,6 +48,11 @@ class Block(NamedTuple):
         return self.slots[-1].span.stop if self.slots else 0
 
     @property
+    def alone(self) -> "Layout":
+        """The layout of one morph of this species by itself."""
+        return _alone(self)
+
+    @property
     def density_span(self) -> slice:
         return slice(self.first_density, self.first_density + self.morphs * math.prod(self.stages))
 
@@ -55,9 +60,9 @@ class Block(NamedTuple):
     def trait_span(self) -> slice:
         return slice(self.first_trait, self.first_trait + self.morphs * self.width)
 
-    def is_kind(self, *kinds: TraitKind) -> np.ndarray:
-        flags = [s.kind in kinds for s in self.slots for _ in range(math.prod(s.shape))]
-        return np.array(flags, dtype=bool)
+    @property
+    def discrete(self) -> np.ndarray:
+        return self.alone.discrete
 
     def densities(self, n: Any) -> Any:
         return n[..., self.density_span].reshape(*n.shape[:-1], self.morphs, *self.stages)
@@ -76,17 +81,11 @@ class Block(NamedTuple):
 
     @property
     def simplexes(self) -> list[slice]:
-        return [slot.span for slot in self.slots if slot.kind == "simplex"]
+        return [slot.span for slot in self.slots if slot.kind._sums_to_one]
 
     def named(self, phenotypes: Any) -> dict[str, Any]:
         lead = phenotypes.shape[:-1]
         return {s.name: phenotypes[..., s.span].reshape((*lead, *s.shape)) for s in self.slots}
-
-
-@functools.cache
-def alone(block: Block) -> "Layout":
-    """The layout of one morph of a species."""
-    return Layout.of([block._replace(morphs=1)])
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,16 +116,33 @@ class Layout:
     def traits(self, x: Any) -> dict[str, dict[str, Any]]:
         return {block.name: block.named(block.phenotypes(x)) for block in self}
 
-    def is_kind(self, *kinds: TraitKind) -> np.ndarray:
-        if kinds not in self._kinds:
-            self._kinds[kinds] = np.concatenate(
-                [np.tile(b.is_kind(*kinds), b.morphs) for b in self]
-            )
-        return self._kinds[kinds]
+    @functools.cached_property
+    def kinds(self) -> list[type[Trait]]:
+        """The kind of each entry of the trait vector."""
+        slots = [slot for block in self for _ in range(block.morphs) for slot in block.slots]
+        return [slot.kind for slot in slots for _ in range(math.prod(slot.shape))]
 
     @functools.cached_property
-    def _kinds(self) -> dict[Any, np.ndarray]:
-        return {}
+    def _entries_of_kind(self) -> dict[type[Trait], np.ndarray]:
+        return {
+            kind: np.array([k is kind for k in self.kinds])
+            for kind in dict.fromkeys(self.kinds or [Trait])
+        }
+
+    def by_kind(self, rule: Callable[[type[Trait]], Array], rank: int) -> Array:
+        """Take each entry from the rule for its own kind, in arrays with so many axes."""
+        (kind, _), *others = self._entries_of_kind.items()
+        found = rule(kind)
+        for kind, own in others:
+            value = rule(kind)
+            if value is not found:
+                found = xp.where(own.reshape(-1, *[1] * (rank - 1)), value, found)
+        return found
+
+    @functools.cached_property
+    def discrete(self) -> np.ndarray:
+        """Which traits have no gradient, and evolve by steps of one."""
+        return np.array([kind._discrete for kind in self.kinds], dtype=bool)
 
     def resized(self, morphs: dict[str, int]) -> "Layout":
         return Layout.of([b._replace(morphs=morphs.get(b.name, b.morphs)) for b in self])
@@ -268,3 +284,8 @@ class Layout:
         """The traits of one point, for a message."""
         pairs = [f"{k} = {v:.6g}" for k, v in zip(self.trait_labels(), np.ravel(x), strict=True)]
         return ", ".join(pairs[:_DESCRIBED] + ["..."] * (len(pairs) > _DESCRIBED))
+
+
+@functools.cache
+def _alone(block: Any) -> Layout:
+    return Layout.of([block._replace(morphs=1)])

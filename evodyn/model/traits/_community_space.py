@@ -2,18 +2,16 @@
 
 from collections.abc import Callable, Mapping
 
-import numpy as np
-
-from ..._engine.lanes import column, xp
+from ..._engine.lanes import xp
 from ..._engine.records import Record, static
 from ..._types import Array, Densities, Phenotypes, Traits
 from ..community._layout import Block, Layout
-from ._species_space import Constraint, Space, moved_inside
+from ._species_space import Constraint, Geometry, Space
 
 Constraints = Callable[[Block, Traits], Constraint] | None  # of a species, among some residents
 
 
-class TraitSpace(Record):
+class TraitSpace(Record, Geometry):
     species: dict[str, Space]
     start: Traits
     low: Traits
@@ -32,14 +30,6 @@ class TraitSpace(Record):
 
         return cls(dict(species), start, tiled("low"), tiled("high"), tiled("variance"), layout)
 
-    def is_kind(self, *kinds: str) -> np.ndarray:
-        return column(self.layout.is_kind(*kinds), self.start)  # type: ignore[arg-type]
-
-    @property
-    def heritable(self) -> Array:
-        """Which traits can respond to a gradient."""
-        return (self.variance > 0) & ~self.is_kind("integer")
-
     def free(self, n: Densities) -> Array:
         """Which of those belong to a living morph."""
         return self.heritable & (self.layout.abundance(n) > 0)
@@ -47,17 +37,21 @@ class TraitSpace(Record):
     def on_bound(self, x: Traits) -> Array:
         return (x <= self.low) | (x >= self.high)
 
+    @property
+    def ceiling(self) -> Traits:
+        """The most that each trait can be, by its bound or by its kind."""
+        return xp.minimum(self.high, self.by_kind(lambda kind: kind._ceiling))
+
+    @property
+    def varies_in_steps(self) -> bool:
+        """Whether some trait that is not fixed has no gradient."""
+        return bool((self.variance > 0)[self.layout.discrete].any())
+
     def scale(self, x: Traits) -> Traits:
         """A length for each trait, against which steps and tolerances are measured."""
-        width = self.high - self.low
-        own = xp.maximum(xp.abs(x), xp.maximum(xp.abs(self.start), xp.sqrt(self.variance)))
-        own = xp.where(self.is_kind("simplex") | (own == 0), 1.0, own)
-        return xp.where(width > 0, xp.minimum(width, own), own)
-
-    def inside(self, x: Traits) -> Traits:
-        if not (bounded := self.is_kind("interval")).any():
-            return x
-        return moved_inside(x, self.low, self.high, bounded & (self.variance > 0))
+        size = xp.maximum(xp.abs(x), xp.maximum(xp.abs(self.start), xp.sqrt(self.variance)))
+        size = xp.where(size == 0, 1.0, size)
+        return self.by_kind(lambda kind: kind._scale(size, self.low, self.high))
 
     def by_species(self, function: Callable[..., Phenotypes], *flat: Traits) -> Traits:
         """Join `function(block, space, *phenotypes)` over the species with traits."""

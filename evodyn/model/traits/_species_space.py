@@ -5,16 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._engine.lanes import column, concatenate, constant, xp
+from ..._engine.lanes import column, concatenate, xp
 from ..._engine.records import Record, static
 from ..._numerics.linear_algebra import identity
-from ..._numerics.projection import onto_polyhedron, onto_simplex
+from ..._numerics.projection import onto_polyhedron
 from ..._types import Array, Phenotypes
-from ..community._layout import Block, alone
+from ..community._layout import Block, Layout
+from ._kinds import Trait
 
 TOUCHING = 1e-10  # a constraint with less slack than this is active
 BREACH = 1e-9  # one that is broken by less still holds
-_LEAST_MARGIN = 1e-60  # from a bound at zero, which has no rounding error of its own
 _TANGENT_PASSES = 3  # a curved constraint is replaced by its tangent, and again from there
 
 
@@ -28,18 +28,41 @@ class Slack(NamedTuple):
 Constraint = Callable[[Phenotypes], Slack] | None
 
 
-def moved_inside(y: Array, low: Array, high: Array, movable: Array) -> Array:
-    """Move off a bound by one rounding error, where a trade-off like sqrt(y) has no slope."""
+class Geometry:
+    """What one species' space and the community's do alike, by asking each trait's kind."""
 
-    def margin(bound: Array) -> Array:
-        step = xp.maximum(xp.abs(bound) * np.finfo(float).eps, _LEAST_MARGIN)
-        return xp.where(xp.isfinite(bound) & movable, step, 0.0)
+    layout: Layout
+    low: Array
+    high: Array
+    variance: Array
 
-    moved = xp.minimum(xp.maximum(y, low + margin(low)), high - margin(high))
-    return y + constant(moved - y)
+    @property
+    def heritable(self) -> Array:
+        """Which traits can respond to a selection gradient."""
+        return (self.variance > 0) & ~column(self.layout.discrete, self.variance)
+
+    def by_kind(self, rule: Callable[[type[Trait]], Array]) -> Array:
+        return self.layout.by_kind(rule, self.low.ndim)
+
+    def inside(self, y: Array) -> Array:
+        """Move traits to where fitness can be differentiated, by no more than rounding error."""
+        return self.by_kind(lambda kind: kind._inside(y, self.low, self.high, self.variance > 0))
+
+    def scatter(self, uniform: Array, exponential: Array, centre: Array, reach: Array) -> Array:
+        """Spread traits over the space, or within `reach` of the centre where it has no bound."""
+        low = xp.where(xp.isfinite(self.low), self.low, centre - reach)
+        high = xp.where(xp.isfinite(self.high), self.high, centre + reach)
+        y = self.by_kind(lambda kind: kind._scatter(uniform, exponential, low, high))
+        return self.snapped(y, centre)
+
+    def snapped(self, y: Array, fixed: Array) -> Array:
+        """Give allowed values near `y`. Traits without variance take theirs from `fixed`."""
+        y = xp.minimum(xp.maximum(y, self.low), self.high)
+        y = self.by_kind(lambda kind: kind._snap(y))
+        return self.layout.normalised(xp.where(self.variance > 0, y, fixed))
 
 
-class Space(Record):
+class Space(Record, Geometry):
     """One species' bounds and genetic variances, shaped to broadcast against `Phenotypes`.
 
     Projections use the metric of the covariance matrix. Plain clipping would come to rest where
@@ -53,9 +76,8 @@ class Space(Record):
     block: Block = static()  # with one morph
 
     @property
-    def free(self) -> Array:
-        """Which traits respond to a selection gradient."""
-        return (self.variance > 0) & ~column(self.block.is_kind("integer"), self.variance)
+    def layout(self) -> Layout:  # type: ignore[override]
+        return self.block.alone
 
     @property
     def matrix(self) -> Array:
@@ -66,31 +88,31 @@ class Space(Record):
             full = (
                 np.eye(width).reshape(width, *column(range(width), self.low).shape) * self.variance
             )
-        return xp.where(self.free[:, None] & self.free, full, 0.0)
+        return xp.where(self.heritable[:, None] & self.heritable, full, 0.0)
 
     def respond(self, gradient: Phenotypes) -> Phenotypes:
         """The response to selection, G times the gradient."""
-        gradient = xp.where(self.free, gradient, 0.0)
+        gradient = xp.where(self.heritable, gradient, 0.0)
         if self.covariance is None:
             return self.variance * gradient
         return (self.matrix * gradient).sum(axis=1)
 
-    def inside(self, y: Phenotypes) -> Phenotypes:
-        bounded = self.block.is_kind("interval")
-        if not bounded.any():
-            return y
-        return moved_inside(y, self.low, self.high, column(bounded, y) & self.free)
+    def mutate(
+        self, y: Phenotypes, step: Phenotypes, leaps: Array, constraint: Constraint
+    ) -> Phenotypes:
+        """Apply mutations, and bring the mutants back into the space."""
+        return self.project(self.by_kind(lambda kind: kind._mutate(y, step, leaps)), constraint)
 
     def project(
         self, z: Phenotypes, constraint: Constraint = None, near: Phenotypes | None = None
     ) -> Phenotypes:
         """The nearest allowed phenotypes. With the last ones as `near`, a rest point is exact."""
-        y = self._nearest(z, self.low, self.high, 1.0) if near is None or not constraint else near
+        y = self._nearest(z, self.low, self.high) if near is None or not constraint else near
         for _ in range((_TANGENT_PASSES - (near is not None)) if constraint else 0):
             assert constraint is not None
             slack, normals = constraint(self.inside(y))
             least = (normals * y).sum(axis=1) - slack
-            y = self._nearest(z, self.low, self.high, 1.0, (normals, least))
+            y = self._nearest(z, self.low, self.high, (normals, least))
         return y
 
     def allowed(self, velocity: Phenotypes, y: Phenotypes, constraint: Constraint) -> Phenotypes:
@@ -98,39 +120,33 @@ class Space(Record):
         low = xp.where(y <= self.low, 0.0, -np.inf)
         high = xp.where(y >= self.high, 0.0, np.inf)
         if constraint is None:
-            return self._nearest(velocity, low, high, 0.0)
+            return self._nearest(velocity, low, high, tangent=True)
         slack, normals = constraint(self.inside(y))
         least = xp.where(slack <= TOUCHING, 0.0, -np.inf)
-        return self._nearest(velocity, low, high, 0.0, (normals, least))
+        return self._nearest(velocity, low, high, (normals, least), tangent=True)
 
     def _nearest(
         self,
         z: Array,
         low: Array,
         high: Array,
-        amount: float,
         limits: tuple[Array, Array] | None = None,
+        tangent: bool = False,
     ) -> Array:
-        """Simplexes sum to `amount`, and `limits` are normals and the least value along each."""
-        if not self.block.is_kind("interval", "simplex").any() and limits is None:
-            return z
+        """Project a point or a `tangent`. `limits` are normals, and the least value along each."""
+        slots = self.block.slots
+        correlated = self.covariance is not None and any(slot.kind._bounded for slot in slots)
         if limits is not None and self.block.width == 1:
             for slope, least in zip(*limits, strict=True):
                 edge = least / xp.where(slope == 0, 1.0, slope)
-                z = xp.where(self.free & (slope * z < least), edge, z)
-        elif limits is not None or self.covariance is not None:
-            return self._onto_polyhedron(z, low, high, amount, limits)
-        clipped = xp.minimum(xp.maximum(z, low), high)
-        if not self.block.simplexes:
-            return clipped
-        return xp.concatenate(
-            [
-                onto_simplex(z[s.span], low[s.span], amount)
-                if s.kind == "simplex"
-                else clipped[s.span]
-                for s in self.block.slots
-            ]
-        )
+                z = xp.where(self.heritable & (slope * z < least), edge, z)
+        elif limits is not None or correlated:
+            return self._onto_polyhedron(z, low, high, float(not tangent), limits)
+        parts = [
+            (s.kind._tangent if tangent else s.kind._project)(z[s.span], low[s.span], high[s.span])
+            for s in slots
+        ]
+        return concatenate(parts) if len(parts) > 1 else parts[0]
 
     def _onto_polyhedron(
         self, z: Array, low: Array, high: Array, amount: float, limits: tuple[Array, Array] | None
@@ -141,7 +157,7 @@ class Space(Record):
             lead = values.shape[: values.ndim - len(each)]
             return xp.broadcast_to(values, lead + each).reshape(*lead, int(np.prod(each)))
 
-        sums = alone(self.block).simplex_rows
+        sums = self.layout.simplex_rows
         whole = np.full((len(sums), 1), amount)
         rows, lows, highs = [identity(width), sums], [as_lanes(low), whole], [as_lanes(high), whole]
         if limits is not None:

@@ -56,7 +56,7 @@ def _find(c: Community) -> Switches:
 
     def having(bits: int) -> frozenset[str]:
         pairs = zip(blocks, own, strict=True)
-        smooth = [(b.name, bit * bits) for b, bit in pairs if not b.is_kind("integer").all()]
+        smooth = [(b.name, bit * bits) for b, bit in pairs if not b.discrete.all()]
         return frozenset(name for name, mark in smooth if any(m & mark == mark for m in met))
 
     return Switches(having(1), having(3))
@@ -65,7 +65,7 @@ def _find(c: Community) -> Switches:
 def _oblique(block: Block, like: Array) -> Array:
     """A direction that runs along no switch by design."""
     k = np.arange(block.width)
-    return column(np.where(block.is_kind("integer"), 0.0, 0.5 ** (k * 0.618 % 1)), like)
+    return column(np.where(block.discrete, 0.0, 0.5 ** (k * 0.618 % 1)), like)
 
 
 def either_side(c: Community, block: Block, x: Traits) -> list[Phenotypes]:
@@ -76,7 +76,7 @@ def either_side(c: Community, block: Block, x: Traits) -> list[Phenotypes]:
     y, space = block.by_trait(x), c.space.species[block.name]
     if block.name not in switches(c).anywhere:
         return [y]
-    step = _BESIDE * _oblique(block, y) * block.by_trait(c.space.scale(x)) * space.free
+    step = _BESIDE * _oblique(block, y) * block.by_trait(c.space.scale(x)) * space.heritable
     return [
         y + constant(xp.where(capacity < 2 * step, -way, way) * step)
         for way, capacity in ((1, space.high - y), (-1, y - space.low))
@@ -88,6 +88,6 @@ def for_gradients(c: Community, block: Block, x: Traits) -> Community:
     if block.name not in switches(c).anywhere:
         return c
     y, space = block.by_trait(x)[:, :1], c.space.species[block.name]
-    shift = c.blur * _oblique(block, y) * block.by_trait(c.space.scale(x))[:, :1] * space.free
+    shift = c.blur * _oblique(block, y) * block.by_trait(c.space.scale(x))[:, :1] * space.heritable
     shift = xp.where(y + 2 * shift > space.high, -shift, shift)[:, 0]
     return dataclasses.replace(c, equations=dataclasses.replace(c.equations, blur=constant(shift)))

@@ -33,10 +33,9 @@ def _traced_once(*static: int) -> Callable[..., Any]:
 def _named(blocks: tuple[Block, ...], phenotypes: list[Array]) -> Names:
     named = Names("species", {})
     for block, values in zip(blocks, phenotypes, strict=True):
-        named[block.name] = traits = Names(f"trait of {block.name}", block.named(values))
-        for slot in block.slots:
-            if slot.kind == "integer":
-                traits[slot.name] = jnp.round(traits[slot.name]).astype(int)
+        packed = block.named(values)
+        traits = {slot.name: slot.kind._unpack(packed[slot.name]) for slot in block.slots}
+        named[block.name] = Names(f"trait of {block.name}", traits)
     return named
 
 
