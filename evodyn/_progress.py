@@ -39,7 +39,7 @@ def is_watched() -> bool:
 
 
 @contextlib.contextmanager
-def shown(verb: str) -> Iterator[None]:
+def showing(verb: str) -> Iterator[None]:
     """Keep one line up to date while the outermost verb runs, and clear it afterwards."""
     if _activities.stack or not is_watched():
         with doing(verb):

@@ -7,7 +7,7 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
+from typing import TYPE_CHECKING, Any, ClassVar, ParamSpec, TypeVar
 
 import jax
 import numpy as np
@@ -15,11 +15,11 @@ import numpy as np
 from ._engine.lanes import is_traced
 from ._engine.records import Record
 from ._errors import EvodynWarning, NoAnswer
+from ._fields import Field, Source, dataset, value_of, variables_of
 from ._io.files import FORMAT_VERSION, save
 from ._io.json import plain, strict_json
-from ._io.names import Given, spellings
-from ._progress import shown
-from ._status import REMEDY, Status
+from ._progress import showing
+from ._status import REMEDY, Codes, Status
 from ._types import Array
 from .model.community._community import Community
 from .model.community._layout import Layout
@@ -28,7 +28,6 @@ from .model.user_code._tracebacks import forward_mode
 if TYPE_CHECKING:
     import xarray
 
-Variables = dict[str, tuple[tuple[str, ...], Any]]
 R = TypeVar("R", bound="Result")
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -39,6 +38,11 @@ class Result(Record):
 
     _community: Community
     _code: Array
+
+    _fields: ClassVar[tuple[Field, ...]] = ()
+    _shown: ClassVar[dict[str, Source]] = {}
+    _rows: ClassVar[Any] = ()  # the dimensions that become the rows of a CSV file
+    _answers: ClassVar[Codes] = Codes({Status.CONVERGED})
 
     @property
     def status(self) -> Any:
@@ -53,10 +57,10 @@ class Result(Record):
     def to_xarray(self) -> "xarray.Dataset":
         """The result as a Dataset, with the model, parameters, seed and versions as attributes."""
         batch = tuple(f"batch_{k}" for k in range(np.ndim(self._code)))
-        variables = {"status": ((), self.status)} | self._variables()
+        variables = {"status": ((), self.status)} | variables_of(self)
         variables = {k: (batch + dims, value) for k, (dims, value) in variables.items()}
         attributes = provenance(self._community, type(self).__name__) | self._attributes()
-        return dataset(variables, self._community.labels, batch + self._rows(), attributes)
+        return dataset(variables, self._community.labels, batch + self._rows, attributes)
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
         """Write to `.nc`, `.csv` or `.zarr`. An existing file is replaced only with `force`."""
@@ -66,22 +70,16 @@ class Result(Record):
     def _layout(self) -> Layout:
         return self._community.layout
 
-    def _variables(self) -> Variables:
-        raise NotImplementedError
-
     def _attributes(self) -> dict[str, str]:
         return {}
 
-    def _rows(self) -> tuple[str, ...]:
-        """The dimensions that become the rows of a CSV file."""
-        return ()
-
     def _summary(self) -> dict[str, Any]:
         """The fields shown by `repr` and by `--json`."""
-        raise NotImplementedError
+        found = {key: value_of(self, source) for key, source in self._shown.items()}
+        return {key: value for key, value in found.items() if value is not None}
 
     def _is_answer(self) -> bool:
-        return bool(self.converged)
+        return bool(self._answers.has(self._code))
 
     def _reason(self) -> str:
         return REMEDY.get(Status(int(self._code)), "")
@@ -134,7 +132,7 @@ def verb(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        with np.errstate(all="ignore"), shown(function.__name__), forward_mode():
+        with np.errstate(all="ignore"), showing(function.__name__), forward_mode():
             return function(*args, **kwargs)
 
     return call
@@ -195,63 +193,3 @@ def provenance(c: Community, kind: str) -> dict[str, Any]:
 
 def _flat(by_species: dict[str, dict[str, Any]]) -> dict[str, Any]:
     return {f"{s}.{t}": v for s, traits in by_species.items() for t, v in traits.items()}
-
-
-def state_variables(
-    layout: Layout,
-    dims: tuple[str, ...] = (),
-    suffix: str = "",
-    *,
-    n: Any = None,
-    x: Any = None,
-    observed: dict[str, Any] | None = None,
-    batch_rank: int = 0,
-) -> Variables:
-    """Densities, traits and observables by name. A lone morph gets no axis of its own."""
-
-    def entries() -> Iterator[tuple[str, str, int, tuple[str, ...], np.ndarray]]:
-        for block in layout:
-            if n is not None:
-                stages = (f"{block.name}_stage",) * len(block.stages)
-                yield block.name, block.name, block.morphs, stages, block.densities(np.asarray(n))
-            for slot in block.slots if x is not None else ():
-                name = f"{block.name}.{slot.name}"
-                value = block.named(block.phenotypes(np.asarray(x)))[slot.name]
-                yield name, block.name, block.morphs, (f"{name}_entry",) * len(slot.shape), value
-
-    variables: Variables = {}
-    for name, species, morphs, own, value in entries():
-        key = Given(name + suffix, ("state", suffix))
-        if morphs == 1:
-            variables[key] = (dims + own, value.squeeze(-1 - len(own)))
-        else:
-            variables[key] = ((*dims, f"{species}_morph", *own), value)
-    for name, value in (observed or {}).items():
-        rank = np.ndim(value) - len(dims) - batch_rank
-        own = tuple(Given(f"{name}_entry{k or ''}", "observable") for k in range(rank))
-        variables[Given(name + suffix, ("observable", suffix))] = (dims + own, value)
-    return variables
-
-
-def names_in(variables: Variables) -> dict[str, str]:
-    """How each variable and dimension is spelt in a Dataset."""
-    return spellings([*variables, *(dim for dims, _ in variables.values() for dim in dims)])
-
-
-def dataset(
-    variables: Variables, labels: tuple[str, ...], rows: tuple[str, ...], attributes: dict[str, Any]
-) -> "xarray.Dataset":
-    import xarray
-
-    spelt = names_in(variables)
-    rows = tuple(spelt.get(row, row) for row in rows)
-    data = xarray.Dataset(
-        {spelt[k]: ([spelt[d] for d in dims], np.asarray(v)) for k, (dims, v) in variables.items()}
-    )
-    given = json.loads(attributes.get("names", "{}"))
-    data.coords.update({k: np.array(v, dtype=object) for k, v in given.items() if k in data.dims})
-    for dim, size in data.sizes.items():
-        if dim not in data.coords and dim not in rows:
-            named = size == len(labels) and str(dim).rstrip("_").endswith(("_entry", "_stage"))
-            data.coords[dim] = np.array(labels, dtype=object) if named else np.arange(1, size + 1)
-    return data.assign_attrs(attributes, rows=json.dumps(rows))

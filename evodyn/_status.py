@@ -50,6 +50,7 @@ class Status(Vocabulary):
     CLIFF = 19
     INVALID_RATES = 20
     TOO_WIDE = 21
+    OPTIMIZER_FAILED = 22
 
 
 # Extinction and lasting fluctuation are outcomes of a run, and not failures of it.
@@ -59,6 +60,14 @@ MAY_GO_ON = Codes({Status.CONVERGED, Status.UNDECIDED})  # the residents persist
 MODEL_AT_FAULT = Codes({Status.NON_FINITE, Status.NEGATIVE_DENSITY, Status.INVALID_RATES})
 MAY_FLUCTUATE = Codes({Status.UNSTABLE, Status.NO_EQUILIBRIUM})  # so the attractor is worth trying
 SEARCH_ARRIVED = Codes({Status.CONVERGED, Status.MAX_STEPS})  # the residents persist at its end
+
+# By how a curve along a parameter has ended. Any other end is that of a curve that was lost.
+CURVE_ENDS = {
+    "range": Status.CONVERGED,
+    "extinct": Status.EXTINCT,
+    "runaway": Status.DIVERGED,
+    "too-long": Status.MAX_STEPS,
+}
 
 REMEDY = {
     Status.MAX_STEPS: "It ran out of steps before it settled. Allow more steps, or try another "
@@ -91,6 +100,8 @@ REMEDY = {
     "neutral, so there is no verdict. Look for stop_gradient, a custom derivative rule, rounding "
     "or a step in a trait, a kink under jit, or a stage that the residents never reach. ed.pip "
     "shows the values.",
+    Status.OPTIMIZER_FAILED: "The optimizer did not lead to a singular strategy. Try another "
+    "learning rate, or leave the optimizer out to use the default search.",
     Status.INVALID_RATES: "The model gave births or survival that no individual can have.",
     Status.CLIFF: "Fitness drops by a jump just ahead, which small mutations cannot cross and no "
     "gradient shows. Make that threshold a bound of the trait or a constraint.",

@@ -101,6 +101,16 @@ def in_groups(function: Callable[..., S], context: Context, size: int) -> S:
     return jax.tree.map(lambda *v: np.concatenate(v, axis=-1), *parts)
 
 
+def for_columns(function: Callable[..., S], context: Context, *matrices: Array) -> S:
+    """Call `function(*context, *columns)` for all columns of some matrices, side by side as lanes."""
+    size, lanes = matrices[0].shape[-2], lane_count((context, matrices))
+    columns = [with_lanes(m, lanes).reshape(*m.shape[:-2], size * lanes) for m in matrices]
+    found = function(*take_lanes(context, np.tile(np.arange(lanes), size)), *columns)
+    return jax.tree.map(
+        lambda v: v.reshape(*v.shape[:-1], size, lanes), with_lanes(found, size * lanes)
+    )
+
+
 def in_chunks(
     function: Callable[[Array], S], values: Array, size: int, wanted: Array | None = None
 ) -> S:

@@ -21,7 +21,9 @@ class Record:
         jax.tree_util.register_dataclass(cls)
 
 
-class Static(Record):
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class Static:
     """Any hashable value, as an argument that is compiled in."""
 
-    value: Any = static()
+    value: Any

@@ -75,4 +75,4 @@ class _QuickExp(Rules[Any]):
 def with_quick_exp(function: Callable[[], Any]) -> Any:
     """Run a function with this `exp` on large arrays, which are most of a pairwise model's time."""
     program, shapes = jax.make_jaxpr(function, return_shape=True)()
-    return jax.tree.structure(shapes).unflatten(interpret(program, _QuickExp(), []))
+    return jax.tree.unflatten(jax.tree.structure(shapes), interpret(program, _QuickExp(), []))

@@ -28,7 +28,7 @@ class Contours(NamedTuple):
     outlines: list[tuple[Any, Array]]  # closed, with their label on the left
 
 
-def padded(lines: Sequence[Array]) -> Array:
+def stacked_lines(lines: Sequence[Array]) -> Array:
     """Lines in a plane as one array, with NaN past the end of each."""
     table = np.full((len(lines), max(map(len, lines), default=0), 2), np.nan)
     for row, line in zip(table, lines, strict=True):

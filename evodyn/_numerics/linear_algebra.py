@@ -127,6 +127,18 @@ def regression(rows: Array, targets: Array) -> Array:
     return transpose(solve(r, transpose(product(targets, q))))
 
 
+def pseudo_inverse(matrix: Array) -> Array:
+    return _where_finite(lambda m: _lanes_last(xp.linalg.pinv(m)), matrix)
+
+
+def free_axes(movable: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """Orthonormal columns that span the movable traits, less the directions of the rows."""
+    axes = np.eye(len(movable))[:, movable]
+    if not len(rows) or not movable.any():
+        return axes
+    return axes @ np.linalg.svd(rows @ axes)[2][np.linalg.matrix_rank(rows @ axes) :].T
+
+
 def determinant(matrix: Array) -> Array:
     if len(matrix) == 1:
         return matrix[0, 0]

@@ -51,6 +51,7 @@ class Points:
         names = [name for axis in self.axes for name in axis.columns]
         if twice := [name for name in names if names.count(name) > 1]:
             raise InputError(f"{twice[0]} is varied twice.")
+        self.columns = {name: v for axis in self.axes for name, v in axis.columns.items()}
         self.dims = tuple(axis.name for axis in self.axes)
         self.shape = tuple(map(len, self.axes))
         self.size = math.prod(self.shape)
@@ -60,12 +61,11 @@ class Points:
                 "the limit "
                 f"is {MAX_POINTS:,}. Take a coarser grid, or a Sobol sample."
             )
-        for axis in self.axes:
-            for name, values in axis.columns.items():
-                if name not in options:
-                    check_varied(model, name, values)
-                elif values.ndim > 1 or not np.all(np.isfinite(values) & (values >= 0)):
-                    raise InputError(f"The values of {name} must be numbers that are not negative.")
+        for name, values in self.columns.items():
+            if name not in options:
+                check_varied(model, name, values)
+            elif values.ndim > 1 or not np.all(np.isfinite(values) & (values >= 0)):
+                raise InputError(f"The values of {name} must be numbers that are not negative.")
 
     def tile_shape(self, size: int) -> tuple[int, ...]:
         """The shape of a tile of at most `size` points."""
@@ -106,8 +106,7 @@ class Points:
         return ({LABELS: labels} if self.axes[0].labels else {}) | {
             name: f"{len(v)} values from {v.min():g} to {v.max():g} "
             f"({hashlib.sha256(v.tobytes()).hexdigest()[:12]})"
-            for axis in self.axes
-            for name, v in axis.columns.items()
+            for name, v in self.columns.items()
         }
 
 

@@ -1,17 +1,19 @@
 """Where a sweep's tiles go: into memory, or into a Zarr store that can be resumed."""
 
+import functools
 import json
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from .._errors import InputError
+from .._errors import EvodynWarning, InputError
+from .._fields import Variables, dataset, names_in
 from .._io.atomic import replacing
 from .._io.files import load, quiet_zarr
 from .._io.names import escaped, escapes
-from .._result import Variables, dataset, names_in
 from .._status import Status
 from ..model._fingerprint import SCHEME
 from ..model.community._at_points import Values
@@ -25,6 +27,7 @@ _ADVICE = "Choose another path, or replace it with --force (force=True)."
 # How many finished points are computed again, and how closely they must agree: where the hashes
 # of the model match, and where the store's hash was made another way.
 _RECHECKED = {True: (4, 1e-9), False: (16, 1e-6)}
+_NUDGE = 1e-13  # of the starting densities: as much as rounding may add up to
 # The rest may hang on rounding, as does the side on which a symmetric model has its best mutant.
 _COMPARED = ("status", "kind", "_mean", "_min", "_max", "_final")
 
@@ -38,7 +41,7 @@ class MemoryStore:
     def has(self, region: Region) -> bool:
         return False
 
-    def recheck(self, finished: list[Region], run: Callable[[Values], Variables]) -> None:
+    def recheck(self, finished: list[Region], run: Callable[[Values, float], Variables]) -> None:
         """Compute a few finished points again. No hash can see all that a model depends on."""
 
     def write(self, region: Region, tile: Variables) -> None:
@@ -121,23 +124,42 @@ class ZarrStore(MemoryStore):
             self.arrays["status"][region] == Status.PENDING.word
         )
 
-    def recheck(self, finished: list[Region], run: Callable[[Values], Variables]) -> None:
+    def recheck(self, finished: list[Region], run: Callable[[Values, float], Variables]) -> None:
         count, tolerance = _RECHECKED[self.hashed]
         points = list(dict.fromkeys(spread_over(finished, count)))
         if not points:
             return
         each = [self.points.values(tuple(slice(k, k + 1) for k in point)) for point in points]
-        tile = run({name: np.concatenate([values[name] for values in each]) for name in each[0]})
-        compared = {k: v for k, v in self._stored_names(tile).items() if k.endswith(_COMPARED)}
-        for name, stored in compared.items():
-            for point, values, now in zip(points, each, tile[name][1], strict=True):
-                if stored in self.arrays and not agree(self.arrays[stored][point], now, tolerance):
-                    where = ", ".join(f"{k} = {v[0]}" for k, v in values.items())
-                    raise InputError(
-                        f"{self.path} holds a different sweep: at {where}, its {name} is "
-                        f"{self.arrays[stored][point]}, and is now {now}. Something that the model "
-                        f"reads has changed. Restore that to go on. Or else: {_ADVICE}"
-                    )
+        values = {name: np.concatenate([one[name] for one in each]) for name in each[0]}
+        tile = run(values, 0.0)
+        names = self._stored_names(tile)
+        compared = [k for k in tile if k.endswith(_COMPARED) and names[k] in self.arrays]
+
+        def differs(k: int, other: Callable[[str], Any]) -> str | None:
+            return next(
+                (v for v in compared if not agree(other(v), tile[v][1][k], tolerance)), None
+            )
+
+        # Another version rounds differently, and chaos magnifies that. Such a point shows nothing.
+        nudged, unchecked = functools.cache(lambda: run(values, _NUDGE)), 0
+        for k, point in enumerate(points):
+            if (name := differs(k, lambda v, at=point: self.arrays[names[v]][at])) is None:  # type: ignore[misc]
+                continue
+            if not self.hashed and differs(k, lambda v, k=k: nudged()[v][1][k]):  # type: ignore[misc]
+                unchecked += 1
+                continue
+            where = ", ".join(f"{key} = {v[0]}" for key, v in each[k].items())
+            raise InputError(
+                f"{self.path} holds a different sweep: at {where}, its {name} is "
+                f"{self.arrays[names[name]][point]}, and is now {tile[name][1][k]}. Something that "
+                f"the model reads has changed. Restore that to go on. Or else: {_ADVICE}"
+            )
+        if unchecked == len(points):
+            message = (
+                f"{self.path} was begun by another version, and its finished points magnify "
+                "rounding error. So nothing shows whether the model has changed since."
+            )
+            warnings.warn(message, EvodynWarning, stacklevel=4)
 
     def _outline(self, tile: Variables) -> Variables:
         return {

@@ -5,33 +5,36 @@ packed into fewer chunks.
 """
 
 import dataclasses
-import functools
-from typing import Any, NamedTuple
+import warnings
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.drivers import when
 from .._engine.kernels import by_shape
 from .._engine.lanes import choose, only_lane, take_lanes, with_lanes
 from .._engine.scalar_loop import scalar_loop
+from .._errors import EvodynWarning, InputError, positive, whole_number
+from .._fields import Variables, reading_variables
 from .._jaxpr.interpreter import work
 from .._numerics.ode.step_control import Method
-from .._result import Variables
 from .._status import OUTCOMES, Status
-from .._types import Array
+from .._types import Array, Densities
 from ..ecology import _run
 from ..ecology._densities import fault
+from ..ecology._kernels import stiff_if_needed
 from ..ecology._orbit import Spread
-from ..ecology._trajectory import end_variables
-from ..model._model import Model
-from ..model.community._at_points import Values, communities
+from ..ecology._simulate import step_length
+from ..ecology._trajectory import HELD_FIXED
+from ..evolution._lande import LANDE, check_selection_through
+from ..model.community._at_points import Values
 from ..model.community._community import Community
 from ..model.community._readings import observed_shapes
 from ..model.environment._noise import at_time
 from ..model.environment._pulses import between
 from ._chunks import Workers, on_cpu
+from ._job import Job
 
 _LONGEST_SEGMENT = 16_384
 _VECTOR_WORK = 600  # values in a flow's rates; a larger one takes too long to compile as scalars
@@ -119,14 +122,23 @@ def _is_small_flow(c: Community, process: _run.Process) -> bool:
     return program.out_avals[0].size <= _VECTOR_STATE and work(program) <= _VECTOR_WORK
 
 
-@dataclasses.dataclass
-class TimeJob:
-    model: Model
-    community: Community  # at one point, for its shapes
-    process: _run.Process
-    intervals: int
-    dt: float
-    settle: float | None
+class EcologyJob(Job):
+    process = _run.ECOLOGY
+    defaults: ClassVar = {"steps": _run.DEFAULT_STEPS, "dt": None, "settle": None}
+
+    def __post_init__(self) -> None:
+        c, settle = self.community, self.options["settle"]
+        self.steps = whole_number("steps", self.options["steps"])
+        if settle is not None and not c.definition.autonomous:
+            raise InputError(
+                "In a changing environment a point never settles, so settle cannot be used."
+            )
+        self.settle = None if settle is None else positive("settle", settle)
+        self.dt, self.intervals = (
+            step_length(c, self.options["dt"]),
+            self.steps * _run.intervals_per_step(c),
+        )
+        self.options = {"steps": self.steps, "dt": self.dt, "settle": self.settle}
 
     @property
     def _method(self) -> Method:
@@ -160,15 +172,15 @@ class TimeJob:
         if aperiodic:
             c = between(c, *[k * _run.interval_length(c, self.dt) for k in (first, last)])
 
-        def advance(method: Method, *points: Any) -> Carry:
+        def advance(c: Community, n: Densities, start: Carry, method: Method) -> Carry:
+            points = c, start._replace(state=start.state._replace(n=n))
             task = Task(self.process, method)
             return workers.compiled(advance_lanes, task, span, points, self._lanes(method))
 
-        end = advance(self._method, c, start)
-        if not c.continuous:
-            return end
-        stiff = start.state.reached & ~end.state.reached
-        return when(stiff, functools.partial(advance, Method.IMPLICIT), (c, start), end)
+        def halted(end: Carry) -> Array:
+            return start.state.reached & ~end.state.reached
+
+        return stiff_if_needed(advance, c, start.state.n, start, halted=halted, first=self._method)
 
     def _end_of_segment(self, first: int, aperiodic: bool) -> int:
         length = max(256, first // 2) if self.settle else max(2048, 3 * first)
@@ -183,7 +195,7 @@ class TimeJob:
         )
 
     def run(self, values: Values, workers: Workers) -> Variables:
-        c, valid = communities(self.model, values)
+        c, valid = self.communities(values)
         (c, aperiodic), single = _run.with_pulses(c), only_lane(self.community)
         size = len(c.n0) + len(c.x0) + sum(int(np.prod(shape)) for shape in observed_shapes(single))
         blank = np.zeros((size, 1))
@@ -224,7 +236,17 @@ class TimeJob:
             np.nan,
             [*_run.averaged_tally(tally, now, self.intervals - half), now],
         )
-        *spread, final = results.swapaxes(1, 2)
-        return {"status": ((), Status.words(codes))} | end_variables(
-            single, Spread(*spread), final, 1
-        )
+        variables: Variables = {"status": ((), Status.words(codes))}
+        for name, found in zip([*Spread._fields, "final"], results.swapaxes(1, 2), strict=True):
+            variables |= reading_variables(single, (), f"_{name}", found)
+        return variables
+
+
+class LandeJob(EcologyJob):
+    process = LANDE
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.community.layout.discrete.any():
+            warnings.warn(HELD_FIXED, EvodynWarning, stacklevel=4)
+        check_selection_through(self.community, self.steps, self.dt)

@@ -1,5 +1,6 @@
 """The figure that --plot draws for each command."""
 
+import inspect
 import json
 from pathlib import Path
 from typing import Any
@@ -9,43 +10,36 @@ from matplotlib.figure import Figure
 
 from .. import plot
 from .._io.atomic import replacing
+from .._verbs import part_for
 from ..plot._parameters import default_names
 from ..plot._paths import timed
 from ..plot._style import COLOURS, series
 
 
-def write_figure(result: Any, path: Path, marks: dict[str, Any] | None = None) -> None:
+def write_figure(result: Any, path: Path) -> None:
     data = result.to_xarray() if hasattr(result, "to_xarray") else result
-    figure = Figure(figsize=(7, 4.6), layout="constrained")
-    kind = data.attrs["result"]
-    if kind == "Sweep":
-        _sweep(figure, data)
-    elif kind in ("Trajectory", "EvolutionaryPath"):
-        _run(figure, data, marks or {})
-    elif kind in ("Individuals", "Distribution", "Moments"):
-        top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
-        getattr(plot, kind.lower())(data, ax=top).set_xlabel("")
-        plot.time_series(data, data.attrs["species"].split(","), ax=bottom)
-    else:
-        draw: Any = {
-            "InvasibilityPlot": plot.invasibility,
-            "Tree": plot.tree,
-            "Curve": plot.bifurcation,
-            "EcologicalCurve": plot.bifurcation,
-            "Coexistence": plot.coexistence,
-            "Boundary": plot.boundary,
-            "InvasionFitness": plot.landscape,
-            "Structure": plot.structure,
-        }[kind]
+    figure, draw = (
+        Figure(figsize=(7, 4.6), layout="constrained"),
+        part_for(data.attrs["result"], "figure"),
+    )
+    if "ax" in inspect.signature(draw).parameters:
         figure.set_layout_engine("compressed")  # keeps the legend of a square figure in view
         draw(data, ax=figure.subplots())
+    else:
+        draw(figure, data)
     figure.suptitle(data.attrs["model"])
     with replacing(path) as temporary:
         figure.savefig(temporary, dpi=160)
 
 
-def _run(figure: Figure, data: Any, marks: dict[str, Any]) -> None:
-    species = data.attrs["species"].split(",")
+def census(figure: Figure, data: Any) -> None:
+    top, bottom = figure.subplots(2, sharex=True, height_ratios=[2, 1])
+    getattr(plot, data.attrs["result"].lower())(data, ax=top).set_xlabel("")
+    plot.time_series(data, data.attrs["species"].split(","), ax=bottom)
+
+
+def run(figure: Figure, data: Any) -> None:
+    marks, species = data.attrs.get("goal", {}), data.attrs["species"].split(",")
     traits = [
         name
         for name in timed(data)
@@ -63,7 +57,7 @@ def _run(figure: Figure, data: Any, marks: dict[str, Any]) -> None:
             panels[0].axhline(value, color="0.6", linestyle=":", linewidth=0.8, zorder=0)
 
 
-def _sweep(figure: Figure, data: Any) -> None:
+def sweep(figure: Figure, data: Any) -> None:
     rows = json.loads(data.attrs["rows"])
     long = [dim for dim in rows if data.sizes[dim] > 1] or rows[:1]
     beyond = {dim: 0 for dim in rows if dim not in long[:2]}

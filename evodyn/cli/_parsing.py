@@ -76,3 +76,8 @@ def axis(text: str, where: str) -> list[float]:
     # In decimal, so that 0.1 + 2 x 0.1 is the 0.3 that the user will look up.
     first, gap = Decimal(repr(start)), Decimal(repr(step))
     return [float(first + k * gap) for k in range(count)]
+
+
+def ranges(flag: str, given: Iterable[str]) -> dict[str, tuple[float, float]]:
+    """Read NAME=START:STOP, for each name."""
+    return {k: interval(text, f"{flag} {k}")[:2] for k, text in assignments(flag, given).items()}

@@ -5,29 +5,28 @@ continuation with halving steps, all lines at once. Marching squares join the cr
 """
 
 from collections.abc import Mapping
-from typing import Any, Literal, get_args
+from typing import Literal, get_args
 
 import numpy as np
 
 from .._engine.lanes import only_lane, under_trace
 from .._engine.records import static
 from .._errors import InputError, one_of, whole_number
+from .._fields import ROWS, axes, listed, shown, variable
 from .._io.names import VARIED, Given
-from .._numerics.contours import contours, padded
-from .._result import Result, Variables, deliver, verb
+from .._numerics.contours import contours, stacked_lines
+from .._result import Result, deliver, verb
 from .._status import Status
-from .._types import Array, On, Params, What
-from ..ecology._residents import resolve_on
+from .._types import Array, Params, What
 from ..model._model import Model
 from ..model._varied_names import check_varied, with_values
 from ..model.checks._prepare import prepare
 from ..model.community._conserved_totals import laws_of
 from ..selection._invasion import needs_traits
+from ..selection._regimes import regime_for
 from ._outcomes import NO_ANSWER, Judge
 from ._survey import survey
 
-# By whether the residents are at equilibrium. The accuracy is a share of the box.
-_POINTS, _ACCURACY = {True: 25, False: 5}, {True: 5e-7, False: 5e-4}
 _MAX_POINTS = 201
 
 
@@ -52,33 +51,41 @@ class Boundary(Result):
     parameters: tuple[str, ...] = static()
     what: str = static()
 
+    _shown = shown(
+        "what", verdicts=lambda r: sorted(dict(r._outlines)), sides="sides", curves="curves"
+    )
+    _fields = (
+        axes("values"),
+        variable("region", ROWS, of="regions"),
+        variable(
+            "outline_points",
+            "outline",
+            "outline_point",
+            "axis",
+            of=lambda r: stacked_lines([ring for _, ring in r._outlines]),
+        ),
+        variable("outline_region", "outline", of=listed("_outlines", 0)),
+        variable(
+            "curve_points",
+            "curve",
+            "curve_point",
+            "axis",
+            of=lambda r: stacked_lines([np.column_stack([*curve.values()]) for curve in r.curves]),
+        ),
+        variable(
+            "curve_sides", "curve", "side", of=lambda r: np.array(r.sides, object).reshape(-1, 2)
+        ),
+    )
+
     def _reason(self) -> str:
         return "There is no verdict anywhere in this box. Try ed.find_ess at one point, to see why."
 
+    @property
     def _rows(self) -> tuple[str, ...]:
         return tuple(Given(name, VARIED) for name in self.parameters)
 
     def _attributes(self) -> dict[str, str]:
         return {"what": self.what}
-
-    def _variables(self) -> Variables:
-        rows, (words, rings) = self._rows(), zip(*self._outlines, strict=True)
-        curves = padded([np.column_stack(list(curve.values())) for curve in self.curves])
-        return {row: ((row,), v) for row, v in zip(rows, self.values, strict=True)} | {
-            "region": (rows, self.regions),
-            "outline_points": (("outline", "outline_point", "axis"), padded(rings)),
-            "outline_region": (("outline",), np.array(words, dtype=object)),
-            "curve_points": (("curve", "curve_point", "axis"), curves),
-            "curve_sides": (("curve", "side"), np.array(self.sides, dtype=object).reshape(-1, 2)),
-        }
-
-    def _summary(self) -> dict[str, Any]:
-        return {
-            "what": self.what,
-            "verdicts": sorted({word for word, _ in self._outlines}),
-            "sides": self.sides,
-            "curves": self.curves,
-        }
 
 
 @verb
@@ -135,13 +142,13 @@ def boundary(
         needs_traits(c)
     if c.space.varies_in_steps or (what == "kind" and not c.space.heritable.any()):
         raise InputError("boundary follows traits that vary smoothly. For others, use ed.sweep.")
-    state: On = resolve_on(c, on if c.definition.autonomous else "attractor")
+    regime = regime_for(c, on, or_attractor=True)
     size = whole_number(
-        "points", _POINTS[state == "equilibrium"] if points is None else points, 3, _MAX_POINTS
+        "points", regime.effort.plane_points if points is None else points, 3, _MAX_POINTS
     )
     values = np.linspace(spans[:, 0], spans[:, 1], size, axis=1)
     words, crossings = survey(
-        Judge(model, tuple(box), what, state, laws_of(c)), values, _ACCURACY[state == "equilibrium"]
+        Judge(model, tuple(box), what, regime, laws_of(c)), values, regime.effort.located
     )
     joined, outlines = contours(words, values, crossings)
     curves = [dict(zip(box, points.T, strict=True)) for _, points in joined]

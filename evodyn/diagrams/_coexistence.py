@@ -1,6 +1,6 @@
 """`coexistence`: pairs of residents, where they coexist, and how they evolve there."""
 
-import dataclasses
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -9,28 +9,28 @@ import numpy as np
 from .._engine.drivers import when
 from .._engine.lanes import only_lane, total, under_trace
 from .._errors import InputError, one_of, whole_number
+from .._numerics.bisection import End, bisect
 from .._numerics.contours import Crossing, Crossings, contours
 from .._result import deliver, verb
-from .._status import AttractorKind, Status, best_status
+from .._status import Status, best_status
 from .._types import Array, On, Params, Traits
-from ..ecology._orbit import Window, averaged
-from ..ecology._residents import resolve_on
+from ..ecology._orbit import Window
 from ..evolution._canonical import follow_canonical
 from ..model._model import Model, dotted
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
-from ..model.traits._community_space import TraitSpace
 from ..selection._fitness import gradient_and_hessian_on
 from ..selection._invasion import needs_traits
-from ..strategy._search import Attempt
+from ..selection._regime import Regime
+from ..selection._regimes import regime_for
+from ..strategy._search import NEARBY
 from ..strategy._solve import solve
 from ..strategy._strategy import Strategy, same_strategy, traits_of
-from ._cut import Cut, bisected, residents_at
+from ._cut import Cut, residents_at
 from ._pairs import Coexistence, Pairs
 from ._pip import INVADES, columns_of, trait_values
 
-_POINTS, _MAX_POINTS = {True: 61, False: 21}, 301  # on an axis, by whether the ecology can rest
-_HALVINGS = {True: 5, False: 3}  # of a cell, likewise; near an edge an attractor is slow to settle
+_MAX_POINTS = 301  # on an axis
 _WINDOWS = 4
 _MAX_SEARCHES = 40
 _PATH_STEPS, _PATH_ACCURACY = 150, 1e-4
@@ -59,26 +59,15 @@ def _axes(c: Community, bounds: Range | Mapping[str, Range] | None) -> dict[str,
     return axes
 
 
-def _only_these_vary(c: Community, entries: list[int]) -> Community:
-    species = {}
-    for block in c.layout.with_traits:
-        own = np.isin(np.arange(block.width) + block.first_trait, entries)[:, None, None]
-        space = c.space.species[block.name]
-        species[block.name] = dataclasses.replace(
-            space, variance=space.variance * own, covariance=None
-        )
-    return dataclasses.replace(c, space=TraitSpace.of(species, c.layout, c.x0))
-
-
 def _with_pair(c: Community, entries: list[int], pairs: Array) -> Traits:
     x = np.repeat(c.x0, pairs.shape[1], axis=1)
     x[entries] = pairs
     return x
 
 
-def _measured(c: Community, entries: list[int], x: Traits, on: On) -> Pairs:
-    """A pair in each lane."""
-    regime, code = residents_at(c, x, on)
+def _measured(c: Community, entries: list[int], x: Traits, regime: Regime) -> tuple[Pairs, Array]:
+    """Measure a pair in each lane, and give its status."""
+    regime, code = residents_at(c, x, regime)
 
     def of(here: Window) -> Array:
         both = gradient_and_hessian_on(here)
@@ -90,43 +79,52 @@ def _measured(c: Community, entries: list[int], x: Traits, on: On) -> Pairs:
     coexist = code == Status.CONVERGED
     found = when(
         coexist,
-        lambda *v: averaged(c, *v, of, (3, 2), _WINDOWS)[0],
+        lambda x, r: r.average(c, x, of, (3, 2), _WINDOWS).mean,
         (x, regime),
         np.full((3, 2, 1), np.nan),
     )
-    fluctuates = regime.kind != AttractorKind.EQUILIBRIUM
-    return Pairs(coexist, regime.stable | fluctuates, fluctuates, *found)
+    return Pairs(coexist, ~regime.assumed, regime.differentiable, *found), code
 
 
-def _at(c: Community, entries: list[int], pairs: Array, on: On) -> Pairs:
+def _at(c: Community, entries: list[int], pairs: Array, regime: Regime) -> Pairs:
     x = _with_pair(c, entries, pairs)
-    if on == "attractor":
-        return _measured(c, entries, x, on)
-    found = _measured(c.batched(), entries, x, "equilibrium")
-    unstable = found.coexist & ~found.stable & (on == "auto")
-    return when(unstable, lambda x: _measured(c, entries, x, on), (x,), found)
+    first, *later = regime.attempts
+    found = _measured(c.batched(first.effort.cheap), entries, x, first)
+    for attempt in later:
+        again = functools.partial(_measured, c, entries, regime=attempt)
+        found = when(found[1] == Status.UNSTABLE, again, (x,), found)
+    return found[0]
 
 
-def _in_plane(c: Community, entries: list[int], values: Array, wanted: Array, on: On) -> Pairs:
+def _in_plane(
+    c: Community, entries: list[int], values: Array, wanted: Array, regime: Regime
+) -> Pairs:
     none = Pairs(*np.zeros((3, *wanted.shape), dtype=bool), *np.full((3, 2, *wanted.shape), np.nan))
     if wanted.any():
-        found = _at(c, entries, np.array(np.meshgrid(*values, indexing="ij"))[:, wanted], on)
+        found = _at(c, entries, np.array(np.meshgrid(*values, indexing="ij"))[:, wanted], regime)
         for table, part in zip(none, found, strict=True):
             table[..., wanted] = part
     return none
 
 
-def _outlines(c: Community, entries: list[int], values: Array, pairs: Pairs, on: On) -> list[Array]:
+def _outlines(
+    c: Community, entries: list[int], values: Array, pairs: Pairs, regime: Regime
+) -> list[Array]:
     """Of the region of coexistence, by bisection along the grid's lines."""
     inside = pairs.coexist
     changes = [np.diff(inside, axis=k, append=np.take(inside, [-1], axis=k)) for k in (0, 1)]
     axis, *starts = np.nonzero(changes)
     nodes = np.array([starts, np.array(starts) + np.eye(2, dtype=int)[:, axis]])
     (first, last), within = values[np.arange(2)[:, None], nodes], inside[*starts]
-    halvings = _HALVINGS[not pairs.fluctuates[inside].any()]
-    first, last = bisected(
-        lambda v: _at(c, entries, v, on).coexist == within, first, last, halvings
+    # Near an edge an attractor is slow to settle.
+    halvings = regime.attempts[0 if pairs.differentiable[inside].all() else -1].effort.pair_halvings
+    ends = bisect(
+        lambda v, *_: (_at(c, entries, v, regime).coexist == within, None),
+        End(first),
+        End(last),
+        halvings,
     )
+    first, last = (end.place for end in ends)
     crossings: Crossings = {
         (tuple(a), tuple(b)): [Crossing(tuple(place), was, not was)]
         for a, b, place, was in zip(
@@ -137,7 +135,7 @@ def _outlines(c: Community, entries: list[int], values: Array, pairs: Pairs, on:
 
 
 def _coalitions(
-    c: Community, entries: list[int], values: Array, pairs: Pairs, on: On, ordered: bool
+    c: Community, entries: list[int], values: Array, pairs: Pairs, regime: Regime, ordered: bool
 ) -> list[Strategy]:
     """From each cell that both isoclines cross. A bound that holds a trait counts as one."""
     gradient = pairs.gradient.copy()
@@ -162,8 +160,8 @@ def _coalitions(
             continue
         start = c.starting_from(c.n0, _with_pair(c, entries, point[:, None]))
         # Beside a branching point the pair is nearly neutral, and no attractor could be told.
-        rests = on == "auto" and not pairs.fluctuates[row, column]
-        new = solve(start, "equilibrium" if rests else on, attempt=Attempt.NEWTON)
+        exact = pairs.differentiable[row, column]
+        new = solve(regime.attempts[0], start, NEARBY) if exact else solve(regime, start)
         if ordered and np.ptp(traits_of(new)[entries]) < spacing[0]:
             continue
         if new.converged and np.all(np.abs(traits_of(new)[entries, 0] - point) <= 3 * spacing):
@@ -171,7 +169,9 @@ def _coalitions(
     return only_lane(found)
 
 
-def _paths(c: Community, entries: list[int], values: Array, pairs: Pairs, on: On) -> list[Array]:
+def _paths(
+    c: Community, entries: list[int], values: Array, pairs: Pairs, regime: Regime
+) -> list[Array]:
     cells, paths = np.argwhere(pairs.coexist), []
     nearest = {
         int(np.argmin(total((cells - place * values.shape[1]).T ** 2)))
@@ -182,7 +182,7 @@ def _paths(c: Community, entries: list[int], values: Array, pairs: Pairs, on: On
         start = c.starting_from(
             c.n0, _with_pair(c, entries, np.array([[values[0, row]], [values[1, column]]]))
         )
-        path = follow_canonical(start, on, _PATH_STEPS, None, _PATH_ACCURACY)
+        path = follow_canonical(regime, start, _PATH_STEPS, None, _PATH_ACCURACY)
         paths.append(path._readings[np.isfinite(path.times[:, 0]), len(c.n0) :, 0][:, entries])
     return paths
 
@@ -217,28 +217,25 @@ def coexistence(
         raise InputError("coexistence cannot run under jit or vmap.")
     c = prepare(model, params, start)
     needs_traits(c)
-    axes, on, labels = _axes(c, bounds), resolve_on(c, on), c.layout.trait_labels()
+    axes, regime, labels = _axes(c, bounds), regime_for(c, on), c.layout.trait_labels()
     count = whole_number(
-        "points", _POINTS[on != "attractor"] if points is None else points, 3, _MAX_POINTS
+        "points",
+        regime.attempts[0].effort.pair_points if points is None else points,
+        3,
+        _MAX_POINTS,
     )
     entries = [labels.index(label) for label in axes]
     values = np.array(
         [trait_values(c, k, span, count) for k, span in zip(entries, axes.values(), strict=True)]
     )
-    c = _only_these_vary(c, entries)
+    c = c.varying_only(np.isin(np.arange(len(c.x0)), entries))
     names = tuple(axes)
     wanted = np.ones((count, count), dtype=bool)
     fitness, code = np.full((2, count, count), np.nan), None
     if alone := len(entries) == 1:
         cut = Cut.at(c, entries[0])
-        columns = columns_of(
-            c,
-            cut,
-            cut.residents(c, values[0]),
-            cut.phenotypes(c, values[0])[..., None],
-            on,
-            _WINDOWS,
-        )
+        mutants = cut.phenotypes(c, values[0])[..., None]
+        columns = columns_of(cut, _WINDOWS, regime, c, cut.residents(c, values[0]), mutants)
         fitness = np.stack([columns.fitness, columns.fitness.T])
         code = best_status(columns.code)
         block = cut.block
@@ -251,14 +248,15 @@ def coexistence(
         entries = [entries[0], entries[0] + block.width]
         values = np.tile(values, (2, 1))
         names = names * 2
-    pairs = _in_plane(c, entries, values, wanted, on)
+    regime = regime_for(c, on)
+    pairs = _in_plane(c, entries, values, wanted, regime)
     if alone:  # the other half is the mirror image
         mirrored = [np.swapaxes(v if v.ndim == 2 else v[::-1], -1, -2) for v in pairs]
         pairs = Pairs(*[np.where(wanted, v, w) for v, w in zip(pairs, mirrored, strict=True)])
     if code is None:
         code = Status.CONVERGED if pairs.coexist.any() else Status.EXTINCT
-    coalitions = _coalitions(c, entries, values, pairs, on, alone)
-    paths = [] if alone else _paths(c, entries, values, pairs, on)
+    coalitions = _coalitions(c, entries, values, pairs, regime, alone)
+    paths = [] if alone else _paths(c, entries, values, pairs, regime)
     found = Coexistence(
         only_lane(c),
         np.asarray(int(code)),
@@ -267,7 +265,7 @@ def coexistence(
         coalitions,
         paths,
         pairs,
-        [] if alone else _outlines(c, entries, values, pairs, on),
+        [] if alone else _outlines(c, entries, values, pairs, regime),
         tuple(entries),
         names,
     )

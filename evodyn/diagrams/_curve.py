@@ -1,15 +1,26 @@
 """The result of `continuation`."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._engine.lanes import only_lane
+from .._fields import Field, listed, part, shown, variable
 from .._io.names import VARIED, Given
-from .._result import Result, Variables, stacked_results
+from .._numerics.continuation import Branch
+from .._result import Result, stacked_results
 from .._status import Status
 from ..model.community._community import Community
 from ..strategy._strategy import Strategy
+
+CHANGES = (
+    variable("change_value", "change", of=listed("changes", "value", float)),
+    *[
+        variable(f"change_{k}", "change", of=listed("changes", k, object, str))
+        for k in ("what", "before", "after")
+    ],
+)
+_ALONG = "traits", "densities", "kind", "uninvadable", "convergence_stable", "ecologically_stable"
 
 
 class AlongAParameter(Result):
@@ -18,14 +29,16 @@ class AlongAParameter(Result):
     parameter: str
     values: np.ndarray
 
+    _rows = ("point",)
+    _fields: ClassVar[tuple[Field, ...]] = (
+        Field(lambda r: {Given(r.parameter, VARIED): (r._rows, r.values)}),
+    )
+
     def _reason(self) -> str:
         return f"{super()._reason()} It ends at {self.parameter} = {self.values[-1]:.9g}."
 
     def _attributes(self) -> dict[str, str]:
         return {"parameter": self.parameter}
-
-    def _rows(self) -> tuple[str, ...]:
-        return ("point",)
 
 
 class Curve(AlongAParameter):
@@ -42,19 +55,16 @@ class Curve(AlongAParameter):
     strategies: Strategy
     changes: list[dict[str, Any]]
 
+    _shown = shown("parameter", "changes", "values", **{k: f"strategies.{k}" for k in _ALONG})
+    _fields = *AlongAParameter._fields, part("strategies", "point"), *CHANGES
+
     @classmethod
-    def of(
-        cls,
-        c: Community,
-        code: int,
-        parameter: str,
-        points: list[tuple[float, Strategy]],
-        changes: list[dict[str, Any]],
-    ) -> "Curve":
-        values, found = zip(*points, strict=True)
-        stacked = stacked_results(only_lane(found))
-        status: Any = np.asarray(int(code))
-        return cls(only_lane(c), status, parameter, np.array(values), stacked, changes)
+    def of(cls, c: Community, status: Status, parameter: str, branch: Branch) -> "Curve":
+        values = np.array([point.value for point in branch.points])
+        stacked = stacked_results([only_lane(point.found.strategy) for point in branch.points])
+        return cls(
+            only_lane(c), np.asarray(int(status)), parameter, values, stacked, branch.changes
+        )
 
     def _is_answer(self) -> bool:
         # A curve that ends where a morph dies out has been followed as far as it goes.
@@ -62,42 +72,9 @@ class Curve(AlongAParameter):
 
     def _warnings(self) -> list[str]:
         found = self.strategies
-        closed = (found.attractor == "equilibrium") | (found.attractor == "cycle")
-        unstable = np.sum(found.converged & closed & ~found.ecologically_stable)
+        unstable = np.sum(found.converged & found._long_run.closed & ~found.ecologically_stable)
         message = (
             f"At {unstable} of the points the ecological equilibrium or cycle is unstable, but was "
             "assumed."
         )
         return [message] * bool(unstable)
-
-    def _variables(self) -> Variables:
-        variables: Variables = {Given(self.parameter, VARIED): (("point",), self.values)}
-        variables |= {
-            k: (("point", *dims), v) for k, (dims, v) in self.strategies._variables().items()
-        }
-        return variables | change_variables(self.changes)
-
-    def _summary(self) -> dict[str, Any]:
-        found = self.strategies
-        fields = (
-            "traits",
-            "densities",
-            "kind",
-            "uninvadable",
-            "convergence_stable",
-            "ecologically_stable",
-        )
-        along = {name: getattr(found, name) for name in fields}
-        return {"parameter": self.parameter, "changes": self.changes, "values": self.values} | along
-
-
-def change_variables(changes: list[dict[str, Any]]) -> Variables:
-    variables: Variables = {
-        "change_value": (("change",), np.array([c["value"] for c in changes], float))
-    }
-    for key in ("what", "before", "after"):
-        variables[f"change_{key}"] = (
-            ("change",),
-            np.array([str(c[key]) for c in changes], dtype=object),
-        )
-    return variables

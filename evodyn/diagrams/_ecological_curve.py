@@ -6,27 +6,24 @@ import numpy as np
 
 from .._engine.lanes import only_lane
 from .._errors import InputError
-from .._io.names import VARIED, Given
+from .._fields import listed, shown, state, variable
+from .._numerics.continuation import Branch, Point
 from .._progress import doing
-from .._result import Variables, state_variables
-from .._status import AttractorKind, Status
+from .._status import CURVE_ENDS, AttractorKind, Status
 from .._types import Array, BySpecies
 from ..ecology._attractor import attractor_from_start
+from ..ecology._densities import nudged
 from ..ecology._kernels import WINDOW
-from ..ecology._long_run import Regime
+from ..ecology._long_run import LongRun
 from ..ecology._orbit import Spread
-from ..ecology._residents import locate
-from ..ecology.continuation._bifurcations import Branch, follow_branch
 from ..ecology.continuation._cycles import follow_cycles
-from ..ecology.continuation._system import Branches, Point
+from ..ecology.continuation._system import SteadyStates
 from ..model._model import Model
 from ..model.community._community import Community
-from ..model.community._conserved_totals import laws_of
-from ..strategy._solve import nudged
-from ._curve import AlongAParameter, change_variables
+from ..selection._regimes import regime_for
+from ._curve import CHANGES, AlongAParameter
 
 _STEPS = 8 * WINDOW  # in which to find the attractor; close to a bifurcation it stays undecided
-_STATUSES = {"range": Status.CONVERGED, "runaway": Status.DIVERGED, "too-long": Status.MAX_STEPS}
 
 
 class _Cycles(NamedTuple):
@@ -43,12 +40,12 @@ class _Cycles(NamedTuple):
     @classmethod
     def of(cls, cycles: list[Branch], missed: list[float], size: int) -> "_Cycles":
         points = [point for cycle in cycles for point in cycle.points]
-        spreads = np.reshape([point.spread() for point in points], (len(points), 3, size))
+        spreads = np.reshape([point.found.spread() for point in points], (len(points), 3, size))
         return cls(
             np.repeat(np.arange(len(cycles)), [len(cycle.points) for cycle in cycles]),
             np.array([point.value for point in points]),
-            np.array([not point.character.unstable for point in points], bool),
-            np.array([point.period for point in points]),
+            np.array([not point.found.character.unstable for point in points], bool),
+            np.array([point.found.period for point in points]),
             Spread(*spreads.swapaxes(0, 1)),
             np.array([cycle.end for cycle in cycles], object),
             np.array(missed),
@@ -74,6 +71,24 @@ class EcologicalCurve(AlongAParameter):
     _kinds: Array
     _spread: Spread
     _cycles: _Cycles
+
+    _shown = shown("parameter", "changes", "values", "densities", "stable", "attractor", "cycles")
+    _fields = (
+        *AlongAParameter._fields,
+        state("", "point", n="_n"),
+        *[state(f"_{k}", "point", n=f"_spread.{k}") for k in Spread._fields],
+        *[state(f"_cycle_{k}", "cycle_point", n=f"_cycles.spread.{k}") for k in Spread._fields],
+        *[variable(f"cycle_{k}", "cycle_point", of=f"_cycles.{k}") for k in _Cycles._fields[:4]],
+        variable("stable", "point"),
+        variable("attractor", "point"),
+        *CHANGES,
+        variable(
+            "change_cycle",
+            "change",
+            of=listed("changes", "cycle", int, lambda k: -1 if k is None else k),
+        ),
+        variable("cycle_end", "cycle", of="_cycles.ends"),
+    )
 
     @property
     def densities(self) -> BySpecies:
@@ -104,21 +119,19 @@ class EcologicalCurve(AlongAParameter):
         `"long-period"`, where the period grows while the parameter stands, as at a homoclinic loop
         or a canard; `"runaway"`; `"too-long"`; or `"lost"`.
         """
-        every, found = self._cycles, []
+        every, found, names = self._cycles, [], ("densities", "minima", "maxima")
         for k, end in enumerate(every.ends):
             own = every.branch == k
-            found.append(
-                {
-                    "values": every.value[own],
-                    "stable": every.stable[own],
-                    "period": every.period[own],
-                }
-                | {
-                    name: self._layout.densities(n[own])
-                    for name, n in zip(("densities", "minima", "maxima"), every.spread, strict=True)
-                }
-                | {"end": end}
-            )
+            n = {
+                name: self._layout.densities(v[own])
+                for name, v in zip(names, every.spread, strict=True)
+            }
+            along = {
+                "values": every.value[own],
+                "stable": every.stable[own],
+                "period": every.period[own],
+            }
+            found.append(along | n | {"end": end})
         return found
 
     def _warnings(self) -> list[str]:
@@ -134,45 +147,22 @@ class EcologicalCurve(AlongAParameter):
         )
         return [message] * bool(values)
 
-    def _variables(self) -> Variables:
-        rows = self._rows()
-        variables: Variables = {Given(self.parameter, VARIED): (rows, self.values)}
-        variables |= state_variables(self._layout, rows, n=self._n)
-        for name, n in self._spread._asdict().items():
-            variables |= state_variables(self._layout, rows, f"_{name}", n=n)
-        for name, n in self._cycles.spread._asdict().items():
-            variables |= state_variables(self._layout, ("cycle_point",), f"_cycle_{name}", n=n)
-        for name in ("branch", "value", "stable", "period"):
-            variables[f"cycle_{name}"] = (("cycle_point",), getattr(self._cycles, name))
-        places = [-1 if change["cycle"] is None else change["cycle"] for change in self.changes]
-        return (
-            variables
-            | {"stable": (rows, self.stable), "attractor": (rows, self.attractor)}
-            | change_variables(self.changes)
-            | {"change_cycle": (("change",), np.array(places, int))}
-            | {"cycle_end": (("cycle",), self._cycles.ends)}
-        )
-
-    def _summary(self) -> dict[str, Any]:
-        names = "parameter", "changes", "values", "densities", "stable", "attractor", "cycles"
-        return {name: getattr(self, name) for name in names}
-
 
 @doing("following the attractors")
-def _attractor_beside(point: Point) -> tuple[Array, Regime, Spread]:
+def _attractor_beside(point: Point) -> tuple[Array, LongRun, Spread]:
     """The mean densities, and the attractor beside them with its spread."""
-    (c, n), own = point.orbit[:2], point.spread()
-    if not point.character.unstable:
-        return own.mean, point.character.regime, own
+    (c, n), own = point.found.guess[:2], point.found.spread()
+    if not point.found.character.unstable:
+        return own.mean, point.found.character.long_run, own
     found = attractor_from_start(c.starting_from(nudged(n), c.x0), _STEPS)
-    return own.mean, found._regime, Spread(*[v[: len(n), 0] for v in found._spread])
+    return own.mean, found._long_run, Spread(*[v[: len(n), 0] for v in found._spread])
 
 
 def _at_the_edges(
-    branches: Branches, main: Branch, beside: list[Regime]
-) -> list[tuple[float, Regime]]:
+    states: SteadyStates, main: Branch, beside: list[LongRun]
+) -> list[tuple[float, LongRun]]:
     """The attractors that are reached there from the model's start, and from the curve."""
-    edges = [(v, attractor_from_start(branches.at(v), _STEPS)._regime) for v in branches.bounds]
+    edges = [(v, attractor_from_start(states.at(v), _STEPS)._long_run) for v in states.bounds]
     ends = (0, -1) if main.end == "range" else (0,)
     return edges + [(main.points[k].value, beside[k]) for k in ends]
 
@@ -202,17 +192,17 @@ def ecological_curve(
             "With noise there is no equilibrium or cycle to follow. "
             "Use ed.sweep with job='attractor'."
         )
-    regime = locate(c, c.n0, c.x0, "equilibrium" if c.definition.autonomous else "attractor")
-    typical = np.maximum(c.layout.totals(regime.n), c.layout.totals(c.n0))
+    long_run = regime_for(c, "equilibrium", or_attractor=True).at_start(c)
+    typical = np.maximum(c.layout.totals(long_run.n), c.layout.totals(c.n0))
     typical, turns = np.where(typical > 0, typical, typical.max()), int(not c.definition.autonomous)
-    branches = Branches(model, name, bounds, laws_of(c), typical, turns)
-    towards = np.append(0 * regime.n, [0.0, bounds[1] - bounds[0]])
-    first = branches.at_value(np.append(regime.n, [0.0, bounds[0]]), towards)
+    states = SteadyStates(name, bounds, model, c, typical, turns)
+    towards = np.append(0 * long_run.n, [0.0, bounds[1] - bounds[0]])
+    first = states.at_value(np.append(long_run.n, [0.0, bounds[0]]), towards)
     if first is None:
-        return _without_a_start(c, regime.code.item() or Status.NO_EQUILIBRIUM, name, bounds[0])
-    main = follow_branch(branches, first, count)
+        return _without_a_start(c, long_run.code.item() or Status.NO_EQUILIBRIUM, name, bounds[0])
+    main = states.follow(first, count)
     n, beside, spreads = map(list, zip(*map(_attractor_beside, main.points), strict=True))
-    cycles, missed = follow_cycles(branches, main, _at_the_edges(branches, main, beside), count)
+    cycles, missed = follow_cycles(states, main, _at_the_edges(states, main, beside), count)
     changes = [
         change.described() | {"cycle": place}
         for place, branch in [(None, main), *enumerate(cycles)]
@@ -220,13 +210,13 @@ def ecological_curve(
     ]
     return EcologicalCurve(
         only_lane(c),
-        np.asarray(int(_STATUSES.get(main.end, Status.STALLED))),
+        np.asarray(int(CURVE_ENDS.get(main.end, Status.STALLED))),
         name,
         np.array([point.value for point in main.points]),
-        np.array([not point.character.unstable for point in main.points]),
+        np.array([not point.found.character.unstable for point in main.points]),
         changes,
         np.array(n),
-        np.array([regime.kind[0] for regime in beside]),
+        np.array([long_run.kind[0] for long_run in beside]),
         Spread(*np.swapaxes(spreads, 0, 1)),
         _Cycles.of(cycles, missed, len(c.n0)),
     )

@@ -10,6 +10,7 @@ from ..ecology._orbit import DEFAULT_WINDOWS
 from ..model.traits._constraints import obeys
 from ..selection._fitness import mutant_fitness
 from ..selection._invasion import InvasionFitness
+from ..selection._regimes import AnyAttractor
 from ..strategy._strategy import Strategy, traits_of
 from ._cut import Cut
 from ._pip import MAX_POINTS, trait_values
@@ -35,7 +36,10 @@ def landscape(
             "landscape needs one strategy that has converged, from ed.find_ess or ed.classify."
         )
     found = one_lane(strategy)
-    c, regime = found._community.starting_from(found._regime.n, traits_of(found)), found._regime
+    c, regime = (
+        found._community.starting_from(found._long_run.n, traits_of(found)),
+        AnyAttractor.of(found._long_run),
+    )
     labels = c.layout.trait_labels()
     one_of("trait", trait := trait or labels[0], labels)
     cut = Cut.at(c, index := labels.index(trait))
@@ -44,7 +48,7 @@ def landscape(
     )
     value, error = mutant_fitness(c, cut.block, mutants[..., None], c.x0, regime, DEFAULT_WINDOWS)
     value = np.where(obeys(c, cut.block, mutants[..., None], c.x0), value, np.nan)[:, 0]
-    named = {f"{cut.block.name}.{name}": v for name, v in cut.block.named(mutants.T).items()}
+    named = {cut.block.name: cut.block.named(mutants.T)}
     kept = only_lane((c, np.array([Status.CONVERGED]), regime))
     places = cut.block.by_trait(c.x0)[(index - cut.block.first_trait) % cut.block.width, :, 0]
     return deliver(InvasionFitness(*kept, value, error[:, 0], named, places), True)

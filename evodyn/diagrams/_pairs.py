@@ -5,8 +5,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engine.records import static
-from .._numerics.contours import padded
-from .._result import Result, Variables
+from .._fields import ROWS, axes, listed, shown, variable
+from .._numerics.contours import stacked_lines
+from .._result import Result
 from .._types import Array
 from ..strategy._strategy import Strategy, traits_of
 
@@ -16,7 +17,7 @@ class Pairs(NamedTuple):
 
     coexist: Array
     stable: Array
-    fluctuates: Array
+    differentiable: Array
     densities: Array
     gradient: Array
     curvature: Array
@@ -45,6 +46,27 @@ class Coexistence(Result):
     _entries: tuple[int, ...] = static()
     traits: tuple[str, ...] = static()
 
+    _rows = "first", "second"
+    _shown = shown("traits", coexisting_share=lambda r: r.coexist.mean(), coalitions="_coalitions")
+    _fields = (
+        axes("values"),
+        *[variable(k, "resident", ROWS) for k in ("fitness", "densities", "gradient", "curvature")],
+        variable("trait", "resident", of=lambda r: np.array(r.traits, dtype=object)),
+        variable("variance", "resident", of=lambda r: r._community.space.variance[[*r._entries]]),
+        variable("coexist", ROWS),
+        variable("ecologically_stable", ROWS, of="_pairs.stable"),
+        variable("coalition_traits", "coalition", "resident", of="_points"),
+        variable("coalition_kind", "coalition", of=listed("_coalitions", "kind")),
+        variable("path_traits", "path", "step", "resident", of=lambda r: stacked_lines(r.paths)),
+        variable(
+            "outline_points",
+            "outline",
+            "outline_point",
+            "resident",
+            of=lambda r: stacked_lines(r._outlines),
+        ),
+    )
+
     @property
     def coexist(self) -> Array:
         """Where both persist. For one species, each must also invade the other."""
@@ -71,39 +93,15 @@ class Coexistence(Result):
             f"For {unstable} of the pairs the equilibrium is unstable, but was assumed."
         ] * bool(unstable)
 
-    def _rows(self) -> tuple[str, ...]:
-        return ("first", "second")
-
+    @property
     def _points(self) -> Array:
         return np.reshape(
-            [traits_of(found)[list(self._entries)] for found in self.coalitions], (-1, 2)
+            [traits_of(found)[[*self._entries]] for found in self.coalitions], (-1, 2)
         )
 
-    def _variables(self) -> Variables:
-        rows, variance = self._rows(), self._community.space.variance[list(self._entries)]
-        variables: Variables = {row: ((row,), v) for row, v in zip(rows, self.values, strict=True)}
-        variables |= {
-            k: (("resident", *rows), getattr(self, k))
-            for k in ("fitness", "densities", "gradient", "curvature")
-        }
-        return variables | {
-            "trait": (("resident",), np.array(self.traits, dtype=object)),
-            "variance": (("resident",), variance),
-            "coexist": (rows, self.coexist),
-            "ecologically_stable": (rows, self._pairs.stable),
-            "coalition_traits": (("coalition", "resident"), self._points()),
-            "coalition_kind": (
-                ("coalition",),
-                np.array([v.kind for v in self.coalitions], dtype=object),
-            ),
-            "path_traits": (("path", "step", "resident"), padded(self.paths)),
-            "outline_points": (("outline", "outline_point", "resident"), padded(self._outlines)),
-        }
-
-    def _summary(self) -> dict[str, Any]:
-        listed = zip(self._points(), self.coalitions, strict=True)
-        return {
-            "traits": list(self.traits),
-            "coexisting_share": self.coexist.mean(),
-            "coalitions": [{"values": point, "kind": found.kind} for point, found in listed],
-        }
+    @property
+    def _coalitions(self) -> list[dict[str, Any]]:
+        return [
+            {"values": v, "kind": found.kind}
+            for v, found in zip(self._points, self.coalitions, strict=True)
+        ]

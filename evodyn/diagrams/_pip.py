@@ -9,11 +9,11 @@ from .._engine.drivers import when
 from .._engine.lanes import is_traced, one_lane, only_lane, under_trace, xp
 from .._engine.records import static
 from .._errors import InputError, one_of, whole_number
-from .._result import Result, Variables, deliver, verb
-from .._status import AttractorKind, Status, best_status
+from .._fields import ROWS, axes, listed, shown, variable
+from .._result import Result, deliver, verb
+from .._status import MAY_FLUCTUATE, AttractorKind, Status, best_status
 from .._types import Array, On, Params, Phenotypes, Traits
 from ..ecology._kernels import WINDOW
-from ..ecology._residents import resolve_on
 from ..model._model import Model
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
@@ -21,6 +21,8 @@ from ..model.community._kernels import pairwise_fitness
 from ..model.traits._constraints import obeys
 from ..selection._fitness import mutant_fitness
 from ..selection._invasion import needs_traits, windows_for
+from ..selection._regime import Regime
+from ..selection._regimes import regime_for
 from ._cut import Cut, edges_of_viability, integer_rests, residents_at, singular_points
 
 MAX_POINTS = 5000
@@ -28,10 +30,20 @@ _WORTH_A_BATCH = 200  # residents; fewer do not repay compiling wide kernels
 INVADES = 1e-12  # a smaller fitness is rounding error
 
 
+# A batch from vmap has none of these.
+_OF_ONE_PLOT = (
+    variable("viable_range", "range", "end", of="viable_ranges"),
+    axes(lambda r: [r.values] * 2),
+    variable("singular_value", "singular_point", of=listed("singular_points", "value", float)),
+    variable("singular_kind", "singular_point", of=listed("singular_points", "kind")),
+)
+
+
 class Columns(NamedTuple):
     code: Array
     kind: Array
     stable: Array
+    assumed: Array
     fitness: Array
     error: Array
 
@@ -48,6 +60,23 @@ class InvasibilityPlot(Result):
     _columns: Columns
     trait: str = static()
     _on: On = static()
+
+    _rows = "resident", "mutant"
+    _shown = shown(
+        "trait",
+        range=lambda r: r.values[[0, -1]],
+        residents="_statuses",
+        singular_points="singular_points",
+    )
+    _fields = (
+        variable("trait", of=lambda r: np.full(np.shape(r._code), r.trait, dtype=object)),
+        *[variable(name, ROWS) for name in ("fitness", "standard_error", "mutually_invasible")],
+        variable("resident_status", "resident", of=lambda r: Status.words(r._columns.code)),
+        variable("attractor", "resident", of=lambda r: AttractorKind.words(r._columns.kind)),
+        variable("ecologically_stable", "resident", of="_columns.stable"),
+        variable("values", "resident", given=lambda r: np.ndim(r._code) or None),
+        *[field._replace(given=lambda r: not np.ndim(r._code) or None) for field in _OF_ONE_PLOT],
+    )
 
     @property
     def fitness(self) -> Array:
@@ -74,7 +103,7 @@ class InvasibilityPlot(Result):
             return integer_rests(values, np.asarray(self.fitness))
         viable = np.asarray(self._columns.code) == Status.CONVERGED
         with np.errstate(all="ignore"):
-            return singular_points(c, Cut.at(c, index), values, viable, self._on)
+            return singular_points(c, Cut.at(c, index), values, viable, regime_for(c, self._on))
 
     @functools.cached_property
     def viable_ranges(self) -> np.ndarray:
@@ -89,67 +118,29 @@ class InvasibilityPlot(Result):
         )
         if not self._layout.discrete[index]:
             with np.errstate(all="ignore"):
-                inner = edges_of_viability(c, Cut.at(c, index), inner, outer, self._on)
+                inner = edges_of_viability(
+                    c, Cut.at(c, index), inner, outer, regime_for(c, self._on)
+                )
         return inner.reshape(2, -1).T
 
     def _warnings(self) -> list[str]:
-        code, kind, stable, *_ = self._columns
-        unstable = np.sum(
-            (code == Status.CONVERGED.value) & (kind == AttractorKind.EQUILIBRIUM.value) & ~stable
-        )
+        unstable = np.sum((self._columns.code == Status.CONVERGED) & self._columns.assumed)
         message = f"For {unstable} of the residents the equilibrium is unstable, but was assumed."
         return [message] * bool(unstable)
 
-    def _rows(self) -> tuple[str, ...]:
-        return ("resident", "mutant")
-
-    def _variables(self) -> Variables:
-        rows, columns = self._rows(), self._columns
-        axes = {row: ((row,), self.values) for row in rows}
-        variables: Variables = {
-            "trait": ((), np.full(np.shape(self._code), self.trait, dtype=object)),
-            "fitness": (rows, self.fitness),
-            "standard_error": (rows, self.standard_error),
-            "mutually_invasible": (rows, self.mutually_invasible),
-            "resident_status": (rows[:1], Status.words(columns.code)),
-            "attractor": (rows[:1], AttractorKind.words(columns.kind)),
-            "ecologically_stable": (rows[:1], columns.stable),
-        }
-        if np.ndim(self._code):
-            return variables | {"values": (("resident",), self.values)}
-        points = self.singular_points
-        variables["viable_range"] = (("range", "end"), self.viable_ranges)
-        return (
-            variables
-            | axes
-            | {
-                "singular_value": (
-                    ("singular_point",),
-                    np.array([p["value"] for p in points], dtype=float),
-                ),
-                "singular_kind": (
-                    ("singular_point",),
-                    np.array([p["kind"] for p in points], dtype=object),
-                ),
-            }
+    @property
+    def _statuses(self) -> dict[str, int]:
+        return dict(
+            zip(*np.unique(Status.words(self._columns.code), return_counts=True), strict=True)
         )
-
-    def _summary(self) -> dict[str, Any]:
-        words, counts = np.unique(Status.words(self._columns.code), return_counts=True)
-        return {
-            "trait": self.trait,
-            "range": [self.values[0], self.values[-1]],
-            "residents": dict(zip(words, counts, strict=True)),
-            "singular_points": self.singular_points,
-        }
 
 
 def columns_of(
-    c: Community, cut: Cut, x: Traits, mutants: Phenotypes, on: On, windows: int
+    cut: Cut, windows: int, regime: Regime, c: Community, x: Traits, mutants: Phenotypes
 ) -> Columns:
     """One lane for each resident."""
-    block, (regime, code) = cut.block, residents_at(c, x, on)
-    if regime.at_rest and c.equations.in_batch and not block.stages:  # all mutants in one call
+    block, (regime, code) = cut.block, residents_at(c, x, regime)
+    if c.equations.in_batch and not block.stages:  # all mutants in one call
         fitness, error = pairwise_fitness(c, block, mutants, regime.n, x), np.zeros((1, 1))
     else:
         fitness, error = mutant_fitness(c, block, mutants, x, regime, windows)
@@ -158,7 +149,8 @@ def columns_of(
         known = known & obeys(c, block, mutants, x)
     if under_trace() or not known.all():
         fitness = xp.where(known, fitness, np.nan)
-    return Columns(code, regime.kind, regime.stable, fitness, xp.broadcast_to(error, fitness.shape))
+    error = xp.broadcast_to(error, fitness.shape)
+    return Columns(code, regime.kind, regime.stable, regime.assumed, fitness, error)
 
 
 def trait_values(c: Community, index: int, bounds: tuple[float, float] | None, points: int) -> Any:
@@ -209,30 +201,27 @@ def pip(
     """
     c = prepare(model, params, start)
     needs_traits(c)
-    labels, on = c.layout.trait_labels(), resolve_on(c, on)
+    labels, (regime, *later) = c.layout.trait_labels(), regime_for(c, on).attempts
     trait = labels[0] if trait is None else trait
     one_of("trait", trait, labels)
     index, windows = labels.index(trait), windows_for(samples)
     values = trait_values(c, index, bounds, whole_number("points", points, 2, MAX_POINTS))
     cut = Cut.at(c, index)
     x = cut.residents(c, values)
-    given = c, x, cut.phenotypes(c, values)[..., None]
-    if on == "attractor":
-        columns = columns_of(c, cut, *given[1:], on, windows)
-    else:
-        batch = c.batched() if len(values) >= _WORTH_A_BATCH else c
-        columns = columns_of(batch, cut, *given[1:], "equilibrium", windows)
-    unstable = (columns.code == Status.CONVERGED) & ~columns.stable
-    if on == "auto" and under_trace():
-        code = xp.where(unstable, Status.UNSTABLE, columns.code)
-        columns = columns._replace(code=code, fitness=xp.where(unstable, np.nan, columns.fitness))
-    elif on == "auto":
-        pending = unstable | (columns.code == Status.NO_EQUILIBRIUM)
-        columns = when(
-            pending, lambda c, *v: columns_of(c, cut, *v, "auto", windows), given, columns
-        )
-        on = "auto" if pending.any() else "equilibrium"
+    measure, mutants = (
+        functools.partial(columns_of, cut, windows),
+        cut.phenotypes(c, values)[..., None],
+    )
+    wide = regime.effort.cheap and len(values) >= _WORTH_A_BATCH
+    columns = measure(regime, c.batched(wide), x, mutants)
+    for attempt in [] if under_trace() else later:
+        pending = MAY_FLUCTUATE.has(columns.code)
+        columns = when(pending, measure, (attempt, c, x, mutants), columns)
+        regime = attempt if pending.any() else regime
     columns = Columns(*[part.T for part in columns])
     return deliver(
-        InvasibilityPlot(only_lane(c), best_status(columns.code), values, columns, trait, on), throw
+        InvasibilityPlot(
+            only_lane(c), best_status(columns.code), values, columns, trait, regime.name
+        ),
+        throw,
     )

@@ -10,21 +10,21 @@ from .._numerics.contours import Crossing, Crossings
 from .._progress import doing
 from .._status import Status
 from .._types import Array
-from ._outcomes import NO_ANSWER, Judge, Outcome
+from ._outcomes import NO_ANSWER, Judge, Labelled
 
 _BEYOND = 0.01  # of an edge: clear of a curve, beside which a search from the start is slow
 _MOST_ON_AN_EDGE = 3  # crossings
 
 
-def _rank(found: Outcome, words: np.ndarray) -> Array:
+def _rank(found: Labelled, words: np.ndarray) -> Array:
     """A curve is approached from the side with an answer, and with more species."""
     return (found.code == Status.CONVERGED) * 2.0 + (words != NO_ANSWER) - found.gone.mean(axis=0)
 
 
 @doing("following the curves")
 def _approach(
-    judge: Judge, ends: Array, near: Outcome, words: np.ndarray, finest: float
-) -> tuple[Array, Outcome]:
+    judge: Judge, ends: Array, near: Labelled, words: np.ndarray, finest: float
+) -> tuple[Array, Labelled]:
     """How far along each edge the verdict at its start holds, and the residents there."""
     share, step = np.zeros(len(words)), np.full(len(words), 0.5)
     near, bracketed = jax.tree.map(np.array, with_lanes(near, len(words))), share > 0
@@ -41,12 +41,12 @@ def _approach(
     return np.where(share < 1, np.minimum(share + step, 1), np.inf), near
 
 
-def _update(whole: Outcome, lanes: Array, new: Outcome, source: Array) -> None:
+def _update(whole: Labelled, lanes: Array, new: Labelled, source: Array) -> None:
     for table, part in zip(jax.tree.leaves(whole), jax.tree.leaves(new), strict=True):
         table[..., lanes] = part[..., source]
 
 
-def _just_beyond(judge: Judge, places: Array, reached: Outcome) -> tuple[Outcome, np.ndarray]:
+def _just_beyond(judge: Judge, places: Array, reached: Labelled) -> tuple[Labelled, np.ndarray]:
     """Continued across the curve, or else afresh."""
     found, said = judge.at(places, reached)
     found, lanes = jax.tree.map(np.array, found), np.flatnonzero(found.code != Status.CONVERGED)

@@ -1,26 +1,27 @@
 """`attractor` and `equilibrium`: what the populations do in the long run at fixed traits."""
 
 from collections.abc import Sequence
-from typing import Any, overload
+from typing import Any, ClassVar, overload
 
 import numpy as np
 
 from .._engine.lanes import choose, only_lane, under_trace, xp
 from .._errors import InputError, whole_number
-from .._result import Result, Variables, deliver, state_variables, verb
+from .._fields import Field, all_readings, shown, variable
+from .._result import Result, deliver, verb
 from .._status import AttractorKind, Status
 from .._types import Array, BySpecies, ByTrait, Params
 from ..model._model import Model
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
 from ..model.community._readings import split_readings
-from ._attractor_search import DEFAULT_STEPS, find_attractor
+from ._attractor_search import ATTRACTOR_STEPS, find_attractor
 from ._densities import extinct_species
 from ._equilibrium import newton
 from ._kernels import WINDOW
-from ._long_run import Regime, resting, spectrum
-from ._orbit import Spread, orbit_spread
-from ._residents import at_equilibrium
+from ._long_run import LongRun, resting, spectrum
+from ._orbit import Spread, orbit_spread, spread_at_rest
+from ._settling import at_equilibrium
 
 MAX_STARTS = 1000
 _SCATTER = -2, 0.7  # powers of ten, by which scattered starts differ from the model's
@@ -30,24 +31,35 @@ _SAME = 1e-6  # relative difference of two periods, or of two exact averages
 # Averages on an open orbit are only as good as the sample. These are shares of its range.
 _SAMPLING_ERROR = {"equilibrium": 0, "cycle": 1e-4, "quasiperiodic": 2e-3}
 _ROUGH_SAMPLING_ERROR = 0.03
+SPREAD = [all_readings(f"_{name}", of=f"_spread.{name}") for name in Spread._fields]
 
 
 class Resident(Result):
     """The base of results that describe residents on their attractor."""
 
-    _regime: Regime
+    _long_run: LongRun
     _spread: Spread
     _spectrum: Array
+
+    _fields: ClassVar[tuple[Field, ...]] = (
+        *SPREAD,
+        variable("attractor", of="_long_run.kind_name"),
+        variable("ecologically_stable", of="_long_run.stable"),
+        variable("period"),
+        variable("lyapunov_exponents", "exponent"),
+        variable("eigenvalues_real", "eigenvalue", of="_spectrum.real"),
+        variable("eigenvalues_imag", "eigenvalue", of="_spectrum.imag"),
+    )
 
     @property
     def densities(self) -> BySpecies:
         """By species, one entry per morph: the time mean where they fluctuate."""
-        return self._layout.densities(self._spread.mean[..., : self._regime.n.shape[-1]])
+        return self._layout.densities(self._spread.mean[..., : self._long_run.n.shape[-1]])
 
     @property
     def traits(self) -> ByTrait:
         """By species and trait, one entry per morph."""
-        return self._layout.traits(self._spread.mean[..., self._regime.n.shape[-1] :])
+        return self._layout.traits(self._spread.mean[..., self._long_run.n.shape[-1] :])
 
     @property
     def observables(self) -> dict[str, Array]:
@@ -57,7 +69,7 @@ class Resident(Result):
     @property
     def period(self) -> Array:
         """The period of a cycle. NaN for anything else."""
-        return self._regime.period
+        return self._long_run.period
 
     @property
     def eigenvalues(self) -> Array:
@@ -67,86 +79,57 @@ class Resident(Result):
     @property
     def lyapunov_exponents(self) -> Array:
         """The four largest, per generation or unit of time."""
-        regime, values = self._regime, self._spectrum[..., : self._regime.exponents.shape[-1]]
-        is_cycle = (regime.kind == AttractorKind.CYCLE)[..., None]
+        long_run, values = self._long_run, self._spectrum[..., : self._long_run.exponents.shape[-1]]
+        is_cycle = (long_run.kind == AttractorKind.CYCLE)[..., None]
         with np.errstate(all="ignore"):
-            exact = xp.log(xp.abs(values)) / xp.where(is_cycle, regime.period[..., None], 1.0)
+            exact = xp.log(xp.abs(values)) / xp.where(is_cycle, long_run.period[..., None], 1.0)
         if self._community.continuous:
             exact = xp.where(is_cycle, exact, values.real)
-        return xp.where(regime.closed[..., None], exact, regime.exponents)
-
-    def _attractor_kind(self) -> Any:
-        return AttractorKind.words(self._regime.kind)
+        return xp.where(long_run.closed[..., None], exact, long_run.exponents)
 
     def _reason(self) -> str:
-        gone = extinct_species(self._community, self._regime.n)
+        gone = extinct_species(self._community, self._long_run.n)
         named = f" Lost: {', '.join(gone)}." if gone and self._code == Status.EXTINCT else ""
         return super()._reason() + named
-
-    def _variables(self) -> Variables:
-        variables = spread_variables(self._community, self._spread, np.ndim(self._code))
-        return variables | {
-            "attractor": ((), self._attractor_kind()),
-            "ecologically_stable": ((), self._regime.stable),
-            "period": ((), self.period),
-            "lyapunov_exponents": (("exponent",), self.lyapunov_exponents),
-            "eigenvalues_real": (("eigenvalue",), self._spectrum.real),
-            "eigenvalues_imag": (("eigenvalue",), self._spectrum.imag),
-        }
-
-
-def spread_variables(c: Community, spread: Spread, batch_rank: int) -> Variables:
-    variables: Variables = {}
-    for name, values in spread._asdict().items():
-        parts = split_readings(c, np.asarray(values))
-        variables |= state_variables(c.layout, (), f"_{name}", **parts, batch_rank=batch_rank)
-    return variables
 
 
 class Attractor(Resident):
     """The long-run behaviour of the populations at fixed traits."""
 
+    _shown = shown("kind", "stable", "densities", "period", "lyapunov_exponents")
+
     @property
     def kind(self) -> Any:
         """`"equilibrium"`, `"cycle"`, `"quasiperiodic"`, `"chaos"`, `"stochastic"`, `"extinction"`,
         `"divergence"`, `"undecided"` for a slow transient, or `"none"` if the model failed."""
-        return self._attractor_kind()
+        return self._long_run.kind_name
 
     @property
     def stable(self) -> Array:
         """Whether it attracts. A neutral cycle or an unstable equilibrium does not."""
-        return self._regime.stable
+        return self._long_run.stable
 
     @property
     def state(self) -> BySpecies:
         """One point on it, which can be passed as a `start`."""
-        return self._layout.densities(self._regime.n)
+        return self._layout.densities(self._long_run.n)
 
     def _is_answer(self) -> bool:
-        return bool(self._regime.kind != AttractorKind.NONE)
-
-    def _summary(self) -> dict[str, Any]:
-        return {
-            "kind": self.kind,
-            "stable": self.stable,
-            "densities": self.densities,
-            "period": self.period,
-            "lyapunov_exponents": self.lyapunov_exponents,
-        }
+        return bool(self._long_run.kind != AttractorKind.NONE)
 
 
-def _describe(c: Community, regime: Regime) -> Attractor:
-    spread = orbit_spread(c, c.x0, regime, _WINDOWS)
-    known = regime.usable | (regime.kind == AttractorKind.UNDECIDED)
+def _describe(c: Community, long_run: LongRun, spread: Spread) -> Attractor:
+    known = long_run.usable | (long_run.kind == AttractorKind.UNDECIDED)
     spread = choose(known, spread, Spread(*[spread.mean * np.nan] * 3))
-    kind = xp.where(regime.code == Status.EXTINCT, AttractorKind.EXTINCTION, regime.kind)
-    kept = regime.known_at_rest(False).but(kind=kind)
-    return Attractor(c, regime.code, kept, spread, spectrum(c, regime))
+    kind = xp.where(long_run.code == Status.EXTINCT, AttractorKind.EXTINCTION, long_run.kind)
+    kept = long_run.but(kind=kind)
+    return Attractor(c, long_run.code, kept, spread, spectrum(c, long_run))
 
 
 def attractor_from_start(c: Community, steps: Any) -> Attractor:
     # The survivors of an extinction are followed too, so that their densities mean something.
-    return _describe(c, find_attractor(c, c.n0, c.x0, 0.0, steps, np.zeros(len(c.n0), dtype=bool)))
+    found = find_attractor(c, c.n0, c.x0, 0.0, steps, np.zeros(len(c.n0), dtype=bool))
+    return _describe(c, found, orbit_spread(c, c.x0, found, _WINDOWS))
 
 
 @overload
@@ -176,7 +159,7 @@ def attractor(
     params: Params | None = None,
     start: Params | None = None,
     starts: int | Sequence[Params] | None = None,
-    steps: int = DEFAULT_STEPS,
+    steps: int = ATTRACTOR_STEPS,
     throw: bool = True,
 ) -> Attractor | list[Attractor]:
     """Find what the populations settle on, with the traits held at their start.
@@ -225,7 +208,7 @@ def _same_attractor(a: Attractor, b: Attractor) -> bool:
     return bool(np.all((np.abs(one - other) <= slack) | (np.isnan(one) & np.isnan(other))))
 
 
-def _nearest_equilibrium(c: Community) -> Regime:
+def _nearest_equilibrium(c: Community) -> LongRun:
     root = newton(c, c.n0, c.x0, may_drop=False)
     return resting(c, root, xp.where(root.solved, Status.CONVERGED, Status.NO_EQUILIBRIUM))
 
@@ -252,15 +235,15 @@ def equilibrium(
     c = prepare(model, params, start)
     if not c.definition.autonomous:
         raise InputError("With noise or seasons there is no equilibrium. Use ed.attractor.")
-    regime = _nearest_equilibrium(c) if near_start else at_equilibrium(c, c.n0, c.x0)
-    if not (near_start or under_trace()) and regime.usable and _is_one_of_many(c, regime):
-        reached = attractor_from_start(c, DEFAULT_STEPS)
-        if reached._regime.usable and np.all(reached._spread.min == reached._spread.max):
+    long_run = _nearest_equilibrium(c) if near_start else at_equilibrium(c, c.n0, c.x0)
+    if not (near_start or under_trace()) and long_run.usable and _is_one_of_many(c, long_run):
+        reached = attractor_from_start(c, ATTRACTOR_STEPS)
+        if reached._long_run.usable and np.all(reached._spread.min == reached._spread.max):
             return deliver(only_lane(reached), throw)
-    return deliver(only_lane(_describe(c, regime)), throw)
+    return deliver(only_lane(_describe(c, long_run, spread_at_rest(c, c.x0, long_run.n))), throw)
 
 
-def _is_one_of_many(c: Community, regime: Regime) -> bool:
+def _is_one_of_many(c: Community, long_run: LongRun) -> bool:
     """As at the end of an epidemic. Only the path then says which of them is reached."""
-    rates = np.abs(spectrum(c, regime) - (not c.continuous))
-    return bool(np.any(rates <= _STILL * np.abs(regime.matrix).max()))
+    rates = np.abs(spectrum(c, long_run) - (not c.continuous))
+    return bool(np.any(rates <= _STILL * np.abs(long_run.matrix).max()))

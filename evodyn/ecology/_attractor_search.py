@@ -1,5 +1,6 @@
 """Finding out what the populations settle on, in rounds that double in length."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,16 +15,16 @@ from ..model.community._equations import DENSITY_FLOOR
 from ..model.environment._memory import settled_memory
 from ._averages import Averages, name_orbit, observe
 from ._chart import linearise, move, offset, restored
-from ._cycle import Cycle, free_running, on_cycle, polish, spot_return
+from ._cycle import Cycle, cycle_near, free_running, on_cycle, polish, spot_return
 from ._densities import DORMANT, fault, lost, present, stranded
 from ._equilibrium import follow
 from ._kernels import WINDOW, lanes_at_once
-from ._long_run import Regime, resting, unknown_regime
+from ._long_run import LongRun, resting, unknown_long_run
 from ._schedule import INTERVALS_PER_SEASON, memory_factor, noisy_interval
 from ._settling import fastest_rate
 from ._totals import restraint
 
-DEFAULT_STEPS = 128 * WINDOW
+ATTRACTOR_STEPS = 128 * WINDOW
 # A start that lies on an unstable orbit, or where two species are equal, must leave it.
 _PERTURBATION, _LARGE_PERTURBATION = 1e-8, 1e-3
 _LAST_SAMPLES = 50
@@ -37,7 +38,7 @@ _MAX_RETUNINGS = 12
 
 
 class _Search(NamedTuple):
-    regime: Regime
+    long_run: LongRun
     decided: Array
     last: Averages
     windows: Array  # of the next round
@@ -62,7 +63,7 @@ def _interval_length(c: Community, n: Densities, x: Traits) -> Scalar:
 @doing("following the populations")
 def find_attractor(
     c: Community, n: Densities, x: Traits, t: Any, steps: Any, needed: np.ndarray
-) -> Regime:
+) -> LongRun:
     """Follow the populations for at most about `steps` intervals.
 
     The run ends early if a morph marked in `needed` dies out.
@@ -71,46 +72,48 @@ def find_attractor(
     def unfinished(s: _Search) -> Array:
         return ~s.decided & ((s.spent == 0) | (s.spent + s.windows * WINDOW <= s.budget))
 
-    def search(context: Context, start: _Search) -> Regime:
+    def search(context: Context, start: _Search) -> LongRun:
         end = iterate(_round, unfinished, context, start)
-        return end.regime.but(n=xp.where(end.refilled & (end.regime.n == 0), DORMANT, end.regime.n))
+        return end.long_run.but(
+            n=xp.where(end.refilled & (end.long_run.n == 0), DORMANT, end.long_run.n)
+        )
 
     n, needed = restored(c, xp.where(n <= DORMANT, 0.0, n), x), column(needed, n)
-    regime, windows = unknown_regime(n).but(t=t, dt=_interval_length(c, n, x)), memory_factor(c)
-    regime = regime.but(memory=settled_memory(c, regime.t))
-    unseen = Averages(n * np.nan, n * np.nan, regime.exponents, 0.0)
+    long_run, windows = unknown_long_run(n).but(t=t, dt=_interval_length(c, n, x)), memory_factor(c)
+    long_run = long_run.but(memory=settled_memory(c, long_run.t))
+    unseen = Averages(n * np.nan, n * np.nan, long_run.exponents, 0.0)
     start = _Search(
-        regime, False, unseen, windows, 0, steps * windows, 0, 0.0, _PERTURBATION, n < 0
+        long_run, False, unseen, windows, 0, steps * windows, 0, 0.0, _PERTURBATION, n < 0
     )
-    regime = in_groups(search, ((c, x, needed), start), lanes_at_once(n))
-    gone = lost(c, regime.n)
+    long_run = in_groups(search, ((c, x, needed), start), lanes_at_once(n))
+    gone = lost(c, long_run.n)
     missed = (gone & needed).any(axis=0)
-    followed = regime.usable | (regime.code == Status.UNDECIDED)
-    return regime.but(
-        code=xp.where(gone.any(axis=0) & followed, Status.EXTINCT, regime.code),
-        kind=xp.where(missed & regime.usable, AttractorKind.EXTINCTION, regime.kind),
-        usable=regime.usable & ~missed,
+    followed = long_run.usable | (long_run.code == Status.UNDECIDED)
+    return long_run.but(
+        code=xp.where(gone.any(axis=0) & followed, Status.EXTINCT, long_run.code),
+        kind=xp.where(missed & long_run.usable, AttractorKind.EXTINCTION, long_run.kind),
+        usable=long_run.usable & ~missed,
     )
 
 
 def _round(c: Community, x: Traits, needed: Array, s: _Search) -> _Search:
     deviate = xp.sin(column(np.arange(1.0, len(c.n0) + 1) ** 2, c.n0) * (1 + s.spent))
-    deviate = deviate - restraint(c, s.regime.n, x).across(deviate) if c.conserved else deviate
-    start = s.regime.but(n=move(c.layout, s.regime.n, s.perturbation * deviate))
-    regime, now, (_, reached, samples, *_) = observe(c, start, x, s.windows)
+    deviate = deviate - restraint(c, s.long_run.n, x).across(deviate) if c.conserved else deviate
+    start = s.long_run.but(n=move(c.layout, s.long_run.n, s.perturbation * deviate))
+    long_run, now, (_, reached, samples, *_) = observe(c, start, x, s.windows)
     if not c.continuous:
         top = samples.max(axis=0)
         stuck = stranded(c, top) & (top < 10 * samples.min(axis=0))
-        regime = regime.but(n=xp.where(stuck, 0.0, regime.n))
-    code = fault(c, regime.n, x, reached)
+        long_run = long_run.but(n=xp.where(stuck, 0.0, long_run.n))
+    code = fault(c, long_run.n, x, reached)
     refilled = ((samples[:-1] == 0) & (samples[1:] > 0))[WINDOW // 2 :].any(axis=0)
     refilled &= ~column(c.layout.staged, refilled)
-    dead = (lost(c, regime.n) & needed).any(axis=0) | ((regime.n == 0) & ~refilled).all(axis=0)
+    dead = (lost(c, long_run.n) & needed).any(axis=0) | ((long_run.n == 0) & ~refilled).all(axis=0)
     ended = (code != Status.CONVERGED) | dead
 
-    regime, decided = name_orbit(c, regime, s.last, now, s.windows)
+    long_run, decided = name_orbit(c, long_run, s.last, now, s.windows)
     after = s._replace(
-        regime=regime,
+        long_run=long_run,
         decided=decided,
         last=now,
         windows=xp.where(s.spent == 0, s.windows, 2 * s.windows),
@@ -124,18 +127,18 @@ def _round(c: Community, x: Traits, needed: Array, s: _Search) -> _Search:
             alive &= ~stranded(c, samples[-WINDOW // 3 :].max(axis=0)).any(axis=0)
         after = _closed_if_it_is(c, after, x, samples, alive)
         after = _retuned(after, samples, s.windows) if free_running(c) else after
-    regime = choose(ended, _failure(regime, code, dead), after.regime)
-    return after._replace(regime=regime, decided=after.decided | ended)
+    long_run = choose(ended, _failure(long_run, code, dead), after.long_run)
+    return after._replace(long_run=long_run, decided=after.decided | ended)
 
 
-def _failure(regime: Regime, code: Array, dead: Array) -> Regime:
+def _failure(long_run: LongRun, code: Array, dead: Array) -> LongRun:
     cases = [(code == Status.DIVERGED, AttractorKind.DIVERGENCE), (dead, AttractorKind.EXTINCTION)]
-    return regime.but(
+    return long_run.but(
         code=xp.where(code == Status.CONVERGED, Status.EXTINCT, code),
         kind=first_true(cases, AttractorKind.NONE),
         stable=False,
         usable=False,
-        exponents=np.nan * regime.exponents,
+        exponents=np.nan * long_run.exponents,
     )
 
 
@@ -143,12 +146,12 @@ def _closed_if_it_is(c: Community, s: _Search, x: Traits, samples: Array, alive:
     """Look for an equilibrium close by, and then for a cycle."""
     if c.definition.autonomous:
         late = samples[-_LAST_SAMPLES:].swapaxes(0, 1)
-        still = _furthest(c, s.regime.n, late, _fading(c, s.regime.n)) < 3 * _NEAR_REST
+        still = _furthest(c, s.long_run.n, late, _fading(c, s.long_run.n)) < 3 * _NEAR_REST
         s, rests = when(alive & still, _at_equilibrium, (c, s, x, late), (s, False))
         alive &= ~rests
-    guess = spot_return(c, x, samples, s.regime.dt, s.rejected_period)
+    guess = spot_return(c, x, samples, s.long_run.dt, s.rejected_period)
     period = guess.intervals * guess.dt
-    plausible = ~(s.regime.exponents[0] * period >= _CHAOTIC_STRETCH) | (period <= 2)
+    plausible = ~(s.long_run.exponents[0] * period >= _CHAOTIC_STRETCH) | (period <= 2)
     guess = guess._replace(found=guess.found & alive & plausible)
     return when(guess.found, _on_cycle, (c, s, x, guess), s)
 
@@ -162,21 +165,21 @@ def _furthest(c: Community, n: Densities, samples: Array, ignored: Array) -> Sca
 
 
 def _at_equilibrium(c: Community, s: _Search, x: Traits, late: Array) -> tuple[_Search, Array]:
-    regime, root = s.regime, follow(c, s.regime.n, x)
-    rest = resting(c, root, Status.CONVERGED).known_at_rest(False).but(t=regime.t)
-    gap = _furthest(c, root.n, late, ~present(c, root.n) & _fading(c, regime.n))
-    neutral = xp.abs(regime.exponents[0]) * WINDOW * regime.dt < _NEUTRAL_STRETCH
+    long_run, root = s.long_run, follow(c, s.long_run.n, x)
+    rest = resting(c, root, Status.CONVERGED).but(t=long_run.t)
+    gap = _furthest(c, root.n, late, ~present(c, root.n) & _fading(c, long_run.n))
+    neutral = xp.abs(long_run.exponents[0]) * WINDOW * long_run.dt < _NEUTRAL_STRETCH
     rests = root.solved & ((rest.stable & (gap < _NEAR_REST)) | (neutral & (gap < _AT_REST)))
-    return s._replace(regime=choose(rests, rest, regime), decided=s.decided | rests), rests
+    return s._replace(long_run=choose(rests, rest, long_run), decided=s.decided | rests), rests
 
 
 def _on_cycle(c: Community, s: _Search, x: Traits, guess: Cycle) -> _Search:
-    begun = s.regime.t - WINDOW * s.regime.dt
+    begun = s.long_run.t - WINDOW * s.long_run.dt
     cycle, _, _, repels = polished = polish(c, guess, x, begun)
-    closed, found = on_cycle(c, s.regime.but(t=begun), polished)
-    found &= ((present(c, s.regime.n) == present(c, cycle.n)) | s.refilled).all(axis=0)
+    closed, found = on_cycle(c, s.long_run.but(t=begun), polished)
+    found &= ((present(c, s.long_run.n) == present(c, cycle.n)) | s.refilled).all(axis=0)
     return s._replace(
-        regime=choose(found, closed, s.regime),
+        long_run=choose(found, closed, s.long_run),
         decided=s.decided | found,
         rejected_period=xp.where(repels, cycle.intervals * cycle.dt, s.rejected_period),
         perturbation=xp.where(repels, _LARGE_PERTURBATION, s.perturbation),
@@ -192,7 +195,25 @@ def _retuned(s: _Search, samples: Array, windows: Array) -> _Search:
     retune = ~s.decided & ~((turns > fewest) & (turns < most)) & (s.retunings < _MAX_RETUNINGS)
     factor = xp.where(retune, xp.clip(best / turns, 1 / 8, 16), 1.0)
     return s._replace(
-        regime=s.regime.but(dt=s.regime.dt * factor),
+        long_run=s.long_run.but(dt=s.long_run.dt * factor),
         windows=xp.where(retune, windows, s.windows),
         retunings=s.retunings + retune,
     )
+
+
+def attractor_near(
+    c: Community,
+    last: LongRun,
+    n: Densities,
+    x: Traits,
+    afresh: Callable[..., LongRun],
+    steps: Any,
+    must_attract: bool = True,
+) -> LongRun:
+    """Continue the cycle of other residents if there is one, and else call `afresh`."""
+    if c.definition.noise is not None:
+        return afresh(c, n, x, last.t, steps)
+    given, cycles = (c, last, n, x, must_attract), last.kind == AttractorKind.CYCLE
+    long_run, found = when(cycles, cycle_near, given, (last, False))
+    code = xp.where(lost(c, long_run.n).any(axis=0), Status.EXTINCT, long_run.code)
+    return when(~found, afresh, (c, n, x, last.t, steps), long_run.but(code=code))

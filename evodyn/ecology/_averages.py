@@ -12,7 +12,7 @@ from ..model.community._community import Community
 from ..model.community._equations import DENSITY_FLOOR
 from ._densities import healthy, present
 from ._kernels import WINDOW, Segment, first_tangents
-from ._long_run import Regime
+from ._long_run import LongRun
 from ._schedule import INTERVALS, carry, next_window
 
 _STILL = 1e-7  # a smaller spread of log density is no movement
@@ -37,7 +37,7 @@ class Averages(NamedTuple):
 
 
 class _Round(NamedTuple):
-    regime: Regime  # for its time and memory
+    long_run: LongRun  # for its time and memory
     last: Segment
     sums: Array
     done: Array
@@ -45,21 +45,21 @@ class _Round(NamedTuple):
 
 
 def observe(
-    c: Community, regime: Regime, x: Traits, windows: Array
-) -> tuple[Regime, Averages, Segment]:
+    c: Community, long_run: LongRun, x: Traits, windows: Array
+) -> tuple[LongRun, Averages, Segment]:
     """Run for some windows. Gives the end, weighted averages, and the last window."""
-    size, count = len(regime.n), len(regime.exponents)
+    size, count = len(long_run.n), len(long_run.exponents)
     tangents = first_tangents(size)[..., None]
-    nothing = Segment(regime.n, True, np.zeros((WINDOW, size, 1)), tangents)
+    nothing = Segment(long_run.n, True, np.zeros((WINDOW, size, 1)), tangents)
     end, last, sums, _, _ = iterate(
         _window,
         lambda r: (r.done < r.windows) & r.last.reached & healthy(r.last.n),
-        (c, regime, x),
-        _Round(regime, nothing, np.zeros((1 + 2 * size + count, 1)), 0, windows),
+        (c, long_run, x),
+        _Round(long_run, nothing, np.zeros((1 + 2 * size + count, 1)), 0, windows),
     )
     mean, square, stretching = xp.split(sums[1:] / sums[0], [size, 2 * size])
-    duration, exponents = windows * WINDOW * regime.dt, stretching / regime.dt
-    now = Averages(mean + _log(regime.n), xp.sqrt(xp.abs(square - mean**2)), exponents, duration)
+    duration, exponents = windows * WINDOW * long_run.dt, stretching / long_run.dt
+    now = Averages(mean + _log(long_run.n), xp.sqrt(xp.abs(square - mean**2)), exponents, duration)
     known = column(np.arange(count), exponents) < total(present(c, last.n))
     end = end.but(n=last.n, exponents=xp.where(known, exponents, np.nan))
     return end, now, last
@@ -69,10 +69,10 @@ def _log(n: Array) -> Array:
     return xp.log(xp.maximum(n, DENSITY_FLOOR))
 
 
-def _window(c: Community, regime: Regime, x: Traits, r: _Round) -> _Round:
-    ahead, end = next_window(c, r.regime)
+def _window(c: Community, long_run: LongRun, x: Traits, r: _Round) -> _Round:
+    ahead, end = next_window(c, r.long_run)
     seen = carry(c, r.last.n, r.last.tangents, x, ahead, renormalise=True)
-    logs = _log(seen.samples) - _log(regime.n)
+    logs = _log(seen.samples) - _log(long_run.n)
     weight = bump((r.done * WINDOW + INTERVALS + 0.5) / (r.windows * WINDOW))[:, None]
     parts = [weight, weight * logs, weight * logs**2, weight * xp.log(seen.stretching)]
     sums = r.sums + concatenate([total(part) for part in parts])
@@ -80,8 +80,8 @@ def _window(c: Community, regime: Regime, x: Traits, r: _Round) -> _Round:
 
 
 def name_orbit(
-    c: Community, regime: Regime, last: Averages, now: Averages, windows: Array
-) -> tuple[Regime, Array]:
+    c: Community, long_run: LongRun, last: Averages, now: Averages, windows: Array
+) -> tuple[LongRun, Array]:
     """Name an orbit that does not close, once two rounds running agree about it."""
     change = xp.maximum(xp.abs(now.mean - last.mean), xp.abs(now.spread - last.spread))
 
@@ -105,4 +105,4 @@ def name_orbit(
     decided = kind != AttractorKind.UNDECIDED
     code = xp.where(decided, Status.CONVERGED, Status.UNDECIDED)
     usable = decided | agree(_WHILE_UNDECIDED)
-    return regime.but(kind=kind, code=code, stable=decided, usable=usable), decided
+    return long_run.but(kind=kind, code=code, stable=decided, usable=usable), decided

@@ -16,7 +16,8 @@ from ..model.community._layout import Layout
 from ._totals import restraint
 
 _RESTORING_STEPS = 8  # of Newton, from a start that may be some times too large
-_KEPT_OF_A_STAGE = 0.01  # by a step that would more than empty it
+KEPT_BY_A_STEP = 0.01  # of a density, where a step would more than empty it
+_LONGEST_FORECAST = 0.5  # a linear forecast of the densities holds no further
 
 
 def move(layout: Layout, n: Densities, step: Array) -> Densities:
@@ -28,8 +29,14 @@ def move(layout: Layout, n: Densities, step: Array) -> Densities:
     if not layout.has_stages:
         return scaled
     shifted = n + layout.totals(n) * step
-    shifted = xp.where(shifted < 0, _KEPT_OF_A_STAGE * n, shifted)
+    shifted = xp.where(shifted < 0, KEPT_BY_A_STEP * n, shifted)
     return xp.where(column(layout.staged, n), shifted, scaled)
+
+
+def forecast(layout: Layout, n: Densities, step: Array) -> Densities:
+    """Move by a step that is only a linear forecast, and so is not trusted far."""
+    step = xp.minimum(xp.maximum(xp.nan_to_num(step), -_LONGEST_FORECAST), _LONGEST_FORECAST)
+    return move(layout, n, step)
 
 
 def offset(layout: Layout, n: Densities, origin: Densities) -> Array:

@@ -21,7 +21,7 @@ from ..model.community._conserved_totals import classes
 from ._chart import growth_residual, move, offset
 from ._densities import DORMANT, present
 from ._kernels import WINDOW
-from ._long_run import Regime
+from ._long_run import LongRun
 from ._schedule import INTERVALS_PER_SEASON, carry, schedule
 from ._totals import restraint
 
@@ -182,7 +182,9 @@ class _Shooting(NamedTuple):
     count: Array
 
 
-def polish(c: Community, guess: Cycle, x: Traits, t: Scalar, on_it: bool = True) -> Polished:
+def polish(
+    c: Community, guess: Cycle, x: Traits, t: Scalar, on_it: bool = True, must_attract: bool = True
+) -> Polished:
     """Newton on the return map, if `guess.found`. The period is reduced to the least one.
 
     If the guess may be `on_it`, the period comes first. Newton would slide among neutral cycles.
@@ -197,7 +199,9 @@ def polish(c: Community, guess: Cycle, x: Traits, t: Scalar, on_it: bool = True)
     # A neutral cycle counts only if the populations were on it already.
     slack = _NEAR_RETURN * guess.reach / (1 if free_running(c) else 10)
     already = largest(offset(c.layout, cycle.n, guess.n)) < slack
-    cycle = cycle._replace(found=found & (stable | (~repels & already & on_it)))
+    cycle = cycle._replace(
+        found=found & (stable | (~repels & already & on_it) | (not must_attract))
+    )
     return Polished(cycle, monodromy, stable, found & repels)
 
 
@@ -245,10 +249,10 @@ def _is_near(c: Community, n: Densities, guess: Cycle, circuit: ReturnMap) -> Ar
     return near & ~plunged.any(axis=0) & (present(c, circuit.n) == present(c, guess.n)).all(axis=0)
 
 
-def on_cycle(c: Community, regime: Regime, found: Polished) -> tuple[Regime, Array]:
-    """The regime, and whether it is that of a cycle. One generation is an equilibrium."""
+def on_cycle(c: Community, long_run: LongRun, found: Polished) -> tuple[LongRun, Array]:
+    """The long-run state, and whether it is that of a cycle. One generation is an equilibrium."""
     cycle = found.cycle
-    closed = regime.but(
+    closed = long_run.but(
         code=Status.CONVERGED,
         kind=AttractorKind.CYCLE,
         n=cycle.n,
@@ -263,8 +267,10 @@ def on_cycle(c: Community, regime: Regime, found: Polished) -> tuple[Regime, Arr
     )
 
 
-def cycle_near(c: Community, last: Regime, n: Densities, x: Traits) -> tuple[Regime, Array]:
-    """The stable cycle that continues another from a guess `n`, and whether there is one."""
+def cycle_near(
+    c: Community, last: LongRun, n: Densities, x: Traits, must_attract: bool = True
+) -> tuple[LongRun, Array]:
+    """The cycle that continues another from a guess `n`, and whether there is one."""
     dormant = (n > 0) & (n <= DORMANT)
     guess = Cycle(
         last.kind == AttractorKind.CYCLE,
@@ -273,5 +279,7 @@ def cycle_near(c: Community, last: Regime, n: Densities, x: Traits) -> tuple[Reg
         last.dt,
         np.array([_FOLLOWING_REACH]),
     )
-    regime, found = on_cycle(c, last, polish(c, guess, x, last.t, on_it=False))
-    return regime.but(n=xp.where(dormant, DORMANT, regime.n)), found
+    long_run, found = on_cycle(
+        c, last, polish(c, guess, x, last.t, on_it=False, must_attract=must_attract)
+    )
+    return long_run.but(n=xp.where(dormant, DORMANT, long_run.n)), found

@@ -17,6 +17,7 @@ _BLOWN_UP = 1e9
 # A user's 1 - exp(-aP) moves in steps of 1e-16, and a dying parasitoid can stick on the last few.
 _STRANDED = 1e-11
 _REINTRODUCED = 1e-7  # of its start: too rare to disturb the others
+_NUDGE = 0.01  # off an unstable equilibrium or cycle
 
 
 def cull(c: Community | Equations, n: Densities) -> Densities:
@@ -90,3 +91,7 @@ def driven_extinct(c: Community, gone: list[str], x: Traits) -> str:
         f"The start is viable, but {what}. Start without the lost morph, or at density zero, to "
         "study the community that is left."
     )
+
+
+def nudged(n: Densities) -> Densities:
+    return n * (1 + _NUDGE * np.cos(column(np.arange(len(n)), n)))

@@ -14,6 +14,7 @@ from .._numerics.linear_algebra import orthonormalise
 from .._numerics.ode.integrate import integrate
 from .._numerics.ode.step_control import Halt, Method, Solver, Step
 from .._types import Array, Densities, Phenotype, Scalar, Traits
+from ..model.community._community import Community
 from ..model.community._equations import Equations, join
 from ..model.community._readings import observed
 from ..model.environment._calendar import Calendar
@@ -82,18 +83,23 @@ class Schedule(NamedTuple):
 
 
 def stiff_if_needed(
-    compiled: Callable[..., T], equations: Equations, n: Densities, *more: Any
+    run: Callable[..., T],
+    c: Community | Equations,
+    n: Densities,
+    *more: Any,
+    halted: Callable[[Any], Array] = lambda found: ~found.reached,
+    first: Method = Method.EXPLICIT,
 ) -> T:
-    """Call a kernel whose last argument is the method, and which says if it `reached` its end.
+    """Call `run(c, n, *more, method)`, and again with the implicit method where it has halted.
 
     The implicit solver is then compiled only for a model that needs it.
     """
-    found: Any = compiled(equations, n, *more, Method.EXPLICIT)
-    if not equations.definition.continuous:
+    found = run(c, n, *more, first)
+    if not c.definition.continuous:
         return found
+    stiff = halted(found)
     # Under vmap both branches run, and from NaN the second ends at once.
-    given = equations, xp.where(found.reached, np.nan, n), *more, Method.IMPLICIT
-    return when(~found.reached, compiled, given, found)
+    return when(stiff, run, (c, xp.where(stiff, n, np.nan), *more, Method.IMPLICIT), found)
 
 
 class Segment(NamedTuple):

@@ -1,23 +1,29 @@
 """What the residents do in the long run, in a form from which their orbit can be replayed."""
 
 import dataclasses
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from .._engine.lanes import column, lane_count, total, with_lanes, xp
-from .._engine.records import Record, static
+from .._engine.records import Record
 from .._numerics.linear_algebra import eigenvalues
 from .._status import CLOSED, FLUCTUATING, AttractorKind, Status
-from .._types import Array, Densities, Scalar
+from .._types import Array, Densities, Scalar, Traits
 from ..model.community._community import Community
+from ._chart import linearise
 from ._densities import present
 from ._equilibrium import Root, stability
 from ._kernels import MAX_EXPONENTS
 from ._totals import neutral_count
 
+UNSTABLE_WARNING = (
+    "The ecological equilibrium is unstable. This answer assumes that the populations rest "
+    "there, which they do not."
+)
 
-class Regime(Record):
+
+class LongRun(Record):
     code: Array
     kind: Array
     n: Densities  # a point on it
@@ -29,10 +35,8 @@ class Regime(Record):
     usable: Array  # time averages on it mean something, for the morphs that are left
     matrix: Array  # similar to the Jacobian at an equilibrium, or to the monodromy matrix
     exponents: Array
-    # Known not to be an orbit whatever its values, which spares a trace the code for orbits.
-    at_rest: bool = static()
 
-    def but(self, **changes: Any) -> "Regime":
+    def but(self, **changes: Any) -> Self:
         typed: Any = {
             k: v if k == "memory" else xp.asarray(v, dtype=getattr(self, k).dtype)
             for k, v in changes.items()
@@ -40,12 +44,23 @@ class Regime(Record):
         changed = dataclasses.replace(self, **typed)
         return with_lanes(changed, lane_count(changed))
 
-    def known_at_rest(self, at_rest: bool) -> "Regime":
-        return dataclasses.replace(self, at_rest=at_rest)
+    @property
+    def plain(self) -> "LongRun":
+        """The same state without a subclass's methods, so that it can be stacked with any other."""
+        return LongRun(**vars(self))
+
+    @property
+    def assumed(self) -> Array:
+        """Where this is an unstable equilibrium, at which the populations would not stay."""
+        return (self.kind == AttractorKind.EQUILIBRIUM) & ~self.stable
 
     @property
     def closed(self) -> Array:
         return CLOSED.has(self.kind)
+
+    @property
+    def kind_name(self) -> Any:
+        return AttractorKind.words(self.kind)
 
     @property
     def fluctuates(self) -> Array:
@@ -61,8 +76,8 @@ class Regime(Record):
         return self.code * ~(self.usable & (self.code == Status.UNDECIDED))
 
 
-def unknown_regime(n: Densities) -> Regime:
-    return Regime(
+def unknown_long_run(n: Densities) -> LongRun:
+    return LongRun(
         code=np.array([Status.UNDECIDED]),
         kind=np.array([AttractorKind.UNDECIDED]),
         n=n,
@@ -74,33 +89,35 @@ def unknown_regime(n: Densities) -> Regime:
         usable=np.array([False]),
         matrix=np.zeros((len(n), len(n), 1)),
         exponents=np.full((min(len(n), MAX_EXPONENTS), 1), np.nan),
-        at_rest=False,
     )
 
 
-def resting(c: Community, root: Root, code: Any) -> Regime:
+def resting(c: Community, root: Root, code: Any) -> LongRun:
     matrix, stable = stability(c, root)
-    regime = unknown_regime(root.n).but(
+    return unknown_long_run(root.n).but(
         code=code,
         kind=xp.where(root.solved, AttractorKind.EQUILIBRIUM, AttractorKind.NONE),
         stable=stable & root.solved,
         usable=root.solved,
         matrix=xp.where(root.solved, matrix, 0.0),
     )
-    return regime.known_at_rest(True)
 
 
-def spectrum(c: Community, regime: Regime) -> Array:
+def spectrum(c: Community, long_run: LongRun) -> Array:
     """Eigenvalues or Floquet multipliers, dominant first. Absent morphs and totals have NaN."""
-    values = eigenvalues(regime.matrix)
-    rates = c.continuous & (regime.kind == AttractorKind.EQUILIBRIUM)
+    values = eigenvalues(long_run.matrix)
+    rates = c.continuous & (long_run.kind == AttractorKind.EQUILIBRIUM)
     rank = -xp.where(rates, values.real, xp.abs(values))
     places = column(np.arange(len(values)), values)
-    neutral = neutral_count(c, regime.n)
+    neutral = neutral_count(c, long_run.n)
     if c.conserved:  # the pull towards each total stands in for its neutral direction
         nearness = xp.argsort(xp.argsort(xp.abs(values + c.conserved.pull), axis=0), axis=0)
         rank = xp.where(rates & (nearness < neutral), np.inf, rank)
     order = xp.argsort(rank, axis=0, stable=True)
-    known = places < total(present(c, regime.n)) - neutral
+    known = places < total(present(c, long_run.n)) - neutral
     values = xp.take_along_axis(values, order, axis=0)
-    return xp.where(known & regime.closed, values, complex(np.nan, np.nan))
+    return xp.where(known & long_run.closed, values, complex(np.nan, np.nan))
+
+
+def resting_at(c: Community, n: Densities, x: Traits, code: np.ndarray) -> LongRun:
+    return resting(c, Root(n, code == Status.CONVERGED, *linearise(c, n, x)[1:]), code)

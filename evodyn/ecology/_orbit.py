@@ -27,7 +27,7 @@ from ._kernels import (
     stiff_if_needed,
     window_of_generations,
 )
-from ._long_run import Regime
+from ._long_run import LongRun
 from ._schedule import INTERVALS, memory_factor, next_window
 
 T = TypeVar("T")
@@ -79,35 +79,41 @@ def standing(n: Densities) -> Orbit:
     return Orbit(n[None], 0 * one, {}, one, one[0] > 0, one)
 
 
-def record(c: Community, x: Traits, regime: Regime) -> tuple[Orbit, Regime]:
-    """One window of the orbit, or once round a cycle, and the regime at its end."""
-    (ahead, end), c = next_window(c, regime), least_padded(c)
+def record(c: Community, x: Traits, long_run: LongRun) -> tuple[Orbit, LongRun]:
+    """One window of the orbit, or once round a cycle, and the long-run state at its end."""
+    (ahead, end), c = next_window(c, long_run), least_padded(c)
     if c.continuous:
-        orbit, n = _of_a_flow(c, x, regime, ahead)
+        orbit, n = _of_a_flow(c, x, long_run, ahead)
     else:
-        given = c.equations, *padded(c, regime.n, x), regime.t, ahead.noise
+        given = c.equations, *padded(c, long_run.n, x), long_run.t, ahead.noise
         n, _, samples, *_ = window_of_generations(*given)
-        if under_trace() or regime.closed.any():  # later rounds would drift off a cycle that repels
-            places = xp.where(regime.closed, INTERVALS % xp.maximum(regime.intervals, 1), INTERVALS)
+        if (
+            under_trace() or long_run.closed.any()
+        ):  # later rounds would drift off a cycle that repels
+            places = xp.where(
+                long_run.closed, INTERVALS % xp.maximum(long_run.intervals, 1), INTERVALS
+            )
             samples = xp.take_along_axis(samples, places[:, None], axis=0)
         weight = xp.where(
-            regime.closed, regime.intervals > INTERVALS, bump((INTERVALS + 0.5) / WINDOW)
+            long_run.closed, long_run.intervals > INTERVALS, bump((INTERVALS + 0.5) / WINDOW)
         )
         weight = weight / total(weight)
-        orbit = Orbit(samples, regime.t + INTERVALS, ahead.noise, weight, regime.closed, weight)
+        orbit = Orbit(samples, long_run.t + INTERVALS, ahead.noise, weight, long_run.closed, weight)
     orbit = orbit._replace(n=trim(c, orbit.n, "-n"))
-    return orbit, choose(regime.closed, regime, end.but(n=trim(c, n, "n")))
+    return orbit, choose(long_run.closed, long_run, end.but(n=trim(c, n, "n")))
 
 
-def _of_a_flow(c: Community, x: Traits, regime: Regime, ahead: Schedule) -> tuple[Orbit, Densities]:
+def _of_a_flow(
+    c: Community, x: Traits, long_run: LongRun, ahead: Schedule
+) -> tuple[Orbit, Densities]:
     """Averages are by a Gauss rule on each of the solver's steps, which are short in any spike."""
-    duration = xp.where(regime.closed, regime.intervals, WINDOW) * regime.dt
+    duration = xp.where(long_run.closed, long_run.intervals, WINDOW) * long_run.dt
     fewest = _FEWEST_WITH_SWITCHES if switches(c).anywhere else _FEWEST_STEPS
-    intervals = xp.where(regime.closed, fewest, WINDOW // _INTERVALS_PER_STEP)
+    intervals = xp.where(long_run.closed, fewest, WINDOW // _INTERVALS_PER_STEP)
     evolving = c.layout.with_traits if c.pulses else []
     mutants = {b.name: other_phenotype(c.starting_from(c.n0, x), b)[:, 0] for b in evolving}
     ahead = ahead._replace(dt=duration / intervals, intervals=intervals)
-    given = c.equations, *padded(c, regime.n, x), ahead, mutants
+    given = c.equations, *padded(c, long_run.n, x), ahead, mutants
     if under_trace():
         steps = stiff_if_needed(solver_steps, *given, _TRACED_CAPACITY)
     else:
@@ -123,7 +129,7 @@ def _of_a_flow(c: Community, x: Traits, regime: Regime, ahead: Schedule) -> tupl
     # An orbit that could not be followed, or does not fit, has no averages.
     whole = steps.reached & (steps.count <= len(steps.lengths))
     position = xp.clip((steps.times - ahead.t) / duration, 0.0, 1.0)
-    height = xp.where(regime.closed, 1.0, bump(position)).reshape(
+    height = xp.where(long_run.closed, 1.0, bump(position)).reshape(
         len(steps.lengths), len(NODES), -1
     )
     height = height * NODE_WEIGHTS[:, None] * (steps.lengths > 0)[:, None]
@@ -135,7 +141,7 @@ def _of_a_flow(c: Community, x: Traits, regime: Regime, ahead: Schedule) -> tupl
         steps.times,
         steps.noise,
         weight / total(weight),
-        regime.closed,
+        long_run.closed,
         share,
         steps.lengths,
         steps.due,
@@ -145,7 +151,7 @@ def _of_a_flow(c: Community, x: Traits, regime: Regime, ahead: Schedule) -> tupl
 
 class _Progress(NamedTuple):
     so_far: Any
-    regime: Regime
+    long_run: LongRun
     done: Array
     wanted: Array
 
@@ -153,56 +159,60 @@ class _Progress(NamedTuple):
 def over_windows(
     c: Community,
     x: Traits,
-    regime: Regime,
+    long_run: LongRun,
     fold: Callable[..., T],
     given: Context,
     start: T,
     windows: Any,
-) -> tuple[T, Regime]:
+) -> tuple[T, LongRun]:
     """Reduce `fold(window, *given, count, so_far)` over successive windows of the orbit.
 
-    Also gives the regime at the end. An equilibrium or a cycle needs one window.
+    Also gives the long-run state at the end. An equilibrium or a cycle needs one window.
     """
 
     def at_rest(c: Community, x: Traits, n: Densities, given: Context, start: T) -> T:
         return fold(Window(c, x, standing(n)), *given, np.zeros(1, dtype=int), start)
 
     def one_window(c: Community, x: Traits, given: Context, s: _Progress) -> _Progress:
-        orbit, regime = record(c, x, s.regime)
+        orbit, long_run = record(c, x, s.long_run)
         so_far = fold(Window(c, x, orbit), *given, s.done, s.so_far)
-        return _Progress(so_far, regime, s.done + 1, s.wanted)
+        return _Progress(so_far, long_run, s.done + 1, s.wanted)
 
     def all_windows(context: Context, first: _Progress) -> Any:
         return iterate(one_window, lambda s: s.done < s.wanted, context, first)[:2]
 
     def moving(*arguments: Any) -> Any:
-        return in_groups(all_windows, arguments, lanes_at_once(regime.n))
+        return in_groups(all_windows, arguments, lanes_at_once(long_run.n))
 
-    if regime.at_rest:
-        return at_rest(c, x, regime.n, given, start), regime
-    smooth = regime.kind == AttractorKind.QUASIPERIODIC
+    smooth = long_run.kind == AttractorKind.QUASIPERIODIC
     wanted = xp.where(smooth, xp.minimum(windows, _TORUS_WINDOWS), windows)
-    first = _Progress(start, regime, 0, xp.where(regime.closed, 1, wanted) * regime.fluctuates)
-    found = when(~regime.fluctuates, at_rest, (c, x, regime.n, given, start), start)
-    return when(regime.fluctuates, moving, ((c, x, given), first), (found, regime))
+    first = _Progress(
+        start, long_run, 0, xp.where(long_run.closed, 1, wanted) * long_run.fluctuates
+    )
+    found = when(~long_run.fluctuates, at_rest, (c, x, long_run.n, given, start), start)
+    return when(long_run.fluctuates, moving, ((c, x, given), first), (found, long_run))
+
+
+class Average(NamedTuple):
+    mean: Array
+    error: Array  # its standard error
+    end: Any  # the long-run state, where the sample ends
 
 
 def averaged(
     c: Community,
     x: Traits,
-    regime: Regime,
+    long_run: LongRun,
     function: Callable[..., Array],
     shape: tuple[int, ...],
     windows: Any,
     given: Context = (),
-) -> tuple[Array, Array, Regime]:
-    """The mean of `function(window, *given)`, its standard error, and the regime at the end.
+) -> Average:
+    """The mean of `function(window, *given)`, its standard error, and the long-run state at the end.
 
     The error is that of batch means, and zero at an equilibrium or on a cycle.
     """
     zeros = np.broadcast_to(0.0, (*shape, 1))
-    if regime.at_rest:
-        return function(Window(c, x, standing(regime.n)), *given), zeros, regime
 
     def welford(window: Window, given: Any, count: Array, state: Any) -> Any:
         mean, scatter, done, part = state
@@ -214,10 +224,10 @@ def averaged(
         return choose((count + 1) % size == 0, added, (mean, scatter, done, part))
 
     (mean, scatter, count, _), end = over_windows(
-        c, x, regime, welford, (given,), (zeros, zeros, 0, zeros), windows * memory_factor(c)
+        c, x, long_run, welford, (given,), (zeros, zeros, 0, zeros), windows * memory_factor(c)
     )
     variance = xp.abs(xp.nan_to_num(scatter)) / xp.maximum(count * (count - 1), 1)
-    return mean, xp.sqrt(variance), end
+    return Average(mean, xp.sqrt(variance), end)
 
 
 def readings_along(window: Window) -> Array:
@@ -239,10 +249,8 @@ class Spread(NamedTuple):
     max: Array
 
 
-def orbit_spread(c: Community, x: Traits, regime: Regime, windows: Any) -> Spread:
-    now = readings(c, regime.n, x)
-    if regime.at_rest:
-        return Spread(now, now, now)
+def orbit_spread(c: Community, x: Traits, long_run: LongRun, windows: Any) -> Spread:
+    now = readings(c, long_run.n, x)
 
     def extend(window: Window, count: Array, so_far: Spread) -> Spread:
         values = readings_along(window)
@@ -256,10 +264,14 @@ def orbit_spread(c: Community, x: Traits, regime: Regime, windows: Any) -> Sprea
     spread, _ = over_windows(
         c,
         x,
-        regime,
+        long_run,
         extend,
         (),
         Spread(zeros, zeros + np.inf, zeros - np.inf),
         windows * memory_factor(c),
     )
     return spread._replace(mean=xp.where(spread.min == spread.max, spread.min, spread.mean))
+
+
+def spread_at_rest(c: Community, x: Traits, n: Densities) -> Spread:
+    return Spread(*[readings(c, n, x)] * 3)

@@ -12,7 +12,7 @@ from ..model.community._padding import least_padded, pad, padded, trim
 from ..model.environment._calendar import Calendar
 from ..model.environment._noise import draws, remembered
 from ._kernels import MAX_EXPONENTS, WINDOW, Schedule, Segment, stiff_if_needed, traverse
-from ._long_run import Regime
+from ._long_run import LongRun
 
 INTERVALS = np.arange(WINDOW)[:, None]
 INTERVALS_PER_SEASON = 30
@@ -48,23 +48,26 @@ def schedule(
     )
 
 
-def next_window(c: Community, regime: Regime) -> tuple[Schedule, Regime]:
-    """Also gives the regime with its time and memory at the end."""
-    ahead, duration = schedule(c, regime.t, regime.dt, WINDOW, regime.dt), WINDOW * regime.dt
+def next_window(c: Community, long_run: LongRun) -> tuple[Schedule, LongRun]:
+    """Also gives the long-run state with its time and memory at the end."""
+    ahead, duration = (
+        schedule(c, long_run.t, long_run.dt, WINDOW, long_run.dt),
+        WINDOW * long_run.dt,
+    )
     if c.definition.noise is None:
-        rough = xp.where(regime.kind == AttractorKind.CHAOS, _ROUGH_TOLERANCE, TOLERANCE)
-        return ahead._replace(tolerance=rough), regime.but(t=regime.t + duration)
+        rough = xp.where(long_run.kind == AttractorKind.CHAOS, _ROUGH_TOLERANCE, TOLERANCE)
+        return ahead._replace(tolerance=rough), long_run.but(t=long_run.t + duration)
     rows = _SHORTEST_NOISY_WINDOW if c.continuous and c.definition.period is None else WINDOW
-    noise = draws(c.equations, c.seed, regime.t + INTERVALS[:rows], regime.memory)
+    noise = draws(c.equations, c.seed, long_run.t + INTERVALS[:rows], long_run.memory)
     duration = xp.round(duration)
 
     def last(table: Array) -> Array:
         index = (duration.astype(int) - 1).reshape((1,) * (table.ndim - 1) + (-1,))
         return xp.take_along_axis(table, index, axis=0)[0]
 
-    memory = jax.tree.map(last, remembered(noise, regime.memory))
+    memory = jax.tree.map(last, remembered(noise, long_run.memory))
     ahead = ahead._replace(noise=noise, tolerance=_ROUGH_TOLERANCE + 0 * ahead.tolerance)
-    return ahead, regime.but(t=regime.t + duration, memory=memory)
+    return ahead, long_run.but(t=long_run.t + duration, memory=memory)
 
 
 def carry(

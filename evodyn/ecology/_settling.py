@@ -18,6 +18,7 @@ from ._chart import Linearised, linearise, move
 from ._densities import cull, fault, healthy, lost, present, stranded
 from ._equilibrium import Root, follow, is_saddle
 from ._kernels import generations
+from ._long_run import LongRun, resting
 
 LONGEST_BURN_IN = 20_000
 _BURN_INS = np.array([64, 0, 2000, LONGEST_BURN_IN])  # of successive attempts
@@ -140,3 +141,7 @@ def _relax(c: Community, x: Traits, close: Scalar, s: _Relaxation) -> _Relaxatio
 
 def fastest_rate(linear: Linearised) -> Scalar:
     return largest(linear.residual) + largest(largest(linear.jacobian)) + _SLOWEST_RATE
+
+
+def at_equilibrium(c: Community, n: Densities, x: Traits) -> LongRun:
+    return resting(c, *find_equilibrium(c, n, x))

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.drivers import when
 from .._engine.kernels import by_shape, hot_kernel, kernel
 from .._engine.lanes import choose, concatenate, only_lane, under_trace, xp
 from .._errors import InputError, positive, whole_number
@@ -18,7 +17,7 @@ from .._numerics.ode.step_control import Method
 from .._progress import doing, report
 from .._result import deliver, verb
 from .._status import OUTCOMES, Status
-from .._types import Array, Params, Scalar
+from .._types import Array, Densities, Params, Scalar
 from ..model._model import Model
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
@@ -27,6 +26,7 @@ from ..model.community._readings import readings
 from ..model.environment._noise import at_time
 from ..model.environment._pulses import between
 from . import _run
+from ._kernels import stiff_if_needed
 from ._orbit import Spread
 from ._stop import Stop
 from ._trajectory import Trajectory
@@ -123,25 +123,20 @@ def _followed(
     c, aperiodic = _run.with_pulses(c)
     c = between(c, 0 * plan.dt, intervals * plan.dt) if aperiodic and under_trace() else c
 
-    def follow(method: Method, start: _Carry) -> tuple[_Carry, Array]:
+    def advance(start: _Carry, method: Method) -> tuple[_Carry, Array]:
         if under_trace():  # a loop of fixed length can be differentiated in reverse
             return _segment(c, process, start, (0, intervals), plan, -(-intervals // every), method)
         return _in_segments(c, process, start, plan, aperiodic, method)
 
-    found = follow(Method.EXPLICIT, start)
-    if not c.continuous:
-        return found
-    stiff = ~found[0].state.reached
-    start = start._replace(state=start.state._replace(n=xp.where(stiff, start.state.n, np.nan)))
-
-    def implicitly(start: _Carry) -> tuple[_Carry, Array]:
-        size = _flow_size(only_lane(c), process, only_lane(start.state))
+    def follow(c: Community, n: Densities, method: Method) -> tuple[_Carry, Array]:
+        first = start._replace(state=start.state._replace(n=n))
+        size = method.implicit and _flow_size(only_lane(c), process, only_lane(start.state))
         if size <= SMALL:  # a step to every interval then costs less than controlling the path
-            return follow(Method.IMPLICIT, start)
-        end, rows = follow(Method.DENSE, _with_path(start, Path.empty(size, (1,))))
+            return advance(first, method)
+        end, rows = advance(_with_path(first, Path.empty(size, (1,))), Method.DENSE)
         return _with_path(end, None), rows
 
-    return when(stiff, implicitly, (start,), found)
+    return stiff_if_needed(follow, c, start.state.n, halted=lambda found: ~found[0].state.reached)
 
 
 def _with_path(carry: _Carry, path: Path | None) -> _Carry:
@@ -183,16 +178,20 @@ def _recorded(
 _report = kernel(_run.report_at)
 
 
+def check_saved(values: int, advice: str = "Lower saves.") -> None:
+    if values > MAX_SAVED_VALUES:
+        raise InputError(
+            f"That would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. {advice}"
+        )
+
+
 def reports(
     process: _run.Process, c: Community, state: _run.State, steps: int, saves: int
 ) -> tuple[Array, Array, Array]:
     """A status, the sound times, and the densities, traits and report at each. Without lanes."""
     intervals = whole_number("steps", steps) * _run.intervals_per_step(c)
     every = math.ceil(intervals / (whole_number("saves", saves, 2, 10**6) - 1))
-    if (values := intervals // every * len(state.auxiliary)) > MAX_SAVED_VALUES:
-        raise InputError(
-            f"That would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Lower saves."
-        )
+    check_saved(intervals // every * len(state.auxiliary))
     end, times, rows = _recorded(process, c, state, intervals, every, 1.0)
     code = _run.final_status(
         c,
@@ -238,11 +237,9 @@ def run(
     intervals = whole_number("steps", steps) * _run.intervals_per_step(c)
     every = min(whole_number("every", every), intervals)
     values = intervals // every * (len(c.n0) + len(c.x0))
-    if values > MAX_SAVED_VALUES:
-        raise InputError(
-            f"This run would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Save less "
-            f"often, with every={every * math.ceil(values / MAX_SAVED_VALUES)}."
-        )
+    check_saved(
+        values, f"Save less often, with every={every * math.ceil(values / MAX_SAVED_VALUES)}."
+    )
     return _trajectory(process, c, intervals, every, step_length(c, dt))
 
 

@@ -1,19 +1,21 @@
 """The result of `simulate`, and of the evolutionary dynamics."""
 
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._engine.records import static
-from .._result import Result, Variables, state_variables
+from .._fields import ROWS, Field, all_readings, state, variable
+from .._result import Result
 from .._status import OUTCOMES
 from .._types import Array, BySpecies, ByTrait
-from ..model.community._community import Community
 from ..model.community._readings import split_readings
-from ._attractor import spread_variables
+from ._attractor import SPREAD
 from ._densities import extinct_species
 from ._orbit import Spread
 from ._stop import Stop
+
+HELD_FIXED = "Integer traits have no gradient, so they are held fixed. Use find_ess for them."
 
 
 class Trajectory(Result):
@@ -34,6 +36,15 @@ class Trajectory(Result):
     _rests: Array
     _job: str = static()
     _stop: Stop | None
+
+    _answers = OUTCOMES
+    _fields: ClassVar[tuple[Field, ...]] = (
+        variable("time", ROWS, of=lambda r: r.times[..., r._sound], only="file"),
+        all_readings("", ROWS, of=lambda r: r._readings[..., r._sound, :], only="file"),
+        *SPREAD,
+        all_readings("_final", of="_final"),
+        state("_extinction_time", n="_lost_at"),
+    )
 
     @property
     def densities(self) -> BySpecies:
@@ -74,9 +85,6 @@ class Trajectory(Result):
     def _parts(self, values: Array) -> dict[str, Any]:
         return split_readings(self._community, values)
 
-    def _is_answer(self) -> bool:
-        return bool(OUTCOMES.has(self._code))
-
     def _reason(self) -> str:
         saved = np.asarray(self.times)[np.isfinite(self.times)]
         when = f" The last sound state was at time {saved[-1]:g}." if len(saved) else ""
@@ -86,7 +94,7 @@ class Trajectory(Result):
     def _warnings(self) -> list[str]:
         if self._job == "ecology" or not self._layout.discrete.any():
             return []
-        return ["Integer traits have no gradient, so they were held fixed. Use find_ess for them."]
+        return [HELD_FIXED]
 
     def _attributes(self) -> dict[str, str]:
         unit = "time" if self._community.continuous else "generation"
@@ -95,25 +103,14 @@ class Trajectory(Result):
             "time_unit": "evolutionary time" if self._job == "canonical" else unit,
         }
 
+    @property
     def _rows(self) -> tuple[str, ...]:
         return ("time",) if self.times.ndim == 1 else ("sample",)
 
-    def _variables(self) -> Variables:
-        rank, rows = np.ndim(self._code), self._rows()
-        kept = slice(None if rank else int(np.isfinite(self.times).sum()))
-        parts = self._parts(self._readings[..., kept, :])
-        return (
-            {"time": (rows, self.times[..., kept])}
-            | state_variables(self._layout, rows, **parts, batch_rank=rank)
-            | self._outcome()
-        )
-
-    def _outcome(self) -> Variables:
-        """What a sweep keeps of a run."""
-        rank = np.ndim(self._code)
-        return end_variables(self._community, self._spread, self._final, rank) | state_variables(
-            self._layout, (), "_extinction_time", n=self._lost_at
-        )
+    @property
+    def _sound(self) -> slice:
+        """The rows before a failure. Those of a batch differ, so it keeps them all."""
+        return slice(None if np.ndim(self._code) else int(np.isfinite(self.times).sum()))
 
     def _summary(self) -> dict[str, Any]:
         c, final = self._community, self._parts(self._final)
@@ -132,9 +129,3 @@ class Trajectory(Result):
             k for k in extinct_species(c, final["n"]) if np.isfinite(self.extinction_times[k]).any()
         ]
         return summary | {"extinction_times": {name: self.extinction_times[name] for name in gone}}
-
-
-def end_variables(c: Community, spread: Spread, final: Array, batch_rank: int) -> Variables:
-    parts = split_readings(c, np.asarray(final))
-    last = state_variables(c.layout, (), "_final", **parts, batch_rank=batch_rank)
-    return spread_variables(c, spread, batch_rank) | last

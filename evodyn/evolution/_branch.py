@@ -8,20 +8,18 @@ from .._engine.lanes import only_lane, total, under_trace
 from .._errors import InputError, whole_number
 from .._progress import doing
 from .._result import deliver, verb
-from .._status import AttractorKind, Status, Uninvadable
+from .._status import Status, Uninvadable
 from .._types import Array, On, Params, Phenotypes
-from ..ecology._attractor_search import DEFAULT_STEPS
 from ..ecology._densities import lost
-from ..ecology._long_run import unknown_regime
-from ..ecology._residents import relocate, resolve_on
+from ..ecology._long_run import unknown_long_run
 from ..model._model import Model
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
 from ..model.community._layout import Block
 from ..model.traits._constraints import project
 from ..selection._invasion import needs_traits
-from ..strategy._search import Attempt
-from ..strategy._solve import judge_start, solve
+from ..selection._regimes import regime_for
+from ..strategy._solve import judge_start, settle_path
 from ..strategy._strategy import Strategy, traits_of
 from ..strategy._verdict import Verdict
 from ._canonical import follow_canonical
@@ -30,7 +28,6 @@ from ._tree import Recorder, Tree
 
 _MAX_EVENTS = 200
 _ACCURACY = 1e-5  # of the paths between events; Newton's method polishes where they rest
-_POLISH = 1e-3  # of the scale: a singular point further off than this is not that of the path
 _SPLIT = 0.01  # of a trait's scale, to either side
 _FOUNDERS = 0.01  # an invader's density, as a share of its parent's
 _SAME = 1e-4  # of the scale: traits this close are those of one morph
@@ -77,22 +74,23 @@ def branch(
     rests: list[Community] = []
     coalition, code = None, Status.MAX_STEPS
     for _ in range(_MAX_EVENTS):
+        regime = regime_for(c, on)
         with doing(f"{sum(block.morphs for block in c.layout.with_traits)} morphs"):
-            path, coalition = follow_canonical(c, on, steps, None, _ACCURACY), None
+            path, coalition = follow_canonical(regime, c, steps, None, _ACCURACY), None
         record.extend(only_lane(path))
         code, before = Status(path._code.item()), c
         c = _last_sound_state(c, path)
         if code == Status.EXTINCT:
-            gone = path._dying | lost(before, path._regime.n)
+            gone = path._dying | lost(before, path._long_run.n)
             c, code = _drop(c, gone, record)
         elif code == Status.MAX_STEPS and _goes_round(c, path):
             code = Status.EVOLUTIONARY_CYCLE
         elif code == Status.CONVERGED and (merged := _merge_twins(c, record)):
             c, code = merged, Status.PENDING
         elif code == Status.CONVERGED and path._held_back:
-            coalition = judge_start(c, on)
+            coalition = judge_start(regime_for(c, on), c)
         elif code == Status.CONVERGED:
-            coalition = _settled(c, path)
+            coalition = settle_path(regime.of(path._long_run).narrowed, c)
             c, code = _diversify(c, coalition, record, rests, distant, cap, on)
         if code != Status.PENDING:
             break
@@ -105,14 +103,6 @@ def _last_sound_state(c: Community, path: EvolutionaryPath) -> Community:
     last = path._readings[np.isfinite(path.times).sum() - 1]
     n, x, _ = np.split(last, np.cumsum([len(c.n0), len(c.x0)]))
     return c.starting_from(n, x) if np.isfinite(n).all() else c
-
-
-def _settled(c: Community, path: EvolutionaryPath) -> Strategy:
-    if path._regime.kind != AttractorKind.EQUILIBRIUM:
-        return solve(c.starting_from(path._regime.n, c.x0), "attractor", last=path._regime)
-    polished = solve(c, "equilibrium", attempt=Attempt.NEWTON)
-    near = np.all(np.abs(traits_of(polished) - c.x0) < _POLISH * c.space.scale(c.x0))
-    return polished if polished.converged and near else judge_start(c, "equilibrium")
 
 
 def _with_morphs(c: Community, block: Block, n: Array, y: Phenotypes) -> Community:
@@ -136,7 +126,7 @@ def _diversify(
     """Add the next morph to a community at rest. The status is pending if evolution goes on."""
     if not found.converged:
         return c, Status(found._code.item())
-    last, verdict = found._regime, found._judged
+    last, verdict = found._long_run, found._judged
     c = c.starting_from(found._spread.mean[: len(c.n0)], traits_of(found))
     disruptive = verdict.uninvadable == Uninvadable.NO
     if not disruptive and not (distant and verdict.uninvadable == Uninvadable.LOCAL):
@@ -151,10 +141,10 @@ def _diversify(
         return c, Status.MAX_MORPHS
     grown = _with_morphs(c, block, n, y)
     grown = grown.starting_from(grown.n0, project(grown, grown.x0))
-    last = unknown_regime(grown.n0).but(
+    last = unknown_long_run(grown.n0).but(
         kind=last.kind, t=last.t, dt=last.dt, intervals=last.intervals
     )
-    regime = relocate(grown, last, grown.n0, grown.x0, resolve_on(c, on), DEFAULT_STEPS)
+    regime = regime_for(grown, on).settle(grown, grown.n0, grown.x0, like=last)
     if not regime.usable and regime.code != Status.UNDECIDED:
         suicide = regime.code == Status.EXTINCT
         return c, Status.EVOLUTIONARY_SUICIDE if suicide else Status(regime.code.item())

@@ -5,7 +5,6 @@ not by a library, because each evaluation must start its ecology from the last a
 is how an attractor is followed as the traits change.
 """
 
-import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -29,29 +28,30 @@ from .._numerics.linear_algebra import apply, plus_diagonal, solve
 from .._numerics.ode.extrapolation import extrapolated_step, step_factor
 from .._progress import doing, report
 from .._result import deliver, verb
-from .._status import OUTCOMES, AttractorKind, Status
+from .._status import MAY_FLUCTUATE, OUTCOMES, Status
 from .._types import Array, Densities, On, Params, Scalar, Traits
 from ..ecology._densities import lost
-from ..ecology._long_run import Regime
-from ..ecology._orbit import Spread, orbit_spread
-from ..ecology._residents import locate, resolve_on
+from ..ecology._orbit import Spread
 from ..model._model import Model
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
 from ..model.traits._constraints import project
-from ..model.traits._switches import BLUR_ON_ORBITS, switches
+from ..model.traits._switches import switches
 from ..selection._invasion import needs_traits
+from ..selection._orbit_jacobian import PATH_WINDOWS
+from ..selection._regime import Regime
+from ..selection._regimes import regime_for
 from ..strategy._kinks import may_have_kinks
+from ..strategy._steps import RUNAWAY
 from ._cliffs import first_cliff
-from ._end_point import BLUR, examine_rest
+from ._end_point import examine_rest
 from ._path import EvolutionaryPath
-from ._velocity import WINDOWS, PathPoint, point_at, point_near, velocity_near
+from ._velocity import PathPoint, point_at, point_near, velocity_near
 
-DEFAULT_STEPS = {True: 40_000, False: 1000}  # by whether the ecology is at equilibrium
 MAX_STEPS = 10**6
 _UNCOMPILED_STEPS = 500  # which take about as long as compiling the rest would
 ACCURACY = 1e-9  # of a step at equilibrium, in scales
-_ON_CYCLES, _ON_TORI, _IN_NOISE = 1e-7, 1e-5, 3e-4  # as far as the gradient is known there
+_LOOSEST_REST = 1e-7  # of the scale, at an exact state, however loose the steps
 _REST = 10, 3  # times the accuracy: the distance left at an exact state, and on an open orbit
 _FIRST_STEP, _LONGEST_STEP = 1e-3, 0.05  # in scales; a step must not leap over a singular point
 _STALL = 1e-3  # of the accuracy: a step this short makes no progress
@@ -60,22 +60,16 @@ _NEUTRAL = 1e-6  # of the steepest slope; a direction with less is measured agai
 _VANISHED = 1e-7  # of a morph's highest density; it slows as it dwindles, and never gets to zero
 _LOOK_AHEAD = 1e-5  # scales: beyond an edge that the path has stalled at
 _SOAR = 1e3  # a density that rises by this factor in one step has met something unforeseen
-_RUNAWAY = 1e8  # scales
 
 
 class Plan(Record):
     duration: Scalar
-    on: On = static()
+
     steps: int = static()
     accuracy: float = static()
-    needs_stability: bool = static()  # whether to give up at an unstable equilibrium
+
     checked: bool = static(default=True)  # whether to test the end by values of fitness
     patience: int = static(default=_UNCOMPILED_STEPS)  # before the loop is compiled
-
-    @property
-    def order(self) -> int:
-        """Extrapolation magnifies noise, and gains nothing at a loose tolerance."""
-        return 6 if self.on == "equilibrium" and self.accuracy <= ACCURACY else 4
 
 
 class Run(NamedTuple):
@@ -91,23 +85,20 @@ class Run(NamedTuple):
     rows: Array  # the time, and the readings
 
 
-def _accuracy(plan: Plan, regime: Regime) -> Scalar:
-    if plan.on == "equilibrium":
-        return plan.accuracy
-    rough = xp.where(regime.kind == AttractorKind.QUASIPERIODIC, _ON_TORI, _IN_NOISE)
-    return xp.maximum(xp.where(regime.closed, _ON_CYCLES, rough), plan.accuracy)
+def _accuracy(c: Community, plan: Plan, regime: Regime) -> Scalar:
+    return xp.maximum(regime.accuracy(c).step, plan.accuracy)
 
 
-def _attracts(regime: Regime) -> Array:
-    return regime.stable | (regime.kind != AttractorKind.EQUILIBRIUM)
+def _order(plan: Plan, regime: Regime) -> int:
+    """Extrapolate less at a loose tolerance, where a high order gains nothing."""
+    return regime.effort.order if plan.accuracy <= ACCURACY else 4
 
 
 def _row(t: Scalar, point: PathPoint) -> Array:
     return xp.concatenate([t[None], point.readings])
 
 
-def _begin(c: Community, plan: Plan) -> Run:
-    regime = locate(c, c.n0, c.x0, plan.on)
+def _begin(c: Community, plan: Plan, regime: Regime) -> Run:
     p, zero = point_at(c, c.x0, regime), xp.zeros_like(regime.t)
     speed = largest(p.abundance(c) * p.response / c.space.scale(p.x))
     empty = xp.broadcast_to(np.nan, (plan.steps + 1, len(p.readings) + 1, len(zero)))
@@ -116,8 +107,8 @@ def _begin(c: Community, plan: Plan) -> Run:
         t=zero,
         step=xp.minimum(_FIRST_STEP / (speed + TINY**0.5), plan.duration),
         lost_at=p.x,
-        peak=c.layout.totals(p.readings[: len(c.n0)]),
-        stable=_attracts(regime),
+        peak=p.totals(c),
+        stable=~regime.assumed,
         code=0,
         tries=0,
         kept=0,
@@ -134,15 +125,13 @@ def _step(c: Community, plan: Plan, run: Run) -> Run:
     velocity = abundance * p.response
     growth = c.layout.abundance(c.layout.totals(p.regime.n)[:, None] * p.drift)
     jacobian = abundance[:, None] * p.jacobian + p.response[:, None] * growth
-    field = functools.partial(velocity_near, plan.on)
-    best, lower = extrapolated_step(field, (c, p), velocity, jacobian, run.step, plan.order)
+    order = _order(plan, p.regime)
+    best, lower = extrapolated_step(velocity_near, (c, p), velocity, jacobian, run.step, order)
 
-    x, accuracy = project(c, p.x + best), _accuracy(plan, p.regime)
+    x, accuracy = project(c, p.x + best), _accuracy(c, plan, p.regime)
     error = largest((x - project(c, p.x + lower)) / scale) / accuracy
-    error = xp.maximum(error, (largest((x - p.x) / scale) / _LONGEST_STEP) ** plan.order)
-    new = when(
-        error <= 1, lambda *v: point_near(*v, plan.on), (c, p, xp.where(error <= 1, x, p.x)), p
-    )
+    error = xp.maximum(error, (largest((x - p.x) / scale) / _LONGEST_STEP) ** order)
+    new = when(error <= 1, point_near, (c, p, xp.where(error <= 1, x, p.x)), p)
     gone = ~xp.isfinite(best + new.response).all(axis=0)
     error = xp.where(_leaps(c, p, new, accuracy), np.inf, error)
     keep = (error <= 1) & ~gone
@@ -150,15 +139,15 @@ def _step(c: Community, plan: Plan, run: Run) -> Run:
     here = choose(keep, new, p)
     t = xp.where(keep, xp.minimum(run.t + run.step, plan.duration), run.t)
     t = xp.where(keep & (run.step >= plan.duration - run.t), plan.duration, t)
-    step = run.step * step_factor(xp.where(gone, np.inf, error), plan.order)
+    step = run.step * step_factor(xp.where(gone, np.inf, error), order)
     ahead = project(c, p.x + _LOOK_AHEAD * velocity / largest(velocity / scale))
     run = run._replace(
         here=here,
         t=t,
         step=xp.minimum(step, plan.duration - t),
         lost_at=xp.where(gone, ahead, run.lost_at),
-        peak=xp.maximum(run.peak, c.layout.totals(here.readings[: len(c.n0)])),
-        stable=run.stable & _attracts(here.regime),
+        peak=xp.maximum(run.peak, here.totals(c)),
+        stable=run.stable & ~here.regime.assumed,
         tries=run.tries + 1,
         kept=run.kept + keep,
         rows=put(run.rows, run.kept + keep, _row(t, here)),
@@ -171,19 +160,18 @@ def _leaps(c: Community, old: PathPoint, new: PathPoint, accuracy: Scalar) -> Ar
 
     A step within the accuracy is let through, since it has found a real jump.
     """
-    before, after = (c.layout.totals(p.readings[: len(c.n0)]) for p in (old, new))
     long = largest((new.x - old.x) / c.space.scale(old.x)) > accuracy
-    return long & (after > _SOAR * before).any(axis=0)
+    return long & (new.totals(c) > _SOAR * old.totals(c)).any(axis=0)
 
 
 def _status(c: Community, plan: Plan, run: Run) -> Array:
     p, scale = run.here, c.space.scale(run.here.x)
-    accuracy, n = _accuracy(plan, p.regime), p.readings[: len(c.n0)]
+    accuracy = _accuracy(c, plan, p.regime)
     reach = run.step * largest(p.abundance(c) * p.response / scale)
     endings = [
-        (~run.stable & plan.needs_stability, Status.UNSTABLE),
-        ((c.layout.totals(n) < _VANISHED * run.peak).any(axis=0), Status.EXTINCT),
-        (largest(p.x / c.space.scale(c.x0)) > _RUNAWAY, Status.DIVERGED),
+        (p.regime.measurable == Status.UNSTABLE, Status.UNSTABLE),
+        ((p.totals(c) < _VANISHED * run.peak).any(axis=0), Status.EXTINCT),
+        (largest(p.x / c.space.scale(c.x0)) > RUNAWAY, Status.DIVERGED),
         (_rests(c, p, scale, accuracy) & p.regime.usable, Status.CONVERGED),
         ((run.t >= plan.duration) | (run.tries >= plan.steps), Status.MAX_STEPS),
         (~(reach > _STALL * accuracy) & (run.step < plan.duration - run.t), Status.STALLED),
@@ -194,14 +182,14 @@ def _status(c: Community, plan: Plan, run: Run) -> Array:
 def _rests(c: Community, p: PathPoint, scale: Traits, accuracy: Scalar) -> Array:
     """By the distance to where selection vanishes, which does not depend on anyone's speed."""
     near = xp.where(
-        p.regime.closed, _REST[0] * xp.minimum(accuracy, _ON_CYCLES), _REST[1] * accuracy
+        p.regime.exact, _REST[0] * xp.minimum(accuracy, _LOOSEST_REST), _REST[1] * accuracy
     )
     slope = apply(xp.abs(p.jacobian), scale)
     doubt = c.space.variance * (_ROUNDING / scale + 2 * p.noise)
     weak = (xp.abs(p.response) <= near * slope + doubt).all(axis=0)
     distance = solve(plus_diagonal(-p.jacobian, _NEUTRAL * slope / scale + TINY), p.response)
     exact = (xp.abs(p.response) <= _ROUNDING * slope + doubt).all(axis=0)
-    return weak & ((largest(distance / scale) <= near) | exact | p.regime.fluctuates)
+    return weak & ((largest(distance / scale) <= near) | exact | ~p.regime.differentiable)
 
 
 def _unfinished(run: Run) -> Array:
@@ -209,12 +197,12 @@ def _unfinished(run: Run) -> Array:
 
 
 @doing("following the canonical equation")
-def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
-    patience = plan.patience if plan.on == "equilibrium" else np.inf
-    sampled = plan.on != "equilibrium" and c.continuous
-    blurred = c.with_blur((BLUR_ON_ORBITS if sampled else BLUR) * bool(switches(c).anywhere))
-    run = iterate(_step, _unfinished, (blurred, plan), _begin(blurred, plan), patience)
-    if plan.checked and plan.on == "equilibrium" and may_have_kinks(c):
+def integrate_canonical(regime: Regime, c: Community, plan: Plan) -> EvolutionaryPath:
+    blurred = c.with_blur(regime.blur(c) * bool(switches(c).anywhere))
+    first = _begin(blurred, plan, regime.at_start(blurred))
+    patience = plan.patience if regime.effort.cheap else np.inf
+    run = iterate(_step, _unfinished, (blurred, plan), first, patience)
+    if plan.checked and regime.effort.cheap and may_have_kinks(c):
         run = _stopped_at_cliffs(c, run)
     rest = examine_rest(blurred, run.here, run.code, plan.checked)
     if may_have_kinks(c):  # the end may have moved onto one
@@ -225,14 +213,14 @@ def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
 
     # Where the solver stalls, what lies just beyond says why.
     stalled = run.code == Status.STALLED
-    beyond = when(stalled, lambda *v: locate(*v, plan.on), (c, p.regime.n, run.lost_at), p.regime)
+    beyond = when(stalled, type(regime).settle, (regime, c, p.regime.n, run.lost_at), p.regime)
     code = xp.where(stalled & (beyond.code != Status.CONVERGED), beyond.code, run.code)
-    faint = c.layout.totals(p.readings[:size]) < 10 * _VANISHED * run.peak
+    faint = p.totals(c) < 10 * _VANISHED * run.peak
     dying = (code == Status.EXTINCT) & (faint | lost(c, beyond.n))
     final = xp.concatenate([xp.where(dying, 0.0, p.readings[:size]), p.readings[size:]])
 
     rests, spread = code == Status.CONVERGED, _second_half(times, run.rows[:, 1:], run.t)
-    spread = when(rests, lambda *v: orbit_spread(*v, WINDOWS), (c, p.x, p.regime), spread)
+    spread = when(rests, type(regime).spread, (p.regime, c, p.x, PATH_WINDOWS), spread)
     spread = choose(code == Status.EXTINCT, Spread(final, final, final), spread)
     final, *parts = (xp.where(OUTCOMES.has(code), v, np.nan) for v in (final, *spread))
     return EvolutionaryPath(
@@ -240,17 +228,17 @@ def integrate_canonical(c: Community, plan: Plan) -> EvolutionaryPath:
         code,
         times,
         run.rows[:, 1:],
-        final,
-        Spread(*parts),
-        xp.where(dying, run.t, np.nan),
-        rests,
-        "canonical",
-        None,
-        p.regime.known_at_rest(False),
-        run.stable,
-        dying,
-        rest.evidence,
-        rest.held_back,
+        _final=final,
+        _spread=Spread(*parts),
+        _lost_at=xp.where(dying, run.t, np.nan),
+        _rests=rests,
+        _job="canonical",
+        _stop=None,
+        _long_run=p.regime.plain,
+        _always_stable=run.stable,
+        _dying=dying,
+        _evidence=rest.evidence,
+        _held_back=rest.held_back,
     )
 
 
@@ -274,29 +262,23 @@ def _second_half(times: Array, rows: Array, end: Scalar) -> Spread:
 
 
 def follow_canonical(
+    regime: Regime,
     c: Community,
-    on: On,
     steps: int | None,
-    duration: float | None,
+    duration: float | None = None,
     accuracy: float = ACCURACY,
     patience: int = _UNCOMPILED_STEPS,
 ) -> EvolutionaryPath:
-    """In one lane."""
-    on = resolve_on(c, on)
+    """Follow one lane, in the first of the regime's attempts that holds all the way."""
     end = np.array([np.inf if duration is None else positive("duration", duration)])
-
-    def attempt(on: On, needs_stability: bool) -> EvolutionaryPath:
-        allowed = DEFAULT_STEPS[on == "equilibrium"] if steps is None else steps
-        allowed = whole_number("steps", allowed, 1, MAX_STEPS)
-        return integrate_canonical(
-            c, Plan(end, on, allowed, accuracy, needs_stability, True, patience)
+    for attempt in [regime] if under_trace() else regime.attempts:
+        allowed = whole_number(
+            "steps", attempt.effort.steps if steps is None else steps, 1, MAX_STEPS
         )
-
-    if on == "auto" and not under_trace():
-        path = attempt("equilibrium", True)
-        if path._always_stable and path._code != Status.NO_EQUILIBRIUM:
-            return path
-    return attempt(on, False)
+        path = integrate_canonical(attempt, c, Plan(end, allowed, accuracy, patience=patience))
+        if attempt is regime or (path._always_stable and not MAY_FLUCTUATE.has(path._code)):
+            break
+    return path
 
 
 @verb
@@ -327,4 +309,4 @@ def canonical(
     """
     c = prepare(model, params, start)
     needs_traits(c)
-    return deliver(only_lane(follow_canonical(c, on, steps, duration)), throw)
+    return deliver(only_lane(follow_canonical(regime_for(c, on), c, steps, duration)), throw)

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._numerics.bisection import End, bisect
 from .._types import Array, Densities, Phenotypes, Traits
 from ..model.community._community import Community
 from ..model.community._layout import Block
@@ -35,11 +36,16 @@ def _drops(
     fall = before - after
     falls = fall > _LEAST_DROP * np.abs(fall[np.isfinite(fall)]).max(initial=0) + _ROUNDING
     steps, found = np.flatnonzero(falls.any(axis=0)), np.zeros(n.shape[1], dtype=bool)
-    low, before, after = np.zeros((block.morphs, len(steps))), before[:, steps], after[:, steps]
-    for k in range(1, _HALVINGS * bool(len(steps))):
-        middle = fitness(low + 0.5**k, steps)
-        first = before - middle > middle - after
-        low = np.where(first, low, low + 0.5**k)
-        before, after = np.where(first, before, middle), np.where(first, middle, after)
-    found[steps] = (falls[:, steps] & (before - after >= _DROP * fall[:, steps])).any(axis=0)
+
+    def steeper_first(middle: Array, low: End, high: End) -> tuple[Array, Array]:
+        value = fitness(middle, steps)
+        return ~(low.found - value > value - high.found), value
+
+    zeros = np.zeros((block.morphs, len(steps)))
+    low, high = bisect(
+        steeper_first, End(zeros, before[:, steps]), End(zeros + 1, after[:, steps]), _HALVINGS
+    )
+    found[steps] = (falls[:, steps] & (low.found - high.found >= _DROP * fall[:, steps])).any(
+        axis=0
+    )
     return found

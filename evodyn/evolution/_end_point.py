@@ -7,7 +7,7 @@ import numpy as np
 from .._engine.drivers import when
 from .._engine.lanes import choose, largest, xp
 from .._numerics.linear_algebra import symmetric_eigenpairs
-from .._status import AttractorKind, Status
+from .._status import Status
 from .._types import Array
 from ..ecology._equilibrium import follow
 from ..ecology._long_run import resting
@@ -20,7 +20,6 @@ from ..strategy._kinks import may_have_kinks, sharpened
 from ..strategy._search import Found
 from ._velocity import PathPoint
 
-BLUR = 1e-4  # in scales; a narrower one would need very short steps along a curved kink
 _REACH = 100  # blurs: a singular point further off than this is not that of the path
 _SINGULAR = 1e-9  # an eigenvalue of a correlation matrix
 
@@ -36,7 +35,7 @@ def examine_rest(c: Community, p: PathPoint, code: Array, checked: bool) -> Rest
     """`c` has the blur of the path."""
     rest, at_kink = Rest(p, code, no_evidence(c.layout), np.False_), np.False_
     if may_have_kinks(c):
-        exact = (code == Status.CONVERGED) & (p.regime.kind == AttractorKind.EQUILIBRIUM)
+        exact = (code == Status.CONVERGED) & p.regime.differentiable
         p, at_kink = when(exact & ~_has_no_response(c), _onto_the_kink, (c, p), (p, at_kink))
         misled = when(checked & (code != Status.CONVERGED), _jumps, (c, p), False)
         rest = rest._replace(point=p, code=xp.where(misled, Status.NONSMOOTH, code))
@@ -55,7 +54,7 @@ def _onto_the_kink(c: Community, p: PathPoint) -> tuple[PathPoint, Array]:
     blur = c.blur.max().item()
     start = Found(balanced(c, p.regime.n, p.x), np.array([Status.CONVERGED]), np.array([True]))
     (z, code, _), kink = sharpened(c, start, blur)
-    regime = resting(c, follow(c, z.n, c.space.inside(z.x)), code).known_at_rest(p.regime.at_rest)
+    regime = p.regime.of(resting(c, follow(c, z.n, c.space.inside(z.x)), code))
     moved = p._replace(x=z.x, regime=regime, readings=readings(c, regime.n, z.x))
     near = largest((z.x - p.x) / c.space.scale(p.x)) < _REACH * blur
     return choose((code == Status.CONVERGED) & near, moved, p), kink.blur > 0
@@ -80,5 +79,5 @@ def _tested(c: Community, rest: Rest, at_kink: Array) -> Rest:
     values = read(c, regime, evidence)
     code = xp.where(at_kink & ~values.jump & ~values.biased, Status.CONVERGED, values.objection)
     raw = {name: e._replace(gain=e.fitness - e.resident) for name, e in evidence.items()}
-    held_back = _has_no_response(c) & read(c, regime, raw).slope & regime.closed
+    held_back = _has_no_response(c) & read(c, regime, raw).slope & regime.exact
     return Rest(rest.point, code, evidence, held_back)

@@ -5,30 +5,25 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.drivers import iterate, when
-from .._engine.lanes import column, concatenate, put, under_trace, xp
+from .._engine.lanes import concatenate, put, under_trace, xp
 from .._engine.records import Record, static
 from .._progress import doing, report
-from .._status import MAY_GO_ON, AttractorKind, Status
-from .._types import Array, Densities, On, Scalar, Traits
-from ..ecology._kernels import WINDOW
-from ..ecology._long_run import Regime
-from ..ecology._orbit import averaged
-from ..ecology._residents import locate
+from .._status import MAY_GO_ON, Status
+from .._types import Array, Densities, Scalar, Traits
 from ..model.community._community import Community
-from ._invasion import after_invasion, after_invasion_on_attractor
+from ..selection._regime import Regime
 from ._mutation import Invader, first_keys, next_invader
 
 _MAX_ROUNDS = 2_000_000
 _UNCOMPILED_ROUNDS = 1500  # which take about as long as compiling the rest would
-_SETTLING_STEPS = 8 * WINDOW
 
 
 class Plan(Record):
     duration: Scalar
     mutation_size: Scalar
-    on: On = static()
+
     saves: int = static()
-    coexistence: bool = static(default=True)  # whether the community has vacant places
+    vacancies: bool = static()  # whether the community has vacant places
 
 
 class Present(NamedTuple):
@@ -50,23 +45,13 @@ class History(NamedTuple):
 
 def _settled(c: Community, x: Traits, regime: Regime, stable: Array) -> Present:
     goes_on = MAY_GO_ON.has(regime.code)
-    stable = stable & (regime.stable | (regime.kind != AttractorKind.EQUILIBRIUM) | ~goes_on)
-    mean = averaged(c, x, regime, lambda r: r.orbit.mean(r.orbit.n), (len(c.n0),), 1)[0]
+    stable = stable & ~(regime.assumed & goes_on)
+    mean = regime.average(c, x, lambda w: w.orbit.mean(w.orbit.n), (len(c.n0),), 1).mean
     return Present(x, regime, mean, stable, xp.where(goes_on, Status.PENDING, regime.code))
 
 
 def _substitute(c: Community, plan: Plan, now: Present, invader: Invader) -> Present:
-    if plan.on == "equilibrium":
-        x, regime = after_invasion(c, now.regime.n, now.x, invader.parent, invader.traits)
-    elif plan.coexistence:
-        x, regime = after_invasion_on_attractor(
-            c, now.regime, now.x, invader.parent, invader.traits, _SETTLING_STEPS
-        )
-    else:
-        x = xp.where(
-            column(c.layout.morph_of_trait, now.x) == invader.parent, invader.traits, now.x
-        )
-        regime = locate(c, now.regime.n, x, plan.on, now.regime.t, _SETTLING_STEPS)
+    x, regime = now.regime.after_invasion(c, now.x, invader.parent, invader.traits, plan.vacancies)
     return _settled(c, x, regime, now.stable)
 
 
@@ -93,12 +78,14 @@ def _unfinished(h: History) -> Array:
 
 
 @doing("drawing mutants")
-def histories(c: Community, plan: Plan, replicates: Array) -> tuple[Array, Array, Array]:
+def histories(
+    regime: Regime, c: Community, plan: Plan, replicates: Array
+) -> tuple[Array, Array, Array]:
     """The saved rows, a status, and whether every equilibrium on the way was stable."""
-    now = _settled(c, c.x0, locate(c, c.n0, c.x0, plan.on), np.array([True]))
+    now = _settled(c, c.x0, regime.at_start(c), np.array([True]))
     first = xp.where(now.code == Status.PENDING, concatenate([now.mean, now.x]), np.nan)
     rows = concatenate([first[None], np.full((plan.saves - 1, len(first), 1), np.nan)])
     start = History(now, 0.0, first_keys(c.equations, c.seed, replicates), 0, 1, rows)
-    patience = _UNCOMPILED_ROUNDS if plan.on == "equilibrium" else np.inf
+    patience = _UNCOMPILED_ROUNDS if regime.effort.cheap else np.inf
     end = iterate(_round, _unfinished, (c, plan), start, compile_after=patience)
     return end.rows, end.now.code, end.now.stable

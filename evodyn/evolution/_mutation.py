@@ -9,13 +9,13 @@ from .._engine.kernels import kernel
 from .._engine.lanes import concatenate, pick, total, xp
 from .._numerics.linear_algebra import symmetric_eigenpairs
 from .._types import Array, Densities, Phenotypes, Scalar, Traits
-from ..ecology._long_run import Regime
 from ..model.community._community import Community
 from ..model.community._equations import Equations
 from ..model.community._layout import Block
 from ..model.environment._noise import MUTATION, stream
 from ..model.traits._constraints import constraint_on
 from ..selection._fitness import mutant_fitness
+from ..selection._regime import Regime
 
 _DRAWS, _DRAWS_IN_NOISE = 32, 8  # tried at once; most are lost to drift
 _MEDIAN_DEVIATE = 0.67  # a normal draw exceeds this in half of all mutants, which then step by one

@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._status import AttractorKind, Status
+from .._fields import Field, variable
+from .._status import Status
 from .._types import Array
 from ..ecology._densities import driven_extinct, extinct_species
-from ..ecology._long_run import Regime
-from ..ecology._residents import UNSTABLE_WARNING
+from ..ecology._long_run import UNSTABLE_WARNING, LongRun
 from ..ecology._trajectory import Trajectory
 from ..selection._evidence import Evidence, evidence_variables, shown_evidence
 
@@ -21,16 +21,24 @@ HELD_BACK = (
 class EvolutionaryPath(Trajectory):
     """A `Trajectory` in evolutionary time, with one row for each step of the solver."""
 
-    _regime: Regime
+    _long_run: LongRun
     _always_stable: Array
     _dying: Array
     _evidence: Evidence
     _held_back: Array
 
+    _fields = (
+        *Trajectory._fields,
+        Field(lambda path: evidence_variables(path._evidence)),
+        variable("held_by_covariance", of="_held_back"),
+        variable("attractor"),
+        variable("ecologically_stable"),
+    )
+
     @property
     def attractor(self) -> Any:
         """The kind of resident state at the end."""
-        return AttractorKind.words(self._regime.kind)
+        return self._long_run.kind_name
 
     @property
     def ecologically_stable(self) -> Array:
@@ -44,7 +52,7 @@ class EvolutionaryPath(Trajectory):
 
     def _warnings(self) -> list[str]:
         passed = "On part of the path the ecological equilibrium is unstable, but was assumed."
-        unstable = passed if self._regime.stable else UNSTABLE_WARNING
+        unstable = passed if self._long_run.stable else UNSTABLE_WARNING
         found = super()._warnings() + [unstable] * (not self._always_stable)
         found += [HELD_BACK] * bool(self._held_back)
         c, last = self._community, self._parts(self._final)
@@ -55,17 +63,6 @@ class EvolutionaryPath(Trajectory):
         ]
         evolved = self._code == Status.EXTINCT and np.isfinite(self.times[1:]).any()
         return found + [driven_extinct(c, gone, last["x"])] * bool(evolved and gone)
-
-    def _outcome(self) -> dict[str, Any]:
-        return (
-            super()._outcome()
-            | evidence_variables(self._evidence)
-            | {
-                "held_by_covariance": ((), self._held_back),
-                "attractor": ((), self.attractor),
-                "ecologically_stable": ((), self._always_stable),
-            }
-        )
 
     def _summary(self) -> dict[str, Any]:
         summary = super()._summary()

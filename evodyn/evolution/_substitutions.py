@@ -11,16 +11,19 @@ import numpy as np
 
 from .._engine.drivers import in_groups
 from .._engine.lanes import one_lane, only_lane, under_trace, xp
-from .._errors import InputError, positive, whole_number
-from .._result import Result, Variables, deliver, state_variables, verb
-from .._status import RAN_TO_THE_END, REMEDY, Status
+from .._errors import positive, whole_number
+from .._fields import ROWS, state, variable
+from .._result import Result, deliver, verb
+from .._status import RAN_TO_THE_END, REMEDY, Codes, Status
 from .._types import Array, BySpecies, ByTrait, On, Params
-from ..ecology._residents import residents, resolve_on
-from ..ecology._simulate import MAX_SAVED_VALUES
+from ..ecology._long_run import unknown_long_run
+from ..ecology._simulate import check_saved
 from ..model._model import Model
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
 from ..selection._invasion import needs_traits
+from ..selection._regime import Regime
+from ..selection._regimes import regime_for
 from ._history import Plan, histories
 
 _REPLICATES_AT_ONCE = 2048
@@ -40,6 +43,13 @@ class Substitutions(Result):
     _x: Array
     _codes: Array
     _stable: Array
+
+    _rows, _answers = ("replicate", "time"), Codes({Status.COMPLETED})
+    _fields = (
+        variable("time", "time", of="times"),
+        variable("replicate_status", "replicate", of="statuses"),
+        state("", ROWS, n="_n", x=lambda r: r._living_traits()),
+    )
 
     @property
     def statuses(self) -> Any:
@@ -72,9 +82,6 @@ class Substitutions(Result):
     def _living_traits(self) -> Array:
         return xp.where(self._weights() > 0, self._x, xp.nan)
 
-    def _is_answer(self) -> bool:
-        return bool(self._code == Status.COMPLETED)
-
     def _reason(self) -> str:
         share = (
             f"{np.sum(self._codes == self._code)} of {len(self._codes)} replicates stopped early. "
@@ -88,28 +95,16 @@ class Substitutions(Result):
     def _attributes(self) -> dict[str, str]:
         return {"time_unit": "evolutionary time"}
 
-    def _rows(self) -> tuple[str, ...]:
-        return ("replicate", "time")
-
-    def _variables(self) -> Variables:
-        ends = {
-            "time": (("time",), self.times),
-            "replicate_status": (("replicate",), self.statuses),
-        }
-        return ends | state_variables(
-            self._layout, self._rows(), n=self._n, x=self._living_traits()
-        )
-
     def _summary(self) -> dict[str, Any]:
         with warnings.catch_warnings(action="ignore"):  # every replicate may have stopped
             ends = jax.tree.map(lambda v: np.nanmean(v[:, -1], axis=0), self.mean_traits)
         return {"replicates": len(self._codes), "time": self.times[-1], "mean_final_traits": ends}
 
 
-def _replicates(c: Community, plan: Plan, count: int) -> Substitutions:
-    batch = c.batched() if plan.on == "equilibrium" else c
+def _replicates(regime: Regime, c: Community, plan: Plan, count: int) -> Substitutions:
+    batch, regime = c.batched(regime.effort.cheap), regime.of(unknown_long_run(c.n0))
     rows, codes, stable = in_groups(
-        functools.partial(histories, batch, plan), (np.arange(count),), _REPLICATES_AT_ONCE
+        functools.partial(histories, regime, batch, plan), (np.arange(count),), _REPLICATES_AT_ONCE
     )
     failed = ~RAN_TO_THE_END.has(codes)
     code = xp.where(failed.any(), codes[xp.argmax(failed)], Status.COMPLETED)
@@ -180,22 +175,22 @@ def substitutions(
     """
     c = prepare(model, params, start)
     needs_traits(c)
-    on, count = resolve_on(c, on), whole_number("replicates", replicates, 1, 10**6)
+    regime, count = regime_for(c, on), whole_number("replicates", replicates, 1, 10**6)
     span, size = np.array(
         [[positive("duration", duration)], [positive("mutation_size", mutation_size)]]
     )
     saves = whole_number("saves", saves, 2, 10**6)
     vacant = _with_vacancies(c, whole_number("max_morphs", max_morphs, 1, 16) + 1)
-    if (values := count * saves * (len(vacant.n0) + len(vacant.x0))) > MAX_SAVED_VALUES:
-        raise InputError(
-            f"That would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Lower saves."
+    check_saved(count * saves * (len(vacant.n0) + len(vacant.x0)))
+    for attempt in [regime] if under_trace() else regime.attempts:
+        # Who persists beside an invader is known only where averages are exact.
+        exact = attempt.effort.cheap or (
+            not (under_trace() or c.definition.noise) and attempt.at_start(c).exact
         )
-    if on == "equilibrium" or (on == "auto" and not under_trace()):
-        found = _replicates(vacant, Plan(span, size, "equilibrium", saves), count)
-        if on == "equilibrium" or found._stable.all():
-            return deliver(found, throw)
-    if under_trace() or c.definition.noise or not residents(c, on).closed:
-        return deliver(_replicates(c, Plan(span, size, on, saves, False), count), throw)
-    return deliver(
-        _without_unused_places(_replicates(vacant, Plan(span, size, on, saves), count), c), throw
-    )
+        found = _replicates(
+            attempt, vacant if exact else c, Plan(span, size, saves, bool(exact)), count
+        )
+        if attempt is not regime and found._stable.all():
+            break
+    trimmed = exact and not attempt.effort.cheap
+    return deliver(_without_unused_places(found, c) if trimmed else found, throw)

@@ -4,14 +4,17 @@ from typing import Any
 
 import numpy as np
 
+from .._fields import Field, Variables, listed, shown, state, variable
 from .._io.names import Given
-from .._result import Result, Variables, state_variables
-from .._status import Status
+from .._result import Result
+from .._status import Codes, Status
 from .._types import BySpecies, ByTrait
 from ..ecology._trajectory import Trajectory
 from ..model.community._community import Community
 from ..strategy._strategy import Strategy
 from ._path import HELD_BACK
+
+_VERDICTS = "uninvadable", "convergence_stable", "attractor", "ecologically_stable"
 
 
 class Tree(Result):
@@ -30,6 +33,27 @@ class Tree(Result):
     _phenotypes: dict[str, np.ndarray]
     _abundances: dict[str, np.ndarray]
     _end: Community
+
+    _rows = ("step",)
+    _answers = Codes(
+        {Status.CONVERGED, Status.EXTINCT, Status.EVOLUTIONARY_CYCLE, Status.EVOLUTIONARY_SUICIDE}
+    )
+    _shown = shown(
+        "traits", "densities", **{k: f"coalition.{k}" for k in _VERDICTS}, events="events"
+    )
+    _fields = (
+        variable("time", "step", of="times"),
+        Field(lambda tree: tree._by_lineage()),
+        variable("event_time", "event", of=listed("events", "time", float)),
+        variable("event_kind", "event", of=listed("events", "event")),
+        variable("event_species", "event", of=listed("events", "species")),
+        *[
+            variable(f"event_{k}", "event", of=listed("events", k, int, lambda v: v + 1))
+            for k in ("lineage", "parent")
+        ],
+        state("_final", n="_end.n0", x="_end.x0", layout="_end.layout"),
+        *[variable(k, of=f"coalition.{k}", given="coalition") for k in _VERDICTS],
+    )
 
     @property
     def traits(self) -> ByTrait:
@@ -51,10 +75,6 @@ class Tree(Result):
         """By species, with shape (times, lineages)."""
         return self._abundances
 
-    def _is_answer(self) -> bool:
-        outcomes = (Status.EXTINCT, Status.EVOLUTIONARY_CYCLE, Status.EVOLUTIONARY_SUICIDE)
-        return bool(self.converged) or self._code in outcomes
-
     def _reason(self) -> str:
         ended = self._code == Status.EVOLUTIONARY_SUICIDE
         return super()._reason() + f" It ends at {self._end.layout.describe(self._end.x0)}." * bool(
@@ -67,38 +87,15 @@ class Tree(Result):
         held_back = self.converged and self.coalition.kind == "not-singular"
         return self.coalition._warnings() + [HELD_BACK] * bool(held_back)
 
-    def _rows(self) -> tuple[str, ...]:
-        return ("step",)
-
-    def _variables(self) -> Variables:
-        variables: Variables = {"time": (("step",), self.times)}
+    def _by_lineage(self) -> Variables:
+        variables: Variables = {}
         for species, traits in self.lineages.items():
             dims = ("step", f"{species}_lineage")
             variables[Given(species, "lineage")] = (dims, self._abundances[species])
             for trait, values in traits.items():
                 name = f"{species}.{trait}"
                 variables[name] = (dims + (f"{name}_entry",) * (values.ndim - 2), values)
-        for key, kind in {
-            "time": float,
-            "event": object,
-            "species": object,
-            "lineage": int,
-            "parent": int,
-        }.items():
-            column: np.ndarray = np.array([event[key] for event in self.events], dtype=kind)
-            name = "event_kind" if key == "event" else f"event_{key}"
-            variables[name] = (("event",), column + 1 if kind is int else column)
-        end = state_variables(self._end.layout, (), "_final", n=self._end.n0, x=self._end.x0)
-        verdicts = {k: ((), v) for k, v in self._verdicts().items()}
-        return variables | end | verdicts
-
-    def _verdicts(self) -> dict[str, Any]:
-        names = ("uninvadable", "convergence_stable", "attractor", "ecologically_stable")
-        return {name: getattr(self.coalition, name) for name in names if self.coalition}
-
-    def _summary(self) -> dict[str, Any]:
-        end = {"traits": self.traits, "densities": self.densities}
-        return end | self._verdicts() | {"events": self.events}
+        return variables
 
 
 class Recorder:

@@ -1,6 +1,7 @@
 """The model as a researcher states it."""
 
 import dataclasses
+import types
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
@@ -153,6 +154,11 @@ class Model:
         labels = self._labels if labels is None else tuple(map(str, labels))
         return _assembled((definition, labels), values, type(self))
 
+    @property
+    def species(self) -> Mapping[str, Species]:
+        """The species by name, as they were stated."""
+        return types.MappingProxyType(self._definition.species)
+
     def __init_subclass__(cls) -> None:
         _register(cls)
 
@@ -233,3 +239,9 @@ def _numeric(what: str, value: Any) -> Any:
     if array.dtype.kind not in "biuf" or array.size == 0 or np.isnan(array).any():
         raise InputError(f"{what} must be a number or an array of numbers, not {value!r}.")
     return array.astype(float)
+
+
+def checked_model(model: Any) -> Model:
+    if not isinstance(model, Model):
+        raise InputError(f"The first argument must be an ed.Model, not {model!r}.")
+    return model

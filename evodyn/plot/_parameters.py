@@ -19,17 +19,7 @@ from ..evolution._lande import lande
 from ..model._model import Model
 from ..model._varied_names import check_varied, with_values
 from . import _curves
-from ._style import (
-    COLOURS,
-    GREY,
-    as_data,
-    axes,
-    hatching,
-    legend,
-    line_style,
-    series,
-    word_colours,
-)
+from ._style import COLOURS, GREY, as_data, axes, hatching, legend, line_style, series, word_colours
 
 
 def regime_map(

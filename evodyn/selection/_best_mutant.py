@@ -16,7 +16,7 @@ from .._types import Array, Phenotypes, Scalar
 from ..ecology._orbit import Window
 from ..model.community._layout import Block
 from ..model.traits._constraints import constraint_on, obeys
-from ._candidates import PER_STRATUM, REACH, integer_phenotypes, scatter
+from ._candidates import PER_STRATUM, REACH, integer_phenotypes, on_a_line, scatter
 from ._fitness import growth_rates, resident_rate
 
 _MAX_STEPS = 100
@@ -79,11 +79,19 @@ def _fitness(
     return value, gradient - leftover if slopes else None
 
 
-def find_peaks(window: Window, block: Block, leftover: Phenotypes) -> Peaks:
-    """The ends of the climbs, and then every combination of the integer traits."""
-    c, x, orbit = window
+def find_peaks(
+    window: Window, block: Block, leftover: Phenotypes, along: Phenotypes | None
+) -> Peaks:
+    """Give the ends of the climbs, and then every combination of the integer traits.
+
+    `along` a line through the residents there is no need to climb, and all candidates are given.
+    """
+    c, x = window.c, window.x
     scale = block.by_trait(c.space.scale(x))[:, :1]
-    land = Landscape(window, scale, leftover * orbit.closed, resident_rate(window, block))
+    land = Landscape(window, scale, leftover * window.orbit.closed, resident_rate(window, block))
+    if along is not None:
+        candidates = on_a_line(c, block, x, along)
+        return Peaks(candidates, _fitness(land, block, candidates, False)[0])
     found = []
     if not block.discrete.all():
         candidates = scatter(c, block, x, scale)

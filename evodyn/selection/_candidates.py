@@ -54,6 +54,19 @@ def scatter(c: Community, block: Block, x: Traits, scale: Array) -> Phenotypes:
     return space.project(y, constraint) if constraint else y
 
 
+def on_a_line(c: Community, block: Block, x: Traits, along: Phenotypes) -> Phenotypes:
+    """Give mutants on both sides of each morph, at every distance in one direction."""
+    steps = np.outer([-1, 1], np.geomspace(_NEAREST[0], _NEIGHBOURHOOD, PER_STRATUM)).ravel()
+    space, y = c.space.species[block.name], block.by_trait(x)[:, None]
+    mutants = y + along[:, None] * steps[:, None, None]
+    return space.snapped(
+        *[
+            xp.broadcast_to(v, mutants.shape).reshape(block.width, -1, mutants.shape[-1])
+            for v in (mutants, y)
+        ]
+    )
+
+
 def integer_phenotypes(c: Community, block: Block, x: Traits) -> Phenotypes | None:
     """Every combination of the integer traits, with the other traits as in the first morph."""
     whole = np.flatnonzero(block.discrete)

@@ -9,14 +9,14 @@ import numpy as np
 
 from .._engine.drivers import when
 from .._engine.lanes import column, concatenate, total, xp
-from .._result import Variables
+from .._fields import Variables
 from .._types import Array, Phenotypes, Traits
-from ..ecology._long_run import Regime
-from ..ecology._orbit import Window, over_windows
+from ..ecology._orbit import Window
 from ..model.community._community import Community
 from ..model.community._layout import Block, Layout
 from ..model.traits._constraints import allowed, constraint_on, obeys
 from ._fitness import gradient_on, growth_rates
+from ._regime import Regime
 
 DISTANCES = 10.0 ** np.arange(-7, -1)  # in scales
 _FURTHEST = 0.3
@@ -62,34 +62,43 @@ def net_selection(c: Community, n: Array, x: Traits, gradient: Traits) -> Traits
 
 
 def gather(
-    c: Community, x: Traits, regime: Regime, leftover: Traits, suspects: list[Traits]
+    c: Community,
+    x: Traits,
+    regime: Regime,
+    leftover: Traits,
+    suspects: list[Traits],
+    axes: bool = True,
 ) -> Evidence:
-    """Along each trait, and along two more directions that the verdicts rest on.
+    """Measure fitness along two directions that the verdicts rest on, and along the traits' `axes`.
 
     `leftover` is the gradient that is left. Where it is NaN or the orbit is open, the window's own is.
     """
 
-    def on_window(here: Window, leftover: Traits, suspects: list[Traits], *_: object) -> Evidence:
+    def on_window(here: Window, leftover: Traits, suspects: list[Traits], axes: bool) -> Evidence:
         unknown = xp.isnan(leftover).any(axis=0) | ~here.orbit.closed
         leftover = when(unknown, _own_leftover, (here,), leftover)
-        return {b.name: _probe(here, b, leftover, suspects) for b in c.layout.with_traits}
+        return {
+            b.name: _probe(here, b, leftover, _mutants(here, b, suspects, axes))
+            for b in c.layout.with_traits
+        }
 
     blank = no_evidence(c.layout)
-    return over_windows(c.uncorrelated(), x, regime, on_window, (leftover, suspects), blank, 1)[0]
+    return regime.on_one_window(c.uncorrelated(), x, on_window, (leftover, suspects, axes), blank)
 
 
 def _own_leftover(here: Window) -> Traits:
     return net_selection(here.c, here.orbit.n[0], here.x, gradient_on(here))
 
 
-def _mutants(c: Community, block: Block, x: Traits, suspects: list[Traits]) -> Phenotypes:
+def _mutants(here: Window, block: Block, suspects: list[Traits], axes: bool) -> Phenotypes:
+    c, x = here.c, here.x
     space, y = c.space.species[block.name], block.by_trait(x)
-    axes = _axes(block)[..., None, None] * block.by_trait(c.space.scale(x))[:, None]
+    units = axes * _axes(block)[..., None, None] * block.by_trait(c.space.scale(x))[:, None]
     if block.width > _MOST_AXES:  # a trait that is pressed to its bound would mask the others
         spared = column(np.arange(_OBLIQUE) > 0, y)
-        axes = xp.where(block.by_trait(c.space.on_bound(x))[:, None] & spared, 0.0, axes)
+        units = xp.where(block.by_trait(c.space.on_bound(x))[:, None] & spared, 0.0, units)
     more = [block.by_trait(v)[:, None] for v in suspects]
-    directions = xp.nan_to_num(concatenate([axes, *more], axis=1)) * space.heritable[:, None]
+    directions = xp.nan_to_num(concatenate([units, *more], axis=1)) * space.heritable[:, None]
     distances = DISTANCES[:, None] * xp.maximum(1, _CLEAR_OF_BLUR * c.blur / DISTANCES[0])
     steps = xp.minimum(distances, _FURTHEST)[:, None] * np.array([[-1], [1]])
     moved = y[:, None, None, None] + steps[:, :, None, None] * directions[:, None, None]
@@ -99,9 +108,9 @@ def _mutants(c: Community, block: Block, x: Traits, suspects: list[Traits]) -> P
     return space.project(moved, constraint) if constraint else moved
 
 
-def _probe(here: Window, block: Block, leftover: Traits, suspects: list[Traits]) -> Probes:
-    (c, x, _), shape = here, (*_shape(block), -1)
-    y, mutants = block.by_trait(x), _mutants(c, block, x, suspects)
+def _probe(here: Window, block: Block, leftover: Traits, mutants: Phenotypes) -> Probes:
+    c, x = here.c, here.x
+    y, shape = block.by_trait(x), (*_shape(block), -1)
     values = growth_rates(here, block, concatenate([y, mutants], axis=1))[0]
     resident, fitness = values[: block.morphs], values[block.morphs :]
     fitness = xp.where(obeys(c, block, mutants, x), fitness, np.nan).reshape(shape)

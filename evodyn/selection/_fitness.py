@@ -1,5 +1,6 @@
 """Invasion fitness and its derivatives, on any resident state."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,14 @@ from .._engine.drivers import in_chunks, when
 from .._engine.lanes import pick, total, xp
 from .._numerics.linear_algebra import block_diagonal
 from .._types import Array, Phenotypes, Scalar, Traits
-from ..ecology._long_run import Regime
-from ..ecology._orbit import Window, averaged
+from ..ecology._orbit import Window
 from ..model.community._community import Community
 from ..model.community._layout import Block
 from ..model.community._padding import least_padded, pad
 from ..model.traits._switches import either_side, for_gradients
 from ._derivatives import derivatives, fitness_at_rest, gradient_at_rest
 from ._kernels import growth_on_orbit
+from ._regime import Regime
 
 _MUTANTS_AT_ONCE = 8
 
@@ -75,16 +76,17 @@ def resident_rate(window: Window, block: Block) -> Scalar:
     return xp.where(total(abundance) > 0, growth_rates(window, block, commonest)[0][0], 0.0)
 
 
+def invasion_rates(window: Window, mutants: Phenotypes, block: Block) -> Array:
+    rates = growth_rates(window, block, mutants)[0]
+    return rates if window.orbit.at_rest else rates - resident_rate(window, block)
+
+
 def mutant_fitness(
     c: Community, block: Block, mutants: Phenotypes, x: Traits, regime: Regime, windows: Any
 ) -> tuple[Array, Array]:
-    """The mutants' invasion fitness, and its standard error."""
-
-    def fitness(window: Window, mutants: Phenotypes) -> Array:
-        rates = growth_rates(window, block, mutants)[0]
-        return rates if window.orbit.at_rest else rates - resident_rate(window, block)
-
-    return averaged(c, x, regime, fitness, mutants.shape[1:2], windows, (mutants,))[:2]
+    """Give the mutants' invasion fitness, and its standard error."""
+    rates = functools.partial(invasion_rates, block=block)
+    return regime.average(c, x, rates, mutants.shape[1:2], windows, (mutants,))[:2]
 
 
 def _at_the_residents(window: Window, block: Block, order: int) -> tuple[Array, ...]:

@@ -1,25 +1,26 @@
 """`invasion_fitness` and `selection_gradient`."""
 
 import math
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from .._engine.lanes import only_lane, xp
 from .._errors import InputError, one_of, whole_number
+from .._fields import ROWS, Field, PerSpecies, by_species, shown, state, variable
 from .._numerics.linear_algebra import transpose
-from .._result import Result, Variables, deliver, state_variables, verb
-from .._status import AttractorKind, Status
+from .._result import Result, deliver, verb
+from .._status import Status
 from .._types import Array, ByTrait, On, Params, Traits
 from ..ecology._kernels import WINDOW
-from ..ecology._long_run import Regime
-from ..ecology._orbit import DEFAULT_WINDOWS, Window, averaged
-from ..ecology._residents import UNSTABLE_WARNING, residents
+from ..ecology._long_run import UNSTABLE_WARNING, LongRun
+from ..ecology._orbit import DEFAULT_WINDOWS, Window
 from ..model._model import Model, dotted
 from ..model.checks._prepare import prepare, refuse_moving_switches
 from ..model.community._community import Community
 from ..model.community._layout import Block, Layout
 from ._fitness import gradient_and_hessian_on, mutant_fitness
+from ._regimes import regime_for
 
 DEFAULT_SAMPLES = DEFAULT_WINDOWS * WINDOW
 
@@ -27,27 +28,22 @@ DEFAULT_SAMPLES = DEFAULT_WINDOWS * WINDOW
 class OnResidents(Result):
     """The base of results measured against residents."""
 
-    _regime: Regime
+    _long_run: LongRun
+
+    _fields: ClassVar[tuple[Field, ...]] = variable("attractor"), variable("ecologically_stable")
 
     @property
     def attractor(self) -> Any:
         """The kind of resident state that the result rests on."""
-        return AttractorKind.words(self._regime.kind)
+        return self._long_run.kind_name
 
     @property
     def ecologically_stable(self) -> Array:
         """Whether that state attracts."""
-        return self._regime.stable
+        return self._long_run.stable
 
     def _warnings(self) -> list[str]:
-        unstable = self.converged and self.attractor == "equilibrium" and not self._regime.stable
-        return [UNSTABLE_WARNING] if unstable else []
-
-    def _variables(self) -> Variables:
-        return {
-            "attractor": ((), self.attractor),
-            "ecologically_stable": ((), self.ecologically_stable),
-        }
+        return [UNSTABLE_WARNING] * bool(self.converged and self._long_run.assumed)
 
 
 class InvasionFitness(OnResidents):
@@ -60,25 +56,21 @@ class InvasionFitness(OnResidents):
 
     value: Array
     standard_error: Array
-    _mutants: dict[str, Array]
+    _mutants: ByTrait
     _residents: Array = None  # their places along the trait of a landscape
 
+    _shown = shown("value", "standard_error", "attractor")
+    _fields = (
+        *OnResidents._fields,
+        by_species(PerSpecies("{}", "_mutants", (ROWS,))),
+        variable("fitness", ROWS, of="value"),
+        variable("standard_error", ROWS),
+        variable("resident_value", "resident", of="_residents", given="_residents"),
+    )
+
+    @property
     def _rows(self) -> tuple[str, ...]:
         return tuple(f"mutant_{k}" for k in range(self.value.ndim - np.ndim(self._code)))
-
-    def _variables(self) -> Variables:
-        rows = self._rows()
-        mutants = {
-            name: (rows + (f"{name}_entry",) * (values.ndim - self.value.ndim), values)
-            for name, values in self._mutants.items()
-        }
-        fitness = {"fitness": (rows, self.value), "standard_error": (rows, self.standard_error)}
-        if self._residents is not None:
-            fitness["resident_value"] = (("resident",), self._residents)
-        return super()._variables() | mutants | fitness
-
-    def _summary(self) -> dict[str, Any]:
-        return {k: getattr(self, k) for k in ("value", "standard_error", "attractor")}
 
 
 class SelectionGradient(OnResidents):
@@ -87,6 +79,14 @@ class SelectionGradient(OnResidents):
     _value: Traits
     _error: Traits
     _hessian: Array
+
+    _shown = InvasionFitness._shown
+    _fields = (
+        *OnResidents._fields,
+        state("_gradient", x="_value"),
+        state("_standard_error", x="_error"),
+        variable("hessian", "trait", "by_trait", of="_hessian"),
+    )
 
     @property
     def value(self) -> ByTrait:
@@ -102,17 +102,6 @@ class SelectionGradient(OnResidents):
     def hessian(self) -> dict[str, Array]:
         """By species, a matrix over its traits for each morph."""
         return hessian_blocks(self._community, self._hessian)
-
-    def _variables(self) -> Variables:
-        return (
-            super()._variables()
-            | state_variables(self._layout, (), "_gradient", x=self._value)
-            | state_variables(self._layout, (), "_standard_error", x=self._error)
-            | {"hessian": (("trait", "by_trait"), self._hessian)}
-        )
-
-    def _summary(self) -> dict[str, Any]:
-        return {k: getattr(self, k) for k in ("value", "standard_error", "attractor")}
 
 
 def hessian_blocks(c: Community, hessian: Array) -> dict[str, Array]:
@@ -146,7 +135,7 @@ def _broadcast_mutants(c: Community, block: Block, mutants: Params) -> tuple[dic
     except ValueError:
         shapes = {s.name: s.shape for s in block.slots}
         raise InputError(f"The mutants' shapes must agree, and end in {shapes}.") from None
-    return {f"{block.name}.{name}": values for name, values in full.items()}, lead
+    return full, lead
 
 
 @verb
@@ -187,13 +176,13 @@ def invasion_fitness(
     block, windows = c.layout[species.pop()], windows_for(samples)
     mutants, lead = _broadcast_mutants(c, block, mutants)
     columns = xp.concatenate([v.reshape(math.prod(lead), -1) for v in mutants.values()], axis=1).T
-    regime = residents(c, on)
+    regime = regime_for(c, on).at_start(c)
     value, error = (
         xp.where(regime.measurable == Status.CONVERGED, v, np.nan).reshape(lead)
         for v in mutant_fitness(c, block, columns[..., None], c.x0, regime, windows)
     )
-    kept = only_lane((c, regime.measurable, regime.known_at_rest(False)))
-    return deliver(InvasionFitness(*kept, value, error, mutants), throw)
+    kept = only_lane((c, regime.measurable, regime))
+    return deliver(InvasionFitness(*kept, value, error, {block.name: mutants}), throw)
 
 
 @verb
@@ -213,15 +202,15 @@ def selection_gradient(
     """
     c = prepare(model, params, start)
     needs_traits(c)
-    windows, regime, size = windows_for(samples), residents(c, on), len(c.x0)
+    windows, regime, size = windows_for(samples), regime_for(c, on).at_start(c), len(c.x0)
 
     def derivatives(window: Window) -> Array:
         both = gradient_and_hessian_on(window)
         gradient, hessian = c.layout.along_simplexes(both[0]), within_simplexes(c.layout, both[1:])
         return xp.concatenate([gradient[None], hessian])
 
-    mean, error, _ = averaged(c, c.x0, regime, derivatives, (size + 1, size), windows)
+    mean, error, _ = regime.average(c, c.x0, derivatives, (size + 1, size), windows)
     code = regime.measurable
     known = [xp.where(code == Status.CONVERGED, v, np.nan) for v in (mean[0], error[0], mean[1:])]
-    found = SelectionGradient(c, code, regime.known_at_rest(False), known[0], known[1], known[2])
+    found = SelectionGradient(c, code, regime, known[0], known[1], known[2])
     return deliver(only_lane(found), throw)

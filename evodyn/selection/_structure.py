@@ -1,17 +1,16 @@
 """`structure`: what each stage or site counts for, in growth and in selection."""
 
 import functools
-from typing import Any
 
 import numpy as np
 
 from .._engine.lanes import only_lane, total, under_trace
 from .._errors import InputError
-from .._result import Variables, deliver, verb
+from .._fields import MORPH, PerSpecies, by_species, shown
+from .._result import deliver, verb
 from .._status import Status
 from .._types import Array, BySpecies, ByTrait, On, Params
-from ..ecology._orbit import Window, averaged
-from ..ecology._residents import residents
+from ..ecology._orbit import Window
 from ..model._model import Model
 from ..model.checks._prepare import prepare
 from ..model.community._layout import Block
@@ -20,14 +19,27 @@ from ..model.traits._switches import either_side
 from ._derivatives import dominant
 from ._invasion import DEFAULT_SAMPLES, OnResidents, needs_traits, windows_for
 from ._kernels import matrix_and_slopes, shares_on_orbit
+from ._regimes import regime_for
 
 _MOST_ON_AN_ORBIT = 400  # stages times traits, each of which is a derivative of the whole orbit
+_BY_STAGE = MORPH, "{species}_stage"
 
 
 class Structure(OnResidents):
     """For each species with stages and traits. Arrays start with morphs and stages."""
 
     _tables: dict[str, Array]  # (morphs, stages, 2 + traits)
+
+    _shown = shown("stable_structure", "reproductive_values", "gradient_shares", "attractor")
+    _fields = (
+        *OnResidents._fields,
+        by_species(
+            PerSpecies("{}_structure", "stable_structure", _BY_STAGE),
+            PerSpecies("{}_reproductive_value", "reproductive_values", _BY_STAGE),
+            PerSpecies("{}_gradient_share", "gradient_shares", _BY_STAGE),
+            squeezed=True,
+        ),
+    )
 
     @property
     def stable_structure(self) -> BySpecies:
@@ -46,27 +58,6 @@ class Structure(OnResidents):
     def gradient_shares(self) -> ByTrait:
         """The selection on what individuals do in each stage. They sum to the gradient."""
         return {k: self._layout[k].named(table[..., 2:]) for k, table in self._tables.items()}
-
-    def _variables(self) -> Variables:
-        variables = super()._variables()
-        for name, shares in self.gradient_shares.items():
-            lone = self._layout[name].morphs == 1
-            dims = (f"{name}_morph", f"{name}_stage")[lone:]
-            found = {
-                f"{name}_structure": self.stable_structure[name],
-                f"{name}_reproductive_value": self.reproductive_values[name],
-            }
-            variables |= {key: (dims, v[0] if lone else v) for key, v in found.items()}
-            for trait, v in shares.items():
-                own = (f"{name}.{trait}_entry",) * (v.ndim - 2)
-                variables[f"{name}.{trait}_gradient_share"] = (dims + own, v[0] if lone else v)
-        return variables
-
-    def _summary(self) -> dict[str, Any]:
-        return {
-            k: getattr(self, k)
-            for k in ("stable_structure", "reproductive_values", "gradient_shares", "attractor")
-        }
 
 
 def _of_morph(here: Window, block: Block, morph: int, y: Array) -> Array:
@@ -121,7 +112,7 @@ def structure(
         raise InputError(
             "structure needs a species with traits and stages, and runs outside jit and vmap."
         )
-    regime, tables = residents(c, on), {}
+    regime, tables = regime_for(c, on).at_start(c), {}
     for block in staged:
         if regime.fluctuates and (count := block.stages[0] * (block.width + 1)) > _MOST_ON_AN_ORBIT:
             raise InputError(
@@ -129,13 +120,11 @@ def structure(
                 f"{count:,}; the limit is {_MOST_ON_AN_ORBIT}."
             )
         shape = block.morphs, *block.stages, 2 + block.width
-        table = averaged(
-            c, c.x0, regime, functools.partial(_table, block), shape, windows_for(samples)
+        table = regime.average(
+            c, c.x0, functools.partial(_table, block), shape, windows_for(samples)
         )[0][..., 0]
         table = np.where(regime.measurable == Status.CONVERGED, table, np.nan)
         table[..., 1] /= table[..., 0] if regime.fluctuates else 1
         table[..., 2:] = block.alone.along_simplexes(table[..., 2:].T).T
         tables[block.name] = table
-    return deliver(
-        Structure(*only_lane((c, regime.measurable, regime.known_at_rest(False))), tables), throw
-    )
+    return deliver(Structure(*only_lane((c, regime.measurable, regime)), tables), throw)

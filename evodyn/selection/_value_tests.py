@@ -11,10 +11,11 @@ from .._engine.lanes import TINY, column, first_true, largest, merge_axes, total
 from .._status import AttractorKind, Status
 from .._types import Array, Scalar, Traits
 from ..ecology._densities import present
-from ..ecology._long_run import Regime
+from ..ecology._long_run import LongRun
 from ..model.community._community import Community
 from ..model.community._layout import Block
 from ._evidence import DISTANCES, Evidence, Probes, gather
+from ._regime import Regime
 
 # The least advantage that counts, in units of `pace`. Rounding can mimic a jump, but not a slope.
 _AS_A_SLOPE, _AS_A_CURVE, _AS_A_JUMP = 1e-12, 1e-10, 1e-9
@@ -23,7 +24,6 @@ _STEP, _LINEAR, _QUADRATIC = (0.3, 7), (7, 14), (30, 300)
 _NEXT_TO_NONE = 0.01
 _TYPICAL_INTERVALS = 10  # of a flow's orbit, to its typical time
 _MIRRORED = 0.2  # two sides whose sum is a smaller share of one are a straight line
-_NEUTRAL, _NEUTRAL_ON_A_FLOW = 1e-7, 1e-4  # a resident's own fitness; a flow's cycle is sampled
 
 
 class Findings(NamedTuple):
@@ -46,7 +46,7 @@ class Findings(NamedTuple):
         return first_true(cases, Status.CONVERGED)
 
 
-def pace(c: Community, regime: Regime, evidence: Evidence | None = None) -> Scalar:
+def pace(c: Community, regime: LongRun, evidence: Evidence | None = None) -> Scalar:
     """A typical rate of the evolving species, so that no test depends on the unit of time."""
     if not c.continuous:
         return 1.0
@@ -81,19 +81,18 @@ def _read(c: Community, regime: Regime, block: Block, probes: Probes, unit: Scal
     rises, falls = (line > 0) | (step > 0), (line < 0) | (step < 0)
     # A slope of the wrong size mirrors itself, and at a bound it has no other side.
     bent = (gain[1, 0] + gain[1, 1] > _MIRRORED * largest(gain[1])) & (gain[1] != 0).all(axis=0)
-    on_a_flow = c.continuous & (regime.kind != AttractorKind.EQUILIBRIUM)
-    biased = ~(xp.abs(probes.resident) <= xp.where(on_a_flow, _NEUTRAL_ON_A_FLOW, _NEUTRAL) * unit)
+    biased = ~(xp.abs(probes.resident) <= regime.accuracy(c).bias * unit)
 
     def anywhere(flags: Array) -> Array:
         return merge_axes(flags, flags.ndim - 1).any(axis=0)
 
     return Findings(
-        biased=anywhere(biased & living) & regime.closed,
+        biased=anywhere(biased & living) & regime.exact,
         jump=anywhere(step > 0),
         corner=anywhere((line > 0) & bent),
         slope=anywhere(rises),
         peak=anywhere((line < 0).all(axis=0)) & (block.name not in c.definition.constraints),
-        curves_up=anywhere(curve > 0) & regime.closed,
+        curves_up=anywhere(curve > 0) & regime.exact,
         falls_both_ways=anywhere((falls | (curve < 0)).all(axis=0)[-2]),
     )
 

@@ -3,15 +3,16 @@
 import numpy as np
 
 from .._engine.drivers import in_groups, when
-from .._engine.lanes import choose, constant, largest, xp
+from .._engine.lanes import choose, constant, xp
 from .._status import NAMED, AttractorKind, Status
 from .._types import Array, Densities, Traits
-from ..ecology._long_run import Regime, spectrum
-from ..ecology._orbit import DEFAULT_WINDOWS, Spread, orbit_spread
+from ..ecology._long_run import spectrum
+from ..ecology._orbit import DEFAULT_WINDOWS, Spread
 from ..model.community._community import Community
-from ..selection._derivatives import selection_at
-from ._freedom import Slopes
+from ..selection._regime import Regime, Slopes
+from ._convergence import largest_entry
 from ._kinks import STEEPENS, Kink
+from ._search import DEFAULTS, Options
 from ._strategy import Strategy
 from ._verdict import Verdict, judge, no_verdict
 
@@ -24,32 +25,32 @@ def assemble(
     code: Array,
     x: Traits,
     regime: Regime,
-    measured: tuple[Traits, Slopes] | None = None,
-    judged: bool = True,
+    measured: tuple[Traits, Slopes | None] | None = None,
+    options: Options = DEFAULTS,
     kink: Kink | None = None,
     evolved: Array = np.False_,
 ) -> Strategy:
     """The answer, in lanes. On an attractor, the traits' error and the slopes are `measured`."""
     error, slopes = measured or (xp.zeros_like(x), None)
-    spread = orbit_spread(c, x, regime, DEFAULT_WINDOWS)
+    spread = regime.spread(c, x, DEFAULT_WINDOWS)
     fixed, x, regime, mean = constant((c, x, regime, spread.mean[: len(c.n0)]))
     verdict, found = None, code == Status.CONVERGED
     end = xp.where(found | evolved, x, np.nan)
-    if judged:
+    if options.judged:
         lanes = max(_TRAITS_AT_ONCE // len(x), 1)
-        given = fixed, x, regime, mean, slopes, kink
+        given = fixed, x, regime, mean, slopes, kink, options.distant
         verdict = when(found, lambda *v: in_groups(_judge, v, lanes), given, no_verdict(c))
         code = xp.where(found, verdict.objection, code)
         found = code == Status.CONVERGED
         verdict = choose(found, verdict, no_verdict(c)._replace(evidence=verdict.evidence))
     resolved = found | ~NAMED.has(regime.kind)
-    regime = regime.known_at_rest(False).but(
+    long_run = regime.plain.but(
         kind=xp.where(resolved, regime.kind, AttractorKind.NONE), stable=regime.stable & found
     )
     error, *parts = (xp.where(found, v, np.nan) for v in (error, *spread))
     kink = kink or Kink(0 * regime.t, regime.n, x)
     return Strategy(
-        c, code, regime, Spread(*parts), spectrum(fixed, regime), verdict, error, kink, end
+        c, code, long_run, Spread(*parts), spectrum(fixed, long_run), verdict, error, kink, end
     )
 
 
@@ -60,18 +61,19 @@ def _judge(
     mean: Densities,
     slopes: Slopes | None,
     kink: Kink | None,
+    distant: bool,
 ) -> Verdict:
     if kink is None:
-        slopes = slopes or Slopes.exact(*selection_at(c, regime.n, x)[:3])
-        return judge(c, x, regime, mean, slopes, np.False_, np.False_)
+        return judge(c, x, regime, mean, slopes or regime.slopes(c, x), None, distant)
     if slopes is not None:  # on an attractor, the traits keep their blur
-        return judge(c.with_blur(kink.blur), x, regime, mean, slopes, kink.blur > 0, kink.smeared)
-    sharp, wider = (selection_at(c.with_blur(k * kink.blur), kink.n, kink.x) for k in (1, 2))
-    verdict = judge(c, x, regime, mean, Slopes.exact(*sharp[:3]), kink.blur > 0, np.False_)
+        return judge(c.with_blur(kink.blur), x, regime, mean, slopes, kink, distant)
+    there = regime.but(n=kink.n)
+    sharp, wider = (there.slopes(c.with_blur(k * kink.blur), kink.x) for k in (1, 2))
+    verdict = judge(c, x, regime, mean, sharp, kink, distant)
 
     def limit(shown: Array, narrow: Array, wide: Array) -> Array:
-        steep = xp.abs(narrow) > STEEPENS * xp.abs(wide) + _SHARE_OF_STEEPEST * largest(
-            largest(narrow)
+        steep = xp.abs(narrow) > STEEPENS * xp.abs(wide) + _SHARE_OF_STEEPEST * largest_entry(
+            narrow
         )
         return xp.where(steep, np.inf * shown, shown)
 

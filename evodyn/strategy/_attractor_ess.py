@@ -1,8 +1,8 @@
 """The search for a singular strategy on cycles, tori, chaos and noise, by response surfaces.
 
-A plane is fitted to the gradient in a window around the estimate, and its root is the next
-estimate. Residents are added until the root is resolved within the window, and only then does the
-window shrink. On a cycle that takes it down to rounding error.
+A plane is fitted to the gradient in a box around the estimate, and its root is the next
+estimate. Residents are added until the root is resolved within the box, and only then does the
+box shrink. On a cycle that takes it down to rounding error.
 """
 
 import math
@@ -10,65 +10,88 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.lanes import TINY, concatenate
+from .._engine.lanes import TINY, concatenate, one_lane, only_lane
+from .._numerics.linear_algebra import free_axes
+from .._numerics.regression import linear_fit
 from .._numerics.rprop import Rprop
 from .._progress import doing, report
 from .._status import Status
 from .._types import Traits
-from ..ecology._attractor_search import DEFAULT_STEPS
+from ..ecology._attractor_search import ATTRACTOR_STEPS
 from ..ecology._orbit import DEFAULT_WINDOWS
 from ..model.community._community import Community
 from ..model.traits._constraints import project, slacks
+from ..selection._orbit_jacobian import WIDEST_PROBE
 from ._conditions import candidate, net_gradient
-from ._ensemble import WIDEST, Pool, Sample, Sampler, free_axes, linear_fit
+from ._ensemble import Pool, Sample, Sampler
+from ._optimizer import approach
+from ._search import Attempt, Options
 from ._steps import distance_run, first_steps, gradient_step
 
 _FEWEST_WINDOWS, _MAX_WINDOWS = 2, 256  # windows of orbit for one resident
 _MAX_ENSEMBLE = 1000
 _MAX_CLIMBS, _MAX_FITS = 120, 100
-_FIRST_WIDTH = 0.05
-_RESOLVED = 12  # a root is resolved once the window is this many standard errors wide
+_FIRST_WIDTH, _NEARBY_WIDTH = 0.05, 0.01  # of the box, in scales: after a climb, and without one
+_RESOLVED = 12  # a root is resolved once the box is this many standard errors wide
 _MARGIN = 1.25  # by which the next fit aims to do better than that
-_RUNAWAY = 1e3  # scales
+_FAR = 1e3  # scales
 _FADED = 3, 1e-13  # after so many scales, a gradient this small has only died away
 _AT_THE_EDGE = 1e-4  # scales from residents that are lost
 _SINGULAR_FIT = 1e-12  # of the largest singular value
 _UNEXPLAINED = 0.01  # of the gradient; if the root leaves more, the fit has no slope
-# Standard errors, in scales, at which to stop: where more would be rounding or solver error...
+# A standard error, in scales, below which there is only rounding or the solver's error.
 _EXACT_ON_MAPS, _EXACT_ON_FLOWS = 1e-11, 1e-9
-_CYCLE_GOAL, _TORUS_GOAL = 1e-8, 1e-5  # ...and a tenth of the accuracy that is promised
+
+
+class Ending(NamedTuple):
+    sample: Sample
+    error: Traits  # the standard error of its traits
+    status: Status
 
 
 @doing("searching on the attractor")
-def search_on_attractor(
-    sampler: Sampler, x: Traits, tolerance: float
-) -> tuple[Sample, Traits, Status]:
-    """The residents at the singular strategy, the standard error of its traits, and a status."""
-    here, error = sampler.at(x, _FEWEST_WINDOWS), np.zeros_like(x)
+def search_on_attractor(sampler: Sampler, x: Traits, options: Options) -> Ending:
+    """Approach the singular strategy by Rprop or an optimizer, and then close in on it."""
+    here, led = sampler.at(x, _FEWEST_WINDOWS), None
     if not here.persists:
-        return here, error, _why(here)
+        return Ending(here, 0 * x, _why(here))
     sampler.move_to(here)
-    here, code = _climb(sampler, here)
-    if code != Status.CONVERGED:
-        return here, error, code
-    here, error, found = close_in(sampler, here, tolerance, _FIRST_WIDTH, _MAX_FITS)
-    if not found:
-        return here, error, Status.MAX_STEPS
-    if here.regime.closed and error.max() > _CYCLE_GOAL:
-        # A periodic window within chaos may hold an exact root.
-        width = np.max(error / sampler.c.space.scale(here.x))
-        inner, fine, found = close_in(sampler, here, tolerance, width, _MAX_FITS // 10)
-        here, error = (inner, fine) if found and fine.max() < _CYCLE_GOAL else (here, error)
-        sampler.move_to(here)
-    return confirmed(sampler, here, error)
+    if options.attempt == Attempt.NEWTON:
+        end = close_in(sampler, here, options.tolerance, _NEARBY_WIDTH, _MAX_FITS // 5)
+        return _refined(sampler, end, options.tolerance)
+    if options.optimizer is None:
+        here, status = _climb(sampler, here)
+        if status != Status.CONVERGED:
+            return Ending(here, 0 * x, status)
+    else:
+        led = approach(sampler.c, x, here.regime, options.optimizer)
+        sampler.last, sampler.t = led.here.regime, led.here.regime.t
+        here = sampler.at(led.x, _FEWEST_WINDOWS)
+    end = close_in(sampler, here, options.tolerance, _FIRST_WIDTH, _MAX_FITS * bool(here.persists))
+    if led and not (here.persists and led.has_led_to(end.sample.x, end.error)):
+        return end._replace(status=Status.OPTIMIZER_FAILED)
+    return _refined(sampler, end, options.tolerance)
 
 
-def confirmed(sampler: Sampler, here: Sample, error: Traits) -> tuple[Sample, Traits, Status]:
+def _refined(sampler: Sampler, end: Ending, tolerance: float) -> Ending:
+    """Look for the exact root that a periodic window within chaos may hold, and confirm the end."""
+    if end.status != Status.CONVERGED:
+        return end
+    regime, c = end.sample.regime, sampler.c
+    if regime.exact and end.error.max() > (goal := regime.accuracy(c).goal):
+        width = np.max(end.error / c.space.scale(end.sample.x))
+        inner = close_in(sampler, end.sample, tolerance, width, _MAX_FITS // 10)
+        end = inner if inner.status == Status.CONVERGED and inner.error.max() < goal else end
+        sampler.move_to(end.sample)
+    return confirmed(sampler, end.sample, end.error)
+
+
+def confirmed(sampler: Sampler, here: Sample, error: Traits) -> Ending:
     """Measured once more, for long enough to name the attractor."""
-    here = sampler.at(here.x, DEFAULT_WINDOWS, DEFAULT_STEPS)
+    here = sampler.at(here.x, DEFAULT_WINDOWS, ATTRACTOR_STEPS)
     if here.persists and here.regime.usable and here.regime.code != Status.EXTINCT:
-        return here, error, Status.CONVERGED
-    return here, error, _why(here)
+        return Ending(here, error, Status.CONVERGED)
+    return Ending(here, error, _why(here))
 
 
 def _why(sample: Sample) -> Status:
@@ -83,7 +106,7 @@ def _climb(sampler: Sampler, here: Sample) -> tuple[Sample, Status]:
             break
         new = sampler.at(project(c, x), _FEWEST_WINDOWS)
         scale, run = c.space.scale(here.x), distance_run(c, here.x).max()
-        if run > _RUNAWAY or (run > _FADED[0] and np.abs(here.gradient * scale).max() < _FADED[1]):
+        if run > _FAR or (run > _FADED[0] and np.abs(here.gradient * scale).max() < _FADED[1]):
             return here, Status.DIVERGED
         if new.persists:
             sampler.move_to(here := new)
@@ -108,14 +131,15 @@ def _open_directions(c: Community, here: Sample) -> tuple[np.ndarray, np.ndarray
 
 class _Estimate(NamedTuple):
     shift: Traits  # towards the root
-    distance: float  # of the root, in windows
+    distance: float  # of the root, in widths of the box
     error: Traits
     sampling_share: float  # of the scatter, as against roughness
 
 
 def _estimate(centre: Sample, pool: Pool, reach: np.ndarray, back: np.ndarray) -> _Estimate | None:
-    if (fit := linear_fit(back @ (pool.x - centre.x), reach.T @ pool.gradient)) is None:
+    if pool.size < len(back) + 3:
         return None
+    fit = only_lane(linear_fit(*one_lane((back @ (pool.x - centre.x), reach.T @ pool.gradient))))
     inverse = np.linalg.pinv(fit.slope, rcond=_SINGULAR_FIT)
     root, pull = -inverse @ fit.value, np.abs(fit.value).max()
     if np.abs(fit.slope @ root + fit.value).max() > _UNEXPLAINED * pull:
@@ -131,21 +155,19 @@ def _estimate(centre: Sample, pool: Pool, reach: np.ndarray, back: np.ndarray) -
 
 
 class _Effort(NamedTuple):
-    width: float  # of the window, in scales
+    width: float  # of the box, in scales
     narrowest: float = 0.0  # that roughness has left usable
     windows: int = _FEWEST_WINDOWS
     residents: int = 0  # the fewest to have in the next fit
 
 
-def close_in(
-    sampler: Sampler, here: Sample, tolerance: float, width: float, fits: int
-) -> tuple[Sample, Traits, bool]:
+def close_in(sampler: Sampler, here: Sample, tolerance: float, width: float, fits: int) -> Ending:
     c, error, empty = sampler.c, np.zeros_like(here.x), Pool.empty(len(here.x))
     pool, effort = empty, _Effort(width)
     for _ in range(fits):
         scale, (movable, axes) = c.space.scale(here.x), _open_directions(c, here)
         if not axes.shape[1]:
-            return here, 0 * error, True
+            return Ending(here, 0 * error, Status.CONVERGED)
         reach, back = axes * scale * effort.width, (axes / scale).T / effort.width
         within = np.abs(back @ (pool.x - here.x)).max(axis=0) <= 1
         pool = pool.only(within & np.all((pool.x == here.x) | movable, axis=0))
@@ -159,17 +181,19 @@ def close_in(
         error, relative = found.error, (found.error / scale).max()
         report(f"searching on the attractor, with a standard error of {error.max():.1g}")
         if found.distance < 1 and relative < (_EXACT_ON_FLOWS if c.continuous else _EXACT_ON_MAPS):
-            return here, error, True
+            return Ending(here, error, Status.CONVERGED)
 
-        noisy = here.noisy or pool.noisy.any()
-        goal = (_CYCLE_GOAL if here.regime.closed else _TORUS_GOAL) * np.minimum(scale, 1)
+        noisy = here.regime.noisy or pool.noisy.any()
+        goal = here.regime.accuracy(c).goal * np.minimum(scale, 1)
         excess = np.max(error / (tolerance * np.minimum(scale, 0.5) if noisy else goal))
         following = _next_effort(effort._replace(residents=0), found, pool, relative, excess, noisy)
         if following is None:
             promised = np.all(error <= tolerance * np.maximum(scale / 10, 1))
-            return here, error, bool(excess <= 1 or promised)
+            return Ending(
+                here, error, Status.CONVERGED if excess <= 1 or promised else Status.MAX_STEPS
+            )
         pool, effort = pool if following.windows == effort.windows else empty, following
-    return here, error, False
+    return Ending(here, error, Status.MAX_STEPS)
 
 
 def _next_effort(
@@ -177,7 +201,7 @@ def _next_effort(
 ) -> _Effort | None:
     """None if no fit could do better, or need to. The `error` is `excess` times the goal."""
     width, resolving = effort.width, _MARGIN * _RESOLVED * error
-    # In noise, a window narrower than the goal calls for would only blur the slope.
+    # In noise, a box narrower than the goal calls for would only blur the slope.
     enough = resolving / excess if noisy and excess > 1 else 0.0
     blur = _RESOLVED * error / width
     shortfall = max(blur, excess if width <= _MARGIN * enough else 0.0)
@@ -187,9 +211,13 @@ def _next_effort(
         longer = math.ceil(effort.windows * min((_MARGIN * shortfall) ** 2, 8))
         return effort._replace(windows=min(longer, _MAX_WINDOWS))
     if found.distance > 0.5:  # still on the way
-        return effort._replace(width=min(1.5 * width, WIDEST)) if found.distance > 2 else effort
-    if blur > 1:  # too rough: a wider window averages over more
-        return effort._replace(width=min(2 * width, WIDEST), narrowest=min(2 * width, WIDEST))
+        return (
+            effort._replace(width=min(1.5 * width, WIDEST_PROBE)) if found.distance > 2 else effort
+        )
+    if blur > 1:  # too rough: a wider box averages over more
+        return effort._replace(
+            width=min(2 * width, WIDEST_PROBE), narrowest=min(2 * width, WIDEST_PROBE)
+        )
     if width <= effort.narrowest or (width < 2 * resolving and excess <= 1):
         return None
     narrower = max(min(resolving, width / 2), width / (3 if noisy else 100))

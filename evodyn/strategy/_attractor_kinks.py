@@ -9,55 +9,55 @@ import numpy as np
 from .._progress import doing
 from .._status import Status
 from .._types import Traits
-from ..ecology._orbit import averaged
-from ..model.traits._constraints import project
+from ..model.community._community import Community
 from ..selection._fitness import gradient_and_hessian_on
-from ._attractor_ess import close_in, confirmed
-from ._ensemble import Sample, Sampler
-from ._kinks import STEEPENS, Kink
+from ..selection._regime import Regime
+from ._attractor_ess import Ending, close_in, confirmed
+from ._ensemble import Sampler
+from ._kinks import STEEPENS, Kink, Narrowing
 
 # Each stays within the last, once the trend of the traits is known.
 _BLURS = (0.05, 0.03, 0.01, 3e-3, 1e-3, 1e-4, 1e-5, 1e-6, 1e-7)
 _FITS = 30
 
 
-def _curvature(sampler: Sampler, here: Sample, blur: float) -> np.ndarray:
-    c, size, scale = sampler.c.with_blur(blur), len(here.x), sampler.c.space.scale(here.x)
-    both = averaged(c, here.x, here.regime, gradient_and_hessian_on, (size + 1, size), 1)[0]
-    return np.nan_to_num(both[1:] * scale * scale[:, None])
+def _curvature(c: Community, x: Traits, regime: Regime, blur: float) -> np.ndarray:
+    both = regime.average(c.with_blur(blur), x, gradient_and_hessian_on, (len(x) + 1, len(x)), 1)
+    return np.nan_to_num(both.mean[1:] * c.space.scale(x) * c.space.scale(x)[:, None])
 
 
-def _stays_put(sampler: Sampler, here: Sample) -> bool:
-    narrow, wide = (np.abs(_curvature(sampler, here, _BLURS[0] / k)).max() for k in (4, 2))
+def _stays_put(c: Community, x: Traits, regime: Regime) -> bool:
+    narrow, wide = (np.abs(_curvature(c, x, regime, _BLURS[0] / k)).max() for k in (4, 2))
     return narrow > STEEPENS * wide
 
 
-def kink_of(sampler: Sampler, here: Sample) -> Kink:
-    """What the verdicts must know of the blur that the sampler has ended with."""
-    blur = sampler.c.blur.item()
-    felt = blur > 0 and (_curvature(sampler, here, blur) != _curvature(sampler, here, 0.0)).any()
-    sharp = felt and _stays_put(sampler, here)
-    return Kink(np.array([blur * sharp]), here.regime.n, here.x, np.array([felt and not sharp]))
+def kink_of(c: Community, x: Traits, regime: Regime) -> Kink:
+    """Tell what the verdicts must know of the blur that `c` has, in one lane."""
+    blur = c.blur.item()
+    felt = blur > 0 and (_curvature(c, x, regime, blur) != _curvature(c, x, regime, 0.0)).any()
+    sharp = felt and _stays_put(c, x, regime)
+    return Kink(np.array([blur * sharp]), regime.n, x, np.array([felt and not sharp]))
 
 
 @doing("closing in on a kink")
-def sharpen_on_attractor(
-    sampler: Sampler, here: Sample, error: Traits, status: Status, tolerance: float
-) -> tuple[Sample, Traits, Status]:
-    """From the end of a search. The sampler keeps the last blur, which the error allows for."""
-    if not _stays_put(sampler, here):
-        return here, error, status
-    c, trend, last = sampler.c, 0 * here.x, None
-    scale = c.space.scale(here.x)
+def sharpen_on_attractor(sampler: Sampler, end: Ending, tolerance: float) -> Ending:
+    """Go on from the end of a search. The sampler keeps the last blur, which the error allows for."""
+
+    def find(blurred: Community, _: Ending, guess: Traits) -> tuple[Ending, Traits]:
+        sampler.c = blurred
+        found = close_in(sampler, sampler.at(guess, 2), tolerance, blurred.blur.item() / 4, _FITS)
+        return found, found.sample.x
+
+    c, x = sampler.c, end.sample.x
+    if not _stays_put(c, x, end.sample.regime):
+        return end
+    now = Narrowing(end, x, 0.0, 0 * x)
     for blur in _BLURS:
-        sampler.c = c.with_blur(blur)
-        start = sampler.at(project(c, here.x + trend * (blur - (last or blur))), 2)
-        new, error, found = close_in(sampler, start, tolerance, blur / 4, _FITS)
-        if not found:
-            return new, error, Status.MAX_STEPS
-        trend = (new.x - here.x) / (blur - last) if last else trend
-        here, last = new, blur
-        if blur <= np.max(error / scale) or (here.noisy and blur <= tolerance / 2):
+        end = (now := now.to(c, blur, find)).found
+        if end.status != Status.CONVERGED:
+            return end
+        enough = tolerance / 2 if end.sample.regime.noisy else 0.0
+        if blur <= max(np.max(end.error / c.space.scale(x)), enough):
             break
     sampler.history = sampler.history.only(slice(0))  # measured with other blurs
-    return confirmed(sampler, here, np.hypot(error, trend * blur))
+    return confirmed(sampler, end.sample, np.hypot(end.error, now.trend * blur))

@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 from .._engine.lanes import TINY, concatenate, largest, total, xp
 from .._numerics.linear_algebra import (
-    block_diagonal,
     diagonal,
     diagonal_matrix,
     eigenvalues,
@@ -16,7 +15,8 @@ from .._numerics.linear_algebra import (
 )
 from .._types import Array, Densities, Scalar, Traits
 from ..model.community._community import Community
-from ._freedom import SIGNIFICANT, Freedom
+from ..selection._regime import SIGNIFICANT
+from ._freedom import Freedom
 
 _UNDAMPED = 1e-9  # an eigenvalue whose real part is a smaller share of it is a neutral rotation
 _ROUNDING = 1e-15  # of the largest eigenvalue
@@ -69,12 +69,10 @@ def _canonical_eigenvalues(
     c: Community, n: Densities, jacobian: Array, freedom: Freedom, scale: Traits
 ) -> Array:
     """Of the canonical equation, sliding along whatever holds the traits."""
-    spaces = [c.space.species[b.name] for b in c.layout.with_traits for _ in range(b.morphs)]
-    speed = block_diagonal([space.matrix[:, :, 0] for space in spaces])
-    speed = speed * c.layout.abundance(n) / scale[:, None] / scale
+    speed = c.space.matrix * c.layout.abundance(n) / scale[:, None] / scale
     speed += diagonal_matrix(xp.where(diagonal(speed) == 0, 1.0, 0.0))
     units, fixed = identity(len(scale)), ~freedom.movable
-    if any(space.covariance is not None for space in spaces):
+    if c.space.correlated:
         slide, held = units, [units * fixed]  # holding one trait changes how the others respond
     else:
         slide, held, speed = units * ~fixed, [], xp.where(fixed, 0.0, speed)

@@ -1,36 +1,28 @@
-"""Measuring selection, and how it varies with the resident traits, on a fluctuating attractor.
-
-Autodiff through a chaotic orbit explodes, so the response is fitted to an ensemble of residents,
-which are the lanes here. The fit's residuals include its roughness as well as sampling noise.
-"""
+"""Sampling selection on an ensemble of residents that fluctuate, which are the lanes here."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.drivers import when
 from .._engine.lanes import lane_count
 from .._progress import doing
-from .._status import IRREGULAR
 from .._types import Array, Traits
 from ..ecology._densities import reintroduce
-from ..ecology._kernels import WINDOW
-from ..ecology._long_run import Regime
-from ..ecology._orbit import DEFAULT_WINDOWS, averaged
-from ..ecology._residents import relocate
-from ..ecology._schedule import memory_factor
 from ..model.community._community import Community
 from ..model.traits._constraints import project
 from ..model.traits._switches import BLUR_ON_ORBITS, switches
-from ..selection._fitness import gradient_and_hessian_on, gradient_on
-from ._freedom import SIGNIFICANT, Slopes
+from ..selection._orbit_jacobian import (
+    mean_gradient,
+    mirrored_pairs,
+    noise_needed,
+    pairs_needed,
+    settling_steps,
+)
+from ..selection._regime import NEARBY_STEPS, SIGNIFICANT, Regime, Slopes
+from ..selection._regimes import AnyAttractor
 
-WIDEST = 0.2  # window of traits, in scales; the response is hardly linear beyond it
-_STEPS = 16 * WINDOW  # to settle on the attractor, from that of nearby residents
-# Half-widths for the Jacobian: as narrow as the accuracy of the gradient allows.
-_ON_CYCLES, _ON_TORI, _IN_NOISE = 1e-4, 2e-3, 0.02
-_JACOBIAN_ERROR = 0.1  # of its largest entry; the window widens until that is reached
 _SMOOTH = 1e-5  # of the scale: a root is resolved this well only if the gradient is smooth
+_CLEAR_OF_ERROR = 20  # standard errors of the traits, across which the Jacobian is measured
 _CONTRARY = 3, 0.003  # residents against the trend that show roughness: their number, and share
 
 
@@ -47,14 +39,9 @@ class Sample(NamedTuple):
         return ~np.isnan(self.gradient).any(axis=0)
 
     @property
-    def noisy(self) -> bool:
-        return bool(np.any(IRREGULAR.has(self.regime.kind)))
-
-    @property
     def pool(self) -> "Pool":
         kept = np.flatnonzero(self.persists)
-        noisy = IRREGULAR.has(self.regime.kind)
-        return Pool(self.x, self.gradient, self.error, noisy).only(kept)
+        return Pool(self.x, self.gradient, self.error, self.regime.noisy).only(kept)
 
 
 class Pool(NamedTuple):
@@ -86,25 +73,19 @@ class Sampler:
 
     def __init__(self, c: Community, start: Regime) -> None:
         self.c = c.uncorrelated().with_blur(BLUR_ON_ORBITS if switches(c).anywhere else 0.0)
-        self.last, self.t = start, start.t
+        self.last: Regime = AnyAttractor.of(start)
+        self.t = start.t
         self.rng = np.random.default_rng([c.seed.item(), 1])
         self.history = Pool.empty(len(c.x0))
 
-    def at(self, x: Traits, windows: int, steps: int = _STEPS) -> Sample:
+    def at(self, x: Traits, windows: int, steps: int = NEARBY_STEPS) -> Sample:
         c, t = self.c, self.t
         if c.definition.noise is not None:  # no draw of the noise is used twice
-            span = (steps + windows * WINDOW) * memory_factor(c)
+            span = noise_needed(c, steps, windows)
             t, self.t = t + span * np.arange(lane_count(x)), t + span * lane_count(x)
-        regime = relocate(c, self.last.but(t=t), reintroduce(c, self.last.n), x, "attractor", steps)
-
-        def measure(x: Traits, regime: Regime) -> tuple[Traits, Traits, Regime]:
-            return averaged(c, x, regime, gradient_on, (len(x),), windows)
-
-        nothing = np.nan * x, np.nan * x, regime
-        gradient, error, regime = when(
-            regime.closed | regime.fluctuates, measure, (x, regime), nothing
-        )
-        return Sample(x, regime, gradient, error)
+        regime = self.last.but(t=t).settle_near(c, reintroduce(c, self.last.n), x, steps)
+        found = mean_gradient(c, x, regime, windows)
+        return Sample(x, found.end, found.mean, found.error)
 
     def move_to(self, sample: Sample) -> None:
         self.last = sample.regime
@@ -117,90 +98,25 @@ class Sampler:
         Those that do not persist are left out.
         """
         count = reach.shape[1]
-        pairs = count + 2 if centre.regime.closed else 2 * count + (30 if centre.noisy else 10)
-        size = (max(pairs, at_least // 2), count)
-        offsets = reach @ (self.rng.uniform(0.1, 1, size) * self.rng.choice([-1, 1], size)).T
-        steps = WINDOW if centre.noisy else _STEPS  # a time average needs no name for its orbit
-        found = self.at(
-            project(self.c, centre.x + np.hstack([offsets, -offsets])), windows, steps
-        ).pool
+        pairs = max(pairs_needed(centre.regime.accuracy(self.c), count), at_least // 2)
+        x = project(self.c, centre.x + reach @ mirrored_pairs(self.rng, count, pairs))
+        found = self.at(x, windows, settling_steps(centre.regime).item()).pool
         self.history = self.history.plus(found)
         return found
 
 
-class Fit(NamedTuple):
-    value: np.ndarray
-    slope: np.ndarray
-    scatter: np.ndarray  # the covariance of the residuals
-    leverage: np.ndarray
-
-
-def linear_fit(offsets: np.ndarray, values: np.ndarray) -> Fit | None:
-    """Ordinary least squares. Both have one column for each sample."""
-    design = np.column_stack([np.ones(offsets.shape[1]), offsets.T])
-    spare = len(design) - design.shape[1]
-    if spare < 2:
-        return None
-    inverse = np.linalg.pinv(design)
-    coefficients = inverse @ values.T
-    residuals = values.T - design @ coefficients
-    scatter = residuals.T @ residuals / spare
-    return Fit(coefficients[0], coefficients[1:].T, scatter, inverse @ inverse.T)
-
-
-def free_axes(movable: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span the movable traits, less the directions of the rows."""
-    axes = np.eye(len(movable))[:, movable]
-    if not len(rows) or not movable.any():
-        return axes
-    return axes @ np.linalg.svd(rows @ axes)[2][np.linalg.matrix_rank(rows @ axes) :].T
-
-
 @doing("measuring the selection Jacobian")
 def measure_slopes(sampler: Sampler, centre: Sample, error: Traits) -> Slopes:
-    """The gradient and its derivatives. `error` is that of the traits themselves."""
-    c, size = sampler.c, len(centre.x)
-    sampler.move_to(centre)
-    scale = c.space.scale(centre.x)
-    jacobian, uncertainty = _fitted_jacobian(sampler, centre, scale, np.max(error / scale))
-    both, errors, _ = averaged(
-        c, centre.x, centre.regime, gradient_and_hessian_on, (size + 1, size), DEFAULT_WINDOWS
-    )
+    """Measure the gradient and its derivatives. `error` is that of the traits themselves."""
+    c, scale = sampler.c, sampler.c.space.scale(centre.x)
+    slopes = centre.regime.slopes(c, centre.x, _CLEAR_OF_ERROR * np.max(error / scale))
+    found = error * (c.definition.noise is None)
+    roughness = _roughness(centre, sampler.history, slopes.jacobian[..., 0], found, scale)
     # A search has shown the gradient to change sign here, though it may do so by a jump.
     doubt = np.hypot(centre.error, centre.gradient * (error > 0))
-    found = error * (c.definition.noise is None)
-    roughness = np.array([_roughness(centre, sampler.history, jacobian, found, scale)])
-    return Slopes(
-        centre.gradient,
-        both[1:],
-        jacobian[..., None],
-        doubt,
-        errors[1:],
-        uncertainty[..., None],
-        roughness,
+    return slopes._replace(
+        gradient=centre.gradient, gradient_error=doubt, roughness=np.array([roughness])
     )
-
-
-def _fitted_jacobian(
-    sampler: Sampler, centre: Sample, scale: Traits, blur: float
-) -> tuple[np.ndarray, np.ndarray]:
-    layout = sampler.c.layout
-    axes = free_axes(~layout.discrete, layout.simplex_rows[..., 0] * scale.T)
-    jacobian = uncertainty = np.zeros((len(scale),) * 2)
-    width = _IN_NOISE if centre.noisy else _ON_CYCLES if centre.regime.closed else _ON_TORI
-    width = max(width, 20 * blur)
-    for _ in range(4 if axes.shape[1] else 0):
-        pool, back = sampler.around(centre, axes * scale * width, 4), (axes / scale).T / width
-        if (fit := linear_fit(back @ (pool.x - centre.x), pool.gradient)) is None:
-            jacobian, width = jacobian * np.nan, width / 4
-            continue
-        jacobian = fit.slope @ back
-        spread = np.diag(back.T @ fit.leverage[1:, 1:] @ back)
-        uncertainty = np.sqrt(np.abs(np.outer(np.diag(fit.scatter), spread)))
-        if uncertainty.max() <= _JACOBIAN_ERROR * np.abs(jacobian).max():
-            break
-        width = min(max(3 * width, _ON_TORI), WIDEST)
-    return jacobian, uncertainty
 
 
 def _roughness(

@@ -1,7 +1,7 @@
 """`find_ess` and `classify`."""
 
 from collections.abc import Sequence
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
@@ -15,17 +15,18 @@ from ..model.checks._prepare import prepare
 from ..model.community._community import Community
 from ..model.traits._constraints import project
 from ..selection._invasion import needs_traits
+from ..selection._regime import Regime
+from ..selection._regimes import regime_for
 from ._integers import solve_with_integers, with_integer_convergence
-from ._search import Attempt
-from ._solve import DEFAULT_TOLERANCE, judge_start, solve
+from ._optimizer import check_optimizer
+from ._search import DEFAULT_TOLERANCE, DEFAULTS, NEARBY, Options
+from ._solve import judge_start, solve
 from ._strategy import Strategy, same_strategy, traits_of
 
 
-def singular_strategy(c: Community, on: On, tolerance: float = DEFAULT_TOLERANCE) -> Strategy:
+def singular_strategy(regime: Regime, c: Community, options: Options = DEFAULTS) -> Strategy:
     needs_traits(c)
-    if c.layout.discrete.any():
-        return solve_with_integers(c, on, tolerance)
-    return solve(c, on, tolerance)
+    return (solve_with_integers if c.layout.discrete.any() else solve)(regime, c, options)
 
 
 @overload
@@ -38,6 +39,7 @@ def find_ess(
     on: On = "auto",
     tolerance: float = ...,
     throw: bool = True,
+    optimizer: Any = None,
 ) -> Strategy: ...
 @overload
 def find_ess(
@@ -49,6 +51,7 @@ def find_ess(
     on: On = "auto",
     tolerance: float = ...,
     throw: bool = True,
+    optimizer: Any = None,
 ) -> list[Strategy]: ...
 @verb
 def find_ess(
@@ -60,6 +63,7 @@ def find_ess(
     on: On = "auto",
     tolerance: float = DEFAULT_TOLERANCE,
     throw: bool = True,
+    optimizer: Any = None,
 ) -> Strategy | list[Strategy]:
     """Find the singular strategy that selection leads to, and classify it.
 
@@ -80,19 +84,26 @@ def find_ess(
             answer at the equilibrium comes with a warning.
         tolerance: The standard error to reach in chaos or noise.
         throw: Whether to raise `NoAnswer` if none is found.
+        optimizer: An optax transformation, such as `optax.adam(0.01)`, to make the approach. It
+            gets minus the selection gradient, by species and trait. The singular strategy that it
+            leads to is then found exactly, and judged.
     """
-    c, tolerance = prepare(model, params, start), positive("tolerance", tolerance)
+    check_optimizer(optimizer)
+    c = prepare(model, params, start)
+    regime, options = (
+        regime_for(c, on),
+        Options(positive("tolerance", tolerance), optimizer=optimizer),
+    )
     if starts is None:
-        return deliver(only_lane(singular_strategy(c, on, tolerance)), throw)
+        return deliver(only_lane(singular_strategy(regime, c, options)), throw)
     if isinstance(starts, Sequence):
         base = model.replace(params=params, start=start)
         communities = [prepare(base, start=one) for one in starts] or [c]
     else:
         communities = _scattered(c, whole_number("starts", starts, 1, MAX_STARTS))
-    tried = [singular_strategy(one, on, tolerance) for one in communities]
-    if c.definition.autonomous and on != "attractor" and not c.layout.discrete.any():
-        direct = [solve(one, "equilibrium", attempt=Attempt.NEWTON) for one in communities]
-        tried += [found for found in direct if on == "equilibrium" or found.ecologically_stable]
+    tried = [singular_strategy(regime_for(one, on), one, options) for one in communities]
+    if regime.attempts[0].effort.cheap and not c.layout.discrete.any():  # to find repellers too
+        tried += [solve(regime_for(one, on).attempts[0], one, NEARBY) for one in communities]
     distinct: list[Strategy] = []
     for found in tried:
         if found.converged and not any(same_strategy(found, other) for other in distinct):
@@ -136,7 +147,7 @@ def classify(
     """
     c = prepare(model, params, traits)
     needs_traits(c)
-    found = judge_start(c, on)
+    found = judge_start(regime := regime_for(c, on), c)
     if c.layout.discrete.any():
-        found = with_integer_convergence(c, found, on)
+        found = with_integer_convergence(regime, c, found)
     return deliver(only_lane(found), throw)

@@ -7,34 +7,17 @@ import numpy as np
 
 from .._engine.lanes import column, concatenate, largest, xp
 from .._numerics.linear_algebra import apply
-from .._types import Array, Densities, Scalar, Traits
+from .._types import Array, Densities, Traits
 from ..model.community._community import Community
 from ..model.traits._constraints import Slacks, allowed
+from ..selection._regime import SIGNIFICANT, Slopes
 from ._conditions import candidate, net_gradient
 
-SIGNIFICANT = 4  # standard errors
 PRINTED = 1e-6  # of the scale: this near counts as singular, so that printed digits can be judged
 _ROUNDING = 1e-12  # of gradient times scale
 _SHARED_ROUNDING = 1e-9  # the most that one trait's steep gradient may excuse in another's
 _PRESSED = 1e-7  # gradient times scale that holds a trait on its bound, however steep its slope
 _ACTIVE = 1e-9  # a smaller multiplier does not hold the traits against its constraint
-
-
-class Slopes(NamedTuple):
-    """Selection on the residents, with standard errors."""
-
-    gradient: Traits
-    hessian: Array  # by the mutant's traits
-    jacobian: Array  # by the resident traits
-    gradient_error: Traits
-    hessian_error: Array
-    jacobian_error: Array
-    roughness: Scalar
-
-    @classmethod
-    def exact(cls, gradient: Traits, hessian: Array, jacobian: Array) -> "Slopes":
-        none = xp.zeros_like(jacobian)
-        return cls(gradient, hessian, jacobian, none[0], none, none, none[0, 0])
 
 
 class Freedom(NamedTuple):

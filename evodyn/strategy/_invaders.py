@@ -5,20 +5,16 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.lanes import concatenate, largest, pick, xp
-from .._status import AttractorKind
-from .._types import Array, Phenotype, Scalar, Traits
-from ..ecology._long_run import Regime
-from ..ecology._orbit import DEFAULT_WINDOWS, Window, over_windows
+from .._types import Array, Phenotype, Phenotypes, Scalar, Traits
+from ..ecology._orbit import DEFAULT_WINDOWS, Window
 from ..model.community._community import Community
 from ..model.community._layout import Block
 from ..selection._best_mutant import NEAR, find_peaks, leftover_at, nearest_resident
 from ..selection._candidates import neighbours
 from ..selection._fitness import mutant_fitness
+from ..selection._regime import SIGNIFICANT, Regime
 from ..selection._value_tests import pace
-from ._freedom import SIGNIFICANT
 
-# A smaller fitness is neutral: a hundred times or more the error of the resident state.
-_AT_EQUILIBRIUM, _ON_A_MAP, _ON_A_FLOW = 1e-10, 1e-9, 1e-7
 _DISTINCT = 0.02  # of the scale: a neutral mutant this far off makes the strategy weak
 _ON_THE_WAY = 0.2, 0.05  # shares of the way to the best mutant
 
@@ -36,23 +32,24 @@ class Invaders(NamedTuple):
     on_the_way: Array  # mutants between the resident and the best one invade too
 
 
-def neutral_band(c: Community, regime: Regime) -> Scalar:
-    on_orbit = _ON_A_FLOW if c.continuous else _ON_A_MAP
-    return xp.where(regime.kind == AttractorKind.EQUILIBRIUM, _AT_EQUILIBRIUM, on_orbit)
-
-
 def find_invaders(
-    c: Community, block: Block, x: Traits, regime: Regime, leftover: Traits, neutral: Scalar
+    c: Community,
+    block: Block,
+    x: Traits,
+    regime: Regime,
+    leftover: Traits,
+    neutral: Scalar,
+    along: Traits | None,
 ) -> Invaders:
     residents, leftover = block.by_trait(x), block.by_trait(leftover)
     scale = block.by_trait(c.space.scale(x))[:, :1]
-    band = neutral + 10 * regime.closed * largest(largest(leftover * scale))
+    band = neutral + 10 * regime.exact * largest(largest(leftover * scale))
 
     def explore(
-        here: Window, leftover: Traits, scale: Traits, band: Array, *_: object
+        here: Window, leftover: Traits, scale: Traits, band: Array, line: Array
     ) -> tuple[Array, Array]:
         """The top peak and the best distant one; and whether any distinct one is neutral."""
-        y, fitness = find_peaks(here, block, leftover)
+        y, fitness = find_peaks(here, block, leftover, line)
         gaps = nearest_resident(block.by_trait(here.x), scale, y)[1]
         # One window's noise makes a small peak beside the resident, which may hide a real one.
         chosen = [xp.argmax(f, axis=0) for f in (fitness, xp.where(gaps > NEAR, fitness, -np.inf))]
@@ -60,7 +57,8 @@ def find_invaders(
         return xp.stack([pick(y, k) for k in chosen], axis=1), tied
 
     nothing = np.zeros((block.width, 2, 1)), False
-    (peaks, tied), _ = over_windows(c, x, regime, explore, (leftover, scale, band), nothing, 1)
+    given = leftover, scale, band, None if along is None else block.by_trait(along)
+    peaks, tied = regime.on_one_window(c, x, explore, given, nothing)
     top = peaks[:, :1]
     parent = pick(residents, nearest_resident(residents, scale, top)[0][0])[:, None]
     probes = concatenate([peaks, *[parent + share * (top - parent) for share in _ON_THE_WAY]], 1)
@@ -76,15 +74,16 @@ def find_invaders(
     return Invaders(best, found, tied, found & (sure[2:] > 0).all(axis=0) & smooth)
 
 
-def invading_neighbours(
-    c: Community, block: Block, x: Traits, regime: Regime
-) -> tuple[Array, Array, Array, Array]:
+class Neighbours(NamedTuple):
+    mutants: Phenotypes
+    allowed: Array
+    fitness: Array
+    invades: Array
+
+
+def invading_neighbours(c: Community, block: Block, x: Traits, regime: Regime) -> Neighbours:
     """Steps of one in an integer trait, and for each: allowed, fitness, and whether it wins."""
     mutants, allowed = neighbours(c, block, x)
     fitness, error = mutant_fitness(c, block, mutants, x, regime, DEFAULT_WINDOWS)
-    return (
-        mutants,
-        allowed,
-        fitness,
-        allowed & (fitness > neutral_band(c, regime) * pace(c, regime) + SIGNIFICANT * error),
-    )
+    band = regime.accuracy(c).neutral * pace(c, regime) + SIGNIFICANT * error
+    return Neighbours(mutants, allowed, fitness, allowed & (fitness > band))

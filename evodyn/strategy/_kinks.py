@@ -4,7 +4,8 @@ The search runs with the model's switches blurred. If it ends within the blur of
 narrowed step by step, and the traits are extrapolated to none.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,7 +21,7 @@ from ..model.traits._switches import switches
 from ..selection._derivatives import derivatives
 from ._conditions import Candidate
 from ._freedom import PRINTED
-from ._search import Attempt, Found, search
+from ._search import Attempt, Found, search, search_with
 
 WIDEST_BLUR = 1e-2  # a walk can find its way into this
 # The first narrowing is slight, so that it stays within the blur and shows the trend.
@@ -51,11 +52,25 @@ def feels_a_kink(c: Community, n: Densities, x: Traits, blur: Scalar) -> Array:
     return ((xp.abs(blurred - sharp) > 0) & free[:, None] & free).any(axis=(0, 1))
 
 
-def search_past_kinks(c: Community, attempt: Attempt) -> tuple[Found, Kink | None]:
-    if not may_have_kinks(c):
-        return search(c, attempt), None
-    found = search(c.with_blur(WIDEST_BLUR), attempt)
-    return sharpened(c, found, WIDEST_BLUR)
+def search_past_kinks(
+    c: Community, attempt: Attempt, optimizer: Any = None
+) -> tuple[Found, Kink | None]:
+    start = c.with_blur(WIDEST_BLUR) if may_have_kinks(c) else c
+    found = search(start, attempt) if optimizer is None else search_with(start, optimizer)
+    return sharpened(c, found, WIDEST_BLUR) if may_have_kinks(c) else (found, None)
+
+
+class Narrowing(NamedTuple):
+    found: Any
+    x: Traits
+    blur: float  # zero before the first search
+    trend: Traits  # of the traits with the blur
+
+    def to(self, c: Community, blur: float, find: Callable[..., tuple[Any, Traits]]) -> "Narrowing":
+        """Search again with less blur, by `find(c, last, guess)`, from where the trend leads."""
+        change = blur - (self.blur or blur)
+        found, x = find(c.with_blur(blur), self.found, project(c, self.x + self.trend * change))
+        return Narrowing(found, x, blur, (x - self.x) / change if change else self.trend)
 
 
 def sharpened(c: Community, found: Found, blur: float) -> tuple[Found, Kink]:
@@ -67,18 +82,20 @@ def sharpened(c: Community, found: Found, blur: float) -> tuple[Found, Kink]:
 
 @doing("closing in on a kink")
 def _narrow(c: Community, found: Found, blur: float) -> tuple[Found, Kink]:
-    trend = 0 * found.z.x
-    for narrower in [b for share in _NARROWINGS if (b := blur * share) > FINEST_BLUR / 2]:
-        guess = project(c, found.z.x + trend * (narrower - blur))
-        here = c.starting_from(found.z.n, guess).with_blur(narrower)
+    def find(c: Community, last: Found, guess: Traits) -> tuple[Found, Traits]:
+        here = c.starting_from(last.z.n, guess)
         new = search(here, Attempt.NEWTON)
         # Without the blur there may be no singular point here, and selection goes on.
         new = when(new.code != Status.CONVERGED, search, (here, Attempt.BOLD), new)
-        trend, blur = (new.z.x - found.z.x) / (narrower - blur), narrower
-        found = choose(found.code == Status.CONVERGED, new, found)
-    n, x = found.z.n, found.z.x
+        new = choose(last.code == Status.CONVERGED, new, last)
+        return new, new.z.x
+
+    now = Narrowing(found, found.z.x, blur, 0 * found.z.x)
+    for narrower in [b for share in _NARROWINGS if (b := blur * share) > FINEST_BLUR / 2]:
+        now = now.to(c, narrower, find)
+    found, n, x, blur = now.found, now.found.z.n, now.x, now.blur
     at_kink = (found.code == Status.CONVERGED) & feels_a_kink(c, n, x, blur)
-    limit = xp.where(at_kink, project(c, x - trend * blur), x)
+    limit = xp.where(at_kink, project(c, x - now.trend * blur), x)
     root = follow(c, n, c.space.inside(limit))
     z = found.z._replace(n=xp.where(at_kink & root.solved, root.n, n), x=limit)
     return found._replace(z=z), Kink(blur * at_kink, n, x)

@@ -1,7 +1,7 @@
 """The search for a singular strategy at equilibrium: up to three walks, each from the start."""
 
 import enum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -10,19 +10,37 @@ from .._engine.lanes import choose, first_true, largest, xp
 from .._progress import doing
 from .._status import Status
 from .._types import Array, Densities
-from ..ecology._densities import evolving_lost, lost
+from ..ecology._densities import evolving_lost, lost, reintroduce
 from ..ecology._settling import LONGEST_BURN_IN, burn_in, find_equilibrium
 from ..model.community._community import Community
 from ..model.traits._constraints import slacks
+from ..selection._regimes import regime_for
 from ._conditions import Candidate
+from ._optimizer import approach
 from ._steps import SHORT, distance_run
 from ._walk import EXACT_STEPS, Plan, Position, Walk, settle, walk
+
+DEFAULT_TOLERANCE = 2e-3
 
 
 class Attempt(enum.IntEnum):
     BOLD = 0
     CAUTIOUS = 1
     NEWTON = 2  # where selection only runs away
+
+
+class Options(NamedTuple):
+    """How to search, in any regime, and how much to say of the answer."""
+
+    tolerance: float = DEFAULT_TOLERANCE  # the standard error to reach in chaos or noise
+    attempt: Attempt = Attempt.BOLD  # Newton's means that the answer is expected close by
+    optimizer: Any = None
+    judged: bool = True
+    distant: bool = True  # whether the verdicts include the search for distant invaders
+    derivatives: bool = True  # whether a traced answer can be differentiated
+
+
+DEFAULTS, NEARBY = Options(), Options(attempt=Attempt.NEWTON)
 
 
 _PLANS = Plan(
@@ -72,6 +90,22 @@ def search(c: Community, first_attempt: Attempt) -> Found:
 
     found = when(viable, from_equilibrium, (c, none, viable), (none, code))
     return Found(*found, evolved=code == Status.CONVERGED)
+
+
+def search_with(c: Community, optimizer: Any) -> Found:
+    """Let an optimizer make the approach, and search only where it has led."""
+    c = c.uncorrelated()
+    start = regime_for(c, "equilibrium").at_start(c)
+    led = approach(c, c.x0, start, optimizer)
+    there = c.starting_from(reintroduce(c, led.here.regime.n), led.x)
+    found = search(there, Attempt.NEWTON)
+    # Newton's method may not find its way onto a kink or a bound.
+    missed = (found.code != Status.CONVERGED) | ~led.has_led_to(found.z.x)
+    found = when(missed, search, (there, Attempt.CAUTIOUS), found)
+    arrived = (found.code == Status.CONVERGED) & led.has_led_to(found.z.x)
+    viable = start.code == Status.CONVERGED
+    code = first_true([(arrived, Status.CONVERGED), (viable, Status.OPTIMIZER_FAILED)], start.code)
+    return Found(found.z._replace(n=xp.where(viable | arrived, found.z.n, start.n)), code, viable)
 
 
 def _attempt(c: Community, start: Position, last: _Outcome) -> _Outcome:

@@ -1,7 +1,5 @@
 """Exact derivatives of a singular strategy by the parameters."""
 
-from typing import Any
-
 import jax
 import numpy as np
 
@@ -9,15 +7,17 @@ from .._engine.kernels import kernel
 from .._engine.lanes import one_lane, only_lane, xp
 from .._engine.records import Static
 from .._errors import InputError
+from .._fields import Field, Variables, part, shown, state_variables
 from .._numerics.linear_algebra import solve
-from .._result import Result, Variables, deliver, state_variables, verb
-from .._status import AttractorKind, Status
+from .._result import Result, deliver, verb
+from .._status import Status
 from .._types import Array, BySpecies, ByTrait, On, Params
 from ..model._model import Model, unchecked
 from ..model.checks._prepare import prepare
 from ..model.community._build import evaluate
 from ..model.community._community import Community
 from ..model.community._conserved_totals import laws_of, with_totals
+from ..selection._regimes import regime_for
 from ._conditions import Candidate, active_conditions, active_jacobian, balanced
 from ._ess import singular_strategy
 from ._strategy import Strategy
@@ -32,6 +32,9 @@ class Sensitivity(Result):
 
     strategy: Strategy
     _slopes: dict[str, tuple[Array, Array]]
+
+    _shown = shown("traits", "densities")
+    _fields = part("strategy"), Field(lambda found: found._by_parameter())
 
     @property
     def traits(self) -> dict[str, ByTrait]:
@@ -56,15 +59,12 @@ class Sensitivity(Result):
     def _warnings(self) -> list[str]:
         return self.strategy._warnings()
 
-    def _variables(self) -> Variables:
-        variables = self.strategy._variables()
+    def _by_parameter(self) -> Variables:
+        variables: Variables = {}
         for name, (n, x) in self._slopes.items():
             own = tuple(f"{name}_entry{k or ''}" for k in range(n.ndim - 1 - np.ndim(self._code)))
             variables |= state_variables(self._layout, own, f"_by_{name}", n=n, x=x)
         return variables
-
-    def _summary(self) -> dict[str, Any]:
-        return {"traits": self.traits, "densities": self.densities}
 
 
 @kernel
@@ -110,11 +110,11 @@ def sensitivity(
         raise InputError(
             "Exact sensitivities need an equilibrium, which noise or seasons rule out."
         )
-    found = singular_strategy(c, on)
-    blur, n, x, _ = found._kink
-    z = balanced(c.with_blur(blur), n, x)
-    slopes = _slopes(model.replace(params=params, start=start), c.with_blur(blur), z)
-    at_rest = found._regime.kind == AttractorKind.EQUILIBRIUM
+    found = singular_strategy(regime := regime_for(c, on), c)
+    blurred = c.with_blur(found._kink.blur)
+    z = balanced(blurred, found._kink.n, found._kink.x)
+    slopes = _slopes(model.replace(params=params, start=start), blurred, z)
+    at_rest = regime.of(found._long_run).differentiable
     code = xp.where(found._judged.isolated, Status.CONVERGED, Status.STALLED)
     code = xp.where(found.converged, xp.where(at_rest, code, Status.UNSTABLE), found._code)
     slopes = jax.tree.map(lambda v: xp.where(code == Status.CONVERGED, v, np.nan), slopes)

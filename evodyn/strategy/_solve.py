@@ -1,79 +1,80 @@
-"""Choosing among the searches, and putting the verdicts on what they find."""
+"""The search that suits each regime, with the verdicts on what it finds.
+
+A regime registers its own `solve` and `judge_start` here. No caller needs to know which it has.
+"""
 
 import dataclasses
+import functools
 
 import numpy as np
 
-from .._engine.drivers import when
-from .._engine.lanes import choose, column, constant, under_trace, xp
+from .._engine.drivers import in_groups, when
+from .._engine.lanes import choose, constant, under_trace
 from .._errors import InputError
-from .._status import SEARCH_ARRIVED, AttractorKind, Status
-from .._types import Array, Densities, On, Traits
-from ..ecology._attractor_search import DEFAULT_STEPS
-from ..ecology._chart import linearise
-from ..ecology._equilibrium import Root
-from ..ecology._long_run import Regime, resting, unknown_regime
-from ..ecology._orbit import DEFAULT_WINDOWS, Spread
-from ..ecology._residents import locate, residents, resolve_on
+from .._status import SEARCH_ARRIVED, Status
+from .._types import Array, Traits
+from ..ecology._attractor_search import ATTRACTOR_STEPS
+from ..ecology._densities import nudged
+from ..ecology._long_run import LongRun, resting_at
+from ..ecology._orbit import DEFAULT_WINDOWS
 from ..model.community._community import Community
+from ..selection._regime import Regime
+from ..selection._regimes import AnyAttractor, Automatic, Equilibrium, StableEquilibrium
 from ..selection._value_tests import jumps
 from ._assemble import assemble
 from ._attractor_ess import search_on_attractor
 from ._attractor_kinks import kink_of, sharpen_on_attractor
 from ._conditions import differentiable
 from ._ensemble import Sampler, measure_slopes
-from ._kinks import Kink, kink_beside, may_have_kinks, search_past_kinks
-from ._search import Attempt, Found
+from ._kinks import kink_beside, may_have_kinks, search_past_kinks
+from ._search import DEFAULTS, NEARBY, Attempt, Options
 from ._strategy import Strategy, traits_of
 
-DEFAULT_TOLERANCE = 2e-3
-_NUDGE = 0.01  # off an unstable equilibrium or cycle
+_POLISH = 1e-3  # of the scale: a singular point further off than this is not that of a path
 
 
-def nudged(n: Densities) -> Densities:
-    return n * (1 + _NUDGE * np.cos(column(np.arange(len(n)), n)))
+@functools.singledispatch
+def solve(regime: Regime, c: Community, options: Options = DEFAULTS) -> Strategy:
+    """Find the singular strategy in the smooth traits, in each lane. A cycle goes on from `regime`."""
+    raise NotImplementedError
 
 
-def resting_at(c: Community, n: Densities, x: Traits, code: np.ndarray) -> Regime:
-    return resting(c, Root(n, code == Status.CONVERGED, *linearise(c, n, x)[1:]), code)
-
-
-def solve_at_equilibrium(
-    c: Community, attempt: Attempt, judged: bool = True, derivatives: bool = True
-) -> Strategy:
-    return concluded(c, *search_past_kinks(constant(c), attempt), judged, derivatives)
-
-
-def concluded(
-    c: Community, found: Found, kink: Kink | None, judged: bool = True, derivatives: bool = True
-) -> Strategy:
-    """The answer, from a search at equilibrium."""
-    if judged and may_have_kinks(c):
+@solve.register
+def _at_equilibrium(regime: Equilibrium, c: Community, options: Options = DEFAULTS) -> Strategy:
+    found, kink = search_past_kinks(constant(c), options.attempt, options.optimizer)
+    if options.judged and may_have_kinks(c):
+        # A gradient knows nothing of a jump, so wherever it has led is beside the point.
         failed = (found.code != Status.CONVERGED) & found.evolved
-        misled = when(failed, _jumps_at_the_start, (c,), False)
+        misled = when(failed, lambda c, r: jumps(c, c.x0, r.at_start(c)), (c, regime), False)
         ended = found._replace(z=found.z._replace(x=c.x0), code=np.array([Status.NONSMOOTH]))
         found = choose(misled, ended, found)
-    z, code, evolved = found
-    regime = resting_at(constant(c), z.n, z.x, code)
-    if under_trace() and derivatives:
+    z, regime = found.z, regime.of(resting_at(constant(c), found.z.n, found.z.x, found.code))
+    if under_trace() and options.derivatives:
         z = differentiable(c, z)
         regime = regime.but(n=z.n)
-    return assemble(c, code, z.x, regime, judged=judged, kink=kink, evolved=evolved)
+    return assemble(c, regime.measurable, z.x, regime, None, options, kink, found.evolved)
 
 
-def _jumps_at_the_start(c: Community) -> Array:
-    """A gradient knows nothing of a jump, so wherever it has led is beside the point."""
-    return jumps(c, c.x0, residents(c, "equilibrium"))
+@solve.register
+def _on_attractors(regime: AnyAttractor, c: Community, options: Options = DEFAULTS) -> Strategy:
+    _refuse_tracing()
+    return in_groups(lambda r, c: _on_one_attractor(r, c, c.x0, options), (regime, c), 1)
 
 
-def without_answer(found: Strategy, where: np.ndarray, code: Status) -> Strategy:
-    spread = Spread(*[xp.where(where, np.nan, v) for v in found._spread])
-    return dataclasses.replace(found, _code=xp.where(where, code, found._code), _spread=spread)
-
-
-def _refuse_unstable(found: Strategy) -> Strategy:
-    """Under jit, `on="auto"` cannot reach the attractor, and must not offer the equilibrium."""
-    return without_answer(found, found.converged & ~found.ecologically_stable, Status.UNSTABLE)
+@solve.register
+def _automatically(regime: Automatic, c: Community, options: Options = DEFAULTS) -> Strategy:
+    """Take the answer at equilibrium if that attracts, and else go on from it. One lane."""
+    if under_trace():
+        return solve(regime.attempts[0], c, options)
+    found = solve(Equilibrium.of(regime), c, options)
+    if found.converged and found.ecologically_stable:
+        return found
+    x = traits_of(found) if found.converged else c.x0
+    for n in [c.n0, nudged(found._long_run.n)] if found.converged else [c.n0]:
+        reached = AnyAttractor.of(regime).settle(c, n, x)
+        if reached.usable and (found.converged or reached.fluctuates):
+            return _on_one_attractor(reached, c, x, options)
+    return found
 
 
 def _refuse_tracing() -> None:
@@ -84,85 +85,81 @@ def _refuse_tracing() -> None:
         )
 
 
-def solve(
-    c: Community,
-    on: On,
-    tolerance: float = DEFAULT_TOLERANCE,
-    attempt: Attempt = Attempt.BOLD,
-    last: Regime | None = None,
-) -> Strategy:
-    """The singular strategy in the continuous traits, in one lane. A cycle goes on from `last`."""
-    on = resolve_on(c, on)
-    if on == "attractor":
-        _refuse_tracing()
-        return _on_attractor(c, unknown_regime(c.n0) if last is None else last, c.x0, tolerance)
-    found = solve_at_equilibrium(c, attempt)
-    if on == "equilibrium":
-        return found
-    return _refuse_unstable(found) if under_trace() else _beyond_equilibrium(c, found, tolerance)
-
-
-def _beyond_equilibrium(c: Community, found: Strategy, tolerance: float) -> Strategy:
-    """What `on="auto"` makes of the answer at equilibrium."""
-    if found.converged and found.ecologically_stable:
-        return found
-    if not found.converged:
-        regime = locate(c, c.n0, c.x0, "attractor")
-        fluctuates = regime.usable and regime.kind != AttractorKind.EQUILIBRIUM
-        return _on_attractor(c, regime, c.x0, tolerance) if fluctuates else found
-    x = traits_of(found)
-    for n in (c.n0, nudged(found._regime.n)):
-        regime = locate(c, n, x, "attractor")
-        if regime.usable:
-            return _on_attractor(c, regime, x, tolerance)
-    return found
-
-
-def _on_attractor(c: Community, start: Regime, x: Traits, tolerance: float) -> Strategy:
-    sampler = Sampler(c, start)
-    sample, error, status = search_on_attractor(sampler, x, tolerance)
-    if status in SEARCH_ARRIVED and sample.regime.kind == AttractorKind.EQUILIBRIUM:
-        exact = solve_at_equilibrium(c.starting_from(sample.regime.n, sample.x), Attempt.NEWTON)
-        if exact.converged and exact.ecologically_stable:
+def _on_one_attractor(regime: Regime, c: Community, x: Traits, options: Options) -> Strategy:
+    sampler = Sampler(c, regime)
+    end = search_on_attractor(sampler, x, options)
+    if end.status in SEARCH_ARRIVED and end.sample.regime.differentiable:
+        there = c.starting_from(end.sample.regime.n, end.sample.x)
+        nearby = options._replace(attempt=Attempt.NEWTON, optimizer=None)
+        if (exact := solve(StableEquilibrium.of(regime), there, nearby)).converged:
             return dataclasses.replace(exact, _community=c)
-    if status in SEARCH_ARRIVED and may_have_kinks(c):
-        sample, error, status = sharpen_on_attractor(sampler, sample, error, status, tolerance)
+    if end.status in SEARCH_ARRIVED and may_have_kinks(c):
+        end = sharpen_on_attractor(sampler, end, options.tolerance)
+    sample, error, status = end
     if status != Status.CONVERGED:
         if may_have_kinks(c) and (first := sampler.at(x, 1)).persists and jumps(c, x, first.regime):
             sample, status = first, Status.NONSMOOTH
         evolved = (sample.x != x).any(axis=0) | (status == Status.NONSMOOTH)
-        regime = sample.regime.known_at_rest(True)
-        return assemble(c, np.array([status]), sample.x, regime, evolved=evolved)
-    slopes, kink = measure_slopes(sampler, sample, error), kink_of(sampler, sample)
+        return unanswered(c, np.array([status]), sample.x, sample.regime, options, evolved)
+    slopes = measure_slopes(sampler, sample, error) if options.judged else None
+    kink = kink_of(sampler.c, sample.x, sample.regime)
     # A blur moves the root by about its square.
-    measured = np.hypot(error, kink.smeared * sampler.c.blur**2 * c.space.scale(sample.x)), slopes
-    return assemble(c, np.array([status]), sample.x, sample.regime, measured, kink=kink)
+    error = np.hypot(error, kink.smeared * sampler.c.blur**2 * c.space.scale(sample.x))
+    return assemble(c, np.array([status]), sample.x, sample.regime, (error, slopes), options, kink)
 
 
-def judge_start(c: Community, on: On) -> Strategy:
-    """The verdicts on the starting traits, whether they are singular or not."""
-    on = resolve_on(c, on)
-    if on == "attractor":
-        _refuse_tracing()
+def unanswered(
+    c: Community,
+    code: Array,
+    x: Traits,
+    long_run: LongRun,
+    options: Options = DEFAULTS,
+    evolved: Array = np.False_,
+) -> Strategy:
+    """Report a failure, without sampling the orbit on which it happened."""
+    return assemble(c, code, x, Equilibrium.of(long_run), None, options, evolved=evolved)
+
+
+def judge_start(regime: Regime, c: Community) -> Strategy:
+    """Give the verdicts on the starting traits, whether they are singular or not."""
     if under_trace():
-        regime = residents(c, "equilibrium")
-        found = assemble(c, regime.measurable, c.x0, regime)
-        return _refuse_unstable(found) if on == "auto" else found
-    regime = residents(c, on)
-    if not regime.fluctuates or regime.measurable != Status.CONVERGED:
-        regime = regime.known_at_rest(True)
-        x, regime, kink = _at_a_kink_if_close(c, regime)
-        return assemble(c, regime.measurable, x, regime, kink=kink)
+        regime = regime.attempts[0]
+        return _judge_residents(regime.at_start(c), c)
+    regime = regime.at_start(c)
+    if regime.measurable != Status.CONVERGED:
+        return unanswered(c, regime.measurable, c.x0, regime)
+    return _judge_residents(regime.narrowed, c)
+
+
+@functools.singledispatch
+def _judge_residents(regime: Regime, c: Community) -> Strategy:
+    _refuse_tracing()
     sampler, error = Sampler(c, regime), np.zeros_like(c.x0)
-    here = sampler.at(c.x0, DEFAULT_WINDOWS, DEFAULT_STEPS)
-    measured, kink = (error, measure_slopes(sampler, here, error)), kink_of(sampler, here)
+    here = sampler.at(c.x0, DEFAULT_WINDOWS, ATTRACTOR_STEPS)
+    measured, kink = (
+        (error, measure_slopes(sampler, here, error)),
+        kink_of(sampler.c, here.x, here.regime),
+    )
     return assemble(
         c, regime.measurable, c.x0, regime, measured, kink=kink._replace(blur=0 * kink.blur)
     )
 
 
-def _at_a_kink_if_close(c: Community, regime: Regime) -> tuple[Traits, Regime, Kink | None]:
-    if regime.measurable == Status.CONVERGED and (found := kink_beside(c, regime.n, c.x0)):
-        z, kink = found
-        return z.x, resting_at(c, z.n, z.x, regime.code), kink
-    return c.x0, regime, None
+@_judge_residents.register
+def _(regime: Equilibrium, c: Community) -> Strategy:
+    z, kink = kink_beside(c, regime.n, c.x0) or (None, None)
+    there = regime.of(resting_at(c, z.n, z.x, regime.code)) if z else regime
+    return assemble(c, regime.measurable, z.x if z else c.x0, there, kink=kink)
+
+
+@functools.singledispatch
+def settle_path(regime: Regime, c: Community) -> Strategy:
+    """Find and judge the singular strategy at which a path has come to rest, in this regime."""
+    return solve(regime, c.starting_from(regime.n, c.x0))
+
+
+@settle_path.register
+def _(regime: Equilibrium, c: Community) -> Strategy:
+    found = solve(regime, c, NEARBY)
+    near = np.all(np.abs(traits_of(found) - c.x0) < _POLISH * c.space.scale(c.x0))
+    return found if found.converged and near else judge_start(regime, c)

@@ -13,6 +13,7 @@ from ..model.community._community import Community
 from ._conditions import Candidate
 
 SHORT = 1e-4  # of the scale: rounding spoils the tests of a shorter step, so it is always taken
+RUNAWAY = 1e8  # scales: a trait that has gone this far has diverged
 _FIRST_STEPS = 1e-4, 0.05  # of the scale: the least and the most
 _RIDGE = 1e-14  # keeps a neutral direction from giving NaN
 _LOOSE = 1e-12  # a constraint is released once its slack exceeds its multiplier by this

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from .._result import Variables, state_variables
+from .._fields import Field, Variables, shown, state, state_variables, variable
 from .._status import Kind, Status, Uninvadable
 from .._types import Array, ByTrait, Traits
 from ..ecology._attractor import Resident
 from ..ecology._densities import driven_extinct, extinct_species
-from ..ecology._residents import UNSTABLE_WARNING
+from ..ecology._long_run import UNSTABLE_WARNING
 from ..model.traits._switches import switches
 from ..selection._evidence import evidence_variables, shown_evidence
 from ..selection._invasion import hessian_blocks
@@ -32,6 +32,30 @@ _ROUGH = (
 )
 
 
+_VERDICTS = "kind", "uninvadable", "convergence_stable", "strongly_convergence_stable"
+
+
+def _best_mutants(found: "Strategy") -> Variables:
+    variables: Variables = {}
+    for name, mutant in found._judged.best.items():
+        variables |= state_variables(
+            found._layout[name].alone, (), "_best_mutant", x=mutant.phenotype
+        )
+        variables[f"{name}_best_mutant_fitness"] = ((), mutant.fitness)
+    return variables
+
+
+_JUDGED = (
+    *map(variable, [*_VERDICTS, "roughness"]),
+    Field(_best_mutants),
+    Field(lambda found: evidence_variables(found._verdict.evidence)),
+    state("_gradient", x="_verdict.slopes.gradient"),
+    variable("selection_jacobian", "trait", "by_trait"),
+    variable("selection_jacobian_error", "trait", "by_trait"),
+    variable("hessian", "trait", "by_trait", of="_verdict.slopes.hessian"),
+)
+
+
 class Strategy(Resident):
     """Resident traits, with the verdicts on them. Without an answer, every number is NaN."""
 
@@ -39,6 +63,26 @@ class Strategy(Resident):
     _error: Traits
     _kink: Kink
     _end: Traits  # where a search without an answer got to; NaN if it never left the start
+
+    _shown = shown(
+        "traits",
+        "densities",
+        "observables",
+        *_VERDICTS,
+        "attractor",
+        "ecologically_stable",
+        "period",
+        "standard_error",
+        "roughness",
+        "best_mutant",
+        "best_mutant_fitness",
+        evidence="_nearby",
+    )
+    _fields = (
+        *Resident._fields,
+        state("_standard_error", x="_error"),
+        *[field._replace(given="_verdict") for field in _JUDGED],
+    )
 
     @property
     def standard_error(self) -> ByTrait:
@@ -53,12 +97,12 @@ class Strategy(Resident):
     @property
     def attractor(self) -> Any:
         """The kind of resident state that the answer rests on."""
-        return self._attractor_kind()
+        return self._long_run.kind_name
 
     @property
     def ecologically_stable(self) -> Array:
         """Whether that state attracts."""
-        return self._regime.stable
+        return self._long_run.stable
 
     @property
     def uninvadable(self) -> Any:
@@ -129,7 +173,7 @@ class Strategy(Resident):
     def _reason(self) -> str:
         c, ended = self._community, np.isfinite(self._end).all()
         if self._code == Status.EXTINCT and ended:
-            return driven_extinct(c, extinct_species(c, self._regime.n), self._end)
+            return driven_extinct(c, extinct_species(c, self._long_run.n), self._end)
         if self._code in (Status.NONSMOOTH, Status.INCONSISTENT):
             return f"{super()._reason()} This was seen at {c.layout.describe(self._end)}."
         kinked = self._code == Status.MAX_STEPS and switches(c).anywhere
@@ -138,62 +182,30 @@ class Strategy(Resident):
     def _warnings(self) -> list[str]:
         if not self.converged:
             return []
-        unstable = self.attractor == "equilibrium" and not self.ecologically_stable
+        unstable = bool(self._long_run.assumed)
         flat = self.kind != "not-singular" and not self._judged.isolated
         rough = _ROUGH.format(self.roughness)
         return (
             [UNSTABLE_WARNING] * unstable + [_NOT_ISOLATED] * flat + [rough] * bool(self.roughness)
         )
 
-    def _variables(self) -> Variables:
-        variables = super()._variables()
-        variables |= state_variables(self._layout, (), "_standard_error", x=self._error)
-        if self._verdict is None:
-            return variables
-        for name in (
-            "kind",
-            "uninvadable",
-            "convergence_stable",
-            "strongly_convergence_stable",
-            "roughness",
-        ):
-            variables[name] = ((), getattr(self, name))
-        for name, mutant in self._verdict.best.items():
-            variables |= state_variables(
-                self._layout[name].alone, (), "_best_mutant", x=mutant.phenotype
-            )
-            variables[f"{name}_best_mutant_fitness"] = ((), mutant.fitness)
-        variables |= evidence_variables(self._verdict.evidence)
-        pairs = ("trait", "by_trait")
-        return (
-            variables
-            | state_variables(self._layout, (), "_gradient", x=self._verdict.slopes.gradient)
-            | {
-                "selection_jacobian": (pairs, self.selection_jacobian),
-                "selection_jacobian_error": (pairs, self.selection_jacobian_error),
-                "hessian": (pairs, self._verdict.slopes.hessian),
-            }
-        )
-
-    def _summary(self) -> dict[str, Any]:
-        names = ["traits", "densities", "observables", "kind", "uninvadable", "convergence_stable"]
-        names += ["strongly_convergence_stable", "attractor", "ecologically_stable", "period"]
-        names += ["standard_error", "roughness", "best_mutant", "best_mutant_fitness"]
-        if not self.converged:
-            return dict.fromkeys([*names, "evidence"])
-        evidence = {
+    @property
+    def _nearby(self) -> dict[str, Any]:
+        return {
             name: {
                 "resident_fitness": e["resident_fitness"],
                 "best_nearby": np.fmax.reduce(e["fitness"]),
             }
             for name, e in self.evidence.items()
         }
-        return {name: getattr(self, name) for name in names} | {"evidence": evidence}
+
+    def _summary(self) -> dict[str, Any]:
+        return super()._summary() if self.converged else dict.fromkeys(self._shown)
 
 
 def traits_of(found: Strategy) -> Traits:
     """Of an answer that still has its lanes, or of a single one."""
-    size = len(found._regime.n)
+    size = len(found._long_run.n)
     return found._spread.mean[size : size + len(found._error)]
 
 

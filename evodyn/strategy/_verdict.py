@@ -4,21 +4,23 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.lanes import TINY, first_true, largest, total, under_trace, xp
+from .._engine.drivers import when
+from .._engine.lanes import TINY, concatenate, first_true, largest, total, under_trace, xp
 from .._progress import doing
 from .._status import Kind, Status, Uninvadable
 from .._types import Array, Densities, Scalar, Traits
-from ..ecology._long_run import Regime
 from ..model.community._community import Community
 from ..model.traits._constraints import slacks
 from ..model.traits._switches import switches
 from ..selection._evidence import Evidence, gather, net_selection, no_evidence
 from ..selection._invasion import within_simplexes
+from ..selection._regime import SIGNIFICANT, Regime, Slopes
 from ..selection._value_tests import Findings, lacks_slope, pace, read
 from ._conditions import bending
 from ._convergence import Convergence, convergence, in_scales, largest_entry, top_eigenpair
-from ._freedom import SIGNIFICANT, Freedom, Slopes, freedom_at
-from ._invaders import Mutant, find_invaders, invading_neighbours, neutral_band
+from ._freedom import Freedom, freedom_at
+from ._invaders import Mutant, find_invaders, invading_neighbours
+from ._kinks import Kink
 
 _FLAT = 1e-12, 1e-9  # a curvature that is rounding error: of the pace, and of the largest
 _AT_A_KINK, _BLURS = 1e-8, 2  # the most that the traits are off it: in scales, and in blurs
@@ -42,7 +44,7 @@ def no_verdict(c: Community) -> Verdict:
     matrix, number = vector[:, None] + vector, vector[0]
     return Verdict(
         Slopes(vector, matrix, matrix, vector, matrix, matrix, number),
-        {b.name: Mutant(vector[: b.width], number, number) for b in c.layout.with_traits},
+        _no_mutants(c).best,
         np.array([Uninvadable.UNKNOWN]),
         convergence_stable=no,
         strongly_stable=no,
@@ -61,31 +63,48 @@ def judge(
     regime: Regime,
     mean: Densities,
     slopes: Slopes,
-    at_kink: Array,
-    smeared: Array,
+    kink: Kink | None = None,
+    distant: bool = True,
+    along: Traits | None = None,
 ) -> Verdict:
-    """Where kinks are `smeared` by the orbit, nearby values cannot show the mean curvature."""
+    """Give the verdicts on some residents. Every verb that names a kind of strategy calls this.
+
+    Without `distant`, mutants far off are sought only where the kind depends on them, and
+    `uninvadable` may be unknown. `along` keeps all mutants on one line through the residents.
+    """
+    at_kink, smeared = (np.False_, np.False_) if kink is None else (kink.blur > 0, kink.smeared)
     plain, local = c.uncorrelated(), _locally(c, x, regime, mean, slopes, at_kink)
     freedom, top, scale = local.freedom, local.top, c.space.scale(x)
     uphill = net_selection(plain, mean, x, slopes.gradient) * scale
-    suspects = [local.split, uphill / (largest(uphill) + TINY) * scale]
-    evidence = gather(plain, x, regime, xp.where(smeared, np.nan, freedom.leftover), suspects)
+    suspects = (
+        [local.split, uphill / (largest(uphill) + TINY) * scale] if along is None else [along] * 2
+    )
+    # Where kinks are smeared by the orbit, nearby values cannot show the mean curvature.
+    leftover = xp.where(smeared, np.nan, freedom.leftover)
+    evidence = gather(plain, x, regime, leftover, suspects, axes=along is None)
     unit = pace(c, regime, evidence)
     values = _trusted(c, read(c, regime, evidence), at_kink, smeared)
     slopeless = lacks_slope(evidence, largest(uphill), unit)
-    absent = ~freedom.singular & regime.closed & ~smeared & slopeless
-
+    absent = ~freedom.singular & regime.exact & ~smeared & slopeless
     # An error in the traits costs fitness in proportion at a kink, and elsewhere only its square.
-    band = unit * (neutral_band(c, regime) + at_kink * (_AT_A_KINK + _BLURS * c.blur))
-    mutants = _among_all_species(plain, x, regime, mean, freedom.leftover, band)
-    singular, doubt = freedom.singular & ~mutants.stepped, local.doubt + _FLAT[0] * unit
-    nearby = ~singular | (top > doubt) | ((top > -doubt) & mutants.on_the_way) | values.curves_up
+    band = unit * (regime.accuracy(c).neutral + at_kink * (_AT_A_KINK + _BLURS * c.blur))
+    doubt, given = (
+        local.doubt + _FLAT[0] * unit,
+        (plain, x, regime, mean, freedom.leftover, band, along),
+    )
+    if distant:
+        mutants = _among_all_species(*given)
+    else:
+        mutants = when(xp.abs(top) <= doubt, _among_all_species, given, _no_mutants(c))
+    singular = freedom.singular & ~_a_neighbour_invades(plain, x, regime)
+    disruptive = (top > doubt) & ~(values.falls_both_ways & regime.exact)
+    nearby = ~singular | disruptive | ((xp.abs(top) <= doubt) & mutants.on_the_way)
+    nearby = nearby | values.curves_up | (values.corner & regime.exact)
     grades = [
         (nearby, Uninvadable.NO),
         (mutants.invaded, Uninvadable.LOCAL),
         (mutants.tied, Uninvadable.WEAK),
     ]
-    disruptive = (top > doubt) & regime.closed
     return Verdict(
         slopes._replace(
             gradient=c.layout.along_simplexes(slopes.gradient),
@@ -93,22 +112,17 @@ def judge(
             jacobian=within_simplexes(c.layout, slopes.jacobian),
         ),
         mutants.best,
-        uninvadable=first_true(grades, Uninvadable.STRICT),
+        uninvadable=first_true(grades, Uninvadable.STRICT if distant else Uninvadable.UNKNOWN),
         convergence_stable=singular & local.convergence.stable,
         strongly_stable=singular & local.convergence.strongly,
         isolated=local.convergence.isolated,
         kind=kind_of(singular, local.convergence.stable, ~nearby),
         split=local.split,
         evidence=evidence,
-        objection=_objection(values, freedom.singular, disruptive, absent, at_kink),
+        objection=_objection(
+            values, freedom.singular, (top > doubt) & regime.exact, absent, at_kink
+        ),
     )
-
-
-def local_kind(c: Community, x: Traits, regime: Regime, mean: Densities, slopes: Slopes) -> Array:
-    """Of a singular strategy, from its derivatives alone."""
-    local = _locally(c, x, regime, mean, slopes, np.False_)
-    disruptive = local.top > local.doubt + _FLAT[0] * pace(c, regime)
-    return kind_of(np.True_, local.convergence.stable, ~disruptive)
 
 
 class _Local(NamedTuple):
@@ -126,7 +140,7 @@ def _locally(
 ) -> _Local:
     plain, scale, limits = c.uncorrelated(), c.space.scale(x), slacks(c, x)
     freedom = freedom_at(plain, mean, x, slopes, limits)
-    freedom = freedom._replace(leftover=xp.where(at_kink & regime.closed, 0.0, freedom.leftover))
+    freedom = freedom._replace(leftover=xp.where(at_kink & regime.exact, 0.0, freedom.leftover))
     curvature = in_scales(
         slopes.hessian + bending(freedom.multipliers, limits.curvature), freedom, scale
     )
@@ -134,7 +148,7 @@ def _locally(
     jacobian = slopes.jacobian + bending(freedom.multipliers, limits.twist)
     given = mean, jacobian, slopes.jacobian_error, freedom, scale
     converges = convergence(plain, *given)
-    if any(space.covariance is not None for space in c.space.species.values()):
+    if c.space.correlated:
         converges = converges._replace(stable=convergence(c, *given).stable)
     doubt = _curvature_doubt(curvature, slopes, freedom, scale, regime)
     return _Local(freedom, top, split * scale, doubt, converges)
@@ -155,21 +169,38 @@ class _Mutants(NamedTuple):
     invaded: Array  # this and the next two are as in `Invaders`
     tied: Array
     on_the_way: Array
-    stepped: Array  # a step of one in an integer trait wins
+
+
+def _no_mutants(c: Community) -> _Mutants:
+    number, no = np.array([np.nan]), np.array([False])
+    best = {
+        b.name: Mutant(np.full((b.width, 1), np.nan), number, number) for b in c.layout.with_traits
+    }
+    return _Mutants(best, no, no, no)
 
 
 def _among_all_species(
-    c: Community, x: Traits, regime: Regime, mean: Densities, leftover: Traits, band: Scalar
+    c: Community,
+    x: Traits,
+    regime: Regime,
+    mean: Densities,
+    leftover: Traits,
+    band: Scalar,
+    along: Traits | None,
 ) -> _Mutants:
-    best, invaded, tied, on_the_way, stepped = {}, *[np.array([False])] * 4
+    best, invaded, tied, on_the_way = _no_mutants(c)
     for block in c.layout.with_traits:
-        found = find_invaders(c, block, x, regime, leftover, band)
+        found = find_invaders(c, block, x, regime, leftover, band, along)
         best[block.name], living = found.best, total(mean[block.density_span]) > 0
         invaded, tied = invaded | (found.found & living), tied | (found.tied & living)
         on_the_way = on_the_way | (found.on_the_way & living)
-        if block.discrete.any():
-            stepped = stepped | invading_neighbours(c, block, x, regime)[3].any(axis=0)
-    return _Mutants(best, invaded, tied, on_the_way, stepped)
+    return _Mutants(best, invaded, tied, on_the_way)
+
+
+def _a_neighbour_invades(c: Community, x: Traits, regime: Regime) -> Array:
+    """Say whether a step of one in a discrete trait wins."""
+    found = [invading_neighbours(c, b, x, regime).invades for b in c.layout if b.discrete.any()]
+    return concatenate([np.array([[False]]), *found]).any(axis=0)
 
 
 def _objection(
@@ -192,7 +223,7 @@ def _curvature_doubt(
     """Within this of zero, the curvature does not say whether nearby mutants invade."""
     rounding = _FLAT[1] * largest_entry(curvature) + 10 * largest(freedom.leftover * scale)
     sampling = SIGNIFICANT * largest_entry(in_scales(slopes.hessian_error, freedom, scale))
-    return xp.where(regime.closed, rounding, sampling)
+    return xp.where(regime.exact, rounding, sampling)
 
 
 def kind_of(singular: Any, attracts: Any, resists: Any) -> Array:

@@ -11,14 +11,14 @@ from .._engine.lanes import TINY, choose, first_true, largest, total, xp
 from .._numerics.linear_algebra import apply, transpose
 from .._status import Status
 from .._types import Array, Densities, Scalar, Traits
-from ..ecology._chart import move
+from ..ecology._chart import forecast
 from ..ecology._densities import evolving_lost, reintroduce
 from ..ecology._equilibrium import follow
 from ..model.community._community import Community
 from ..model.traits._constraints import project, slacks
 from ..selection._derivatives import selection_at
 from ._conditions import Candidate, net_gradient, trait_conditions, trait_jacobian
-from ._steps import SHORT, Proposal, distance_run, implicit_step, mobility
+from ._steps import RUNAWAY, SHORT, Proposal, distance_run, implicit_step, mobility
 
 ENDLESS = 1e200  # a pseudo-time at which a step is Newton's, whatever the model's units
 _NEWTONIAN = 1e30  # and one that it must have passed for a short step to show convergence
@@ -32,8 +32,6 @@ EXACT_STEPS = 60  # with the conditions met to rounding error, a walk that still
 # A last Newton step of the ecology. It leaves an error of its square, which vanishes on arrival.
 _SETTLED = 1e-3
 _ON_THE_RIDGE = 30  # refusals; a walk that has not left a saddle by then is one that leads to it
-_RUNAWAY = 1e8  # scales
-_LONGEST_RESPONSE = 0.5  # in the chart: a linear forecast of the densities holds no further
 
 
 class Plan(NamedTuple):
@@ -89,9 +87,8 @@ def _forecast(jacobian: Array, step: Array) -> Array:
 def _predicted(c: Community, here: Position, proposal: Proposal) -> Candidate:
     """With the densities' linear response to the step."""
     x = project(c, proposal.z.x) if c.definition.constraints else proposal.z.x
-    change = xp.nan_to_num(_forecast(here.response, x - here.z.x))
-    change = xp.minimum(xp.maximum(change, -_LONGEST_RESPONSE), _LONGEST_RESPONSE)
-    return proposal.z._replace(n=move(c.layout, here.z.n, change), x=x)
+    n = forecast(c.layout, here.z.n, _forecast(here.response, x - here.z.x))
+    return proposal.z._replace(n=n, x=x)
 
 
 def _speed_and_scale(c: Community, here: Position) -> tuple[Traits, Traits]:
@@ -171,7 +168,7 @@ def _try_step(c: Community, plan: Plan, w: Walk) -> Walk:
     )
     endings = [
         ((after.exact_steps > EXACT_STEPS) & new.persists, Status.CONVERGED),
-        (largest(distance_run(c, new.z.x)) > _RUNAWAY, Status.DIVERGED),
+        (largest(distance_run(c, new.z.x)) > RUNAWAY, Status.DIVERGED),
         (~new.persists & (taken < _STUCK), Status.STALLED),
         (after.steps >= plan.max_steps, Status.MAX_STEPS),
     ]

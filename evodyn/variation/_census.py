@@ -1,13 +1,16 @@
 """What individuals, distributions and moments all report: totals, means and variances."""
 
-from typing import Any
+import functools
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 
+from .._fields import ROWS, Field, Variables, shown, state, state_variables, variable
 from .._io.json import strict_json
-from .._result import Result, Variables, state_variables
+from .._result import Result
 from .._status import RAN_TO_THE_END
 from .._types import Array, BySpecies, ByTrait
+from ..ecology._orbit import Spread
 from ..model.community._layout import Layout
 from ._vital_rates import Population
 
@@ -38,6 +41,18 @@ class Census(Result):
     _totals: Array
     _means: Array
     _variances: Array
+
+    _rows: ClassVar[Any] = ("time",)
+    _answers = RAN_TO_THE_END
+    _shown = shown(time=lambda r: r.times[-1]) | shown(
+        "final_densities", "final_means", "final_variances"
+    )
+    _fields: ClassVar[tuple[Field, ...]] = (
+        variable("time", "time", of="times", only="file"),
+        state("", ROWS, n="_totals", x="_means", layout="_pooled", only="file"),
+        state("_variance", ROWS, x="_variances", layout="_pooled", only="file"),
+        Field(lambda r: r._over_time(), only="sweep"),
+    )
 
     @property
     def densities(self) -> BySpecies:
@@ -72,9 +87,6 @@ class Census(Result):
     def _by_trait(self, values: Array) -> ByTrait:
         return {b.name: b.named(values[..., b.trait_span]) for b in pooled(self._layout)}
 
-    def _is_answer(self) -> bool:
-        return bool(RAN_TO_THE_END.has(self._code))
-
     def _attributes(self) -> dict[str, str]:
         c = self._community
         assert c.mutation is not None
@@ -85,30 +97,21 @@ class Census(Result):
             "mutation_size": strict_json(steps),
         }
 
-    def _rows(self) -> tuple[str, ...]:
-        return ("time",)
+    @property
+    def _pooled(self) -> Layout:
+        return pooled(self._layout)
 
-    def _counted(self, dims: tuple[str, ...], suffix: str, when: Any) -> Variables:
-        layout = pooled(self._layout)
-        totals, means, variances = (
-            v[..., when, :] for v in (self._totals, self._means, self._variances)
+    def _over_time(self) -> Variables:
+        """Give the end of the run, and the mean and extremes of its second half."""
+        named, late = (
+            functools.partial(state_variables, self._pooled, self._rows[:-1]),
+            self.times >= self.times[-1] / 2,
         )
-        return state_variables(layout, dims, suffix, n=totals, x=means) | state_variables(
-            layout, dims, f"_variance{suffix}", x=variances
-        )
-
-    def _variables(self) -> Variables:
-        return {"time": (("time",), self.times)} | self._counted(self._rows(), "", slice(None))
-
-    def _outcome(self) -> Variables:
-        """What a sweep keeps of a run."""
-        rows, late = self._rows()[:-1], self.times >= self.times[-1] / 2
-        variables = self._counted(rows, "_final", -1)
-        for name in ("mean", "min", "max"):
-            n, x = (getattr(v[..., late, :], name)(axis=-2) for v in (self._totals, self._means))
-            variables |= state_variables(pooled(self._layout), rows, f"_{name}", n=n, x=x)
-        return variables
-
-    def _summary(self) -> dict[str, Any]:
-        names = ("final_densities", "final_means", "final_variances")
-        return {"time": self.times[-1]} | {name: getattr(self, name) for name in names}
+        found = named("_final", self._totals[..., -1, :], self._means[..., -1, :])
+        found |= named("_variance_final", x=self._variances[..., -1, :])
+        for name in Spread._fields:
+            found |= named(
+                f"_{name}",
+                *[getattr(v[..., late, :], name)(axis=-2) for v in (self._totals, self._means)],
+            )
+        return found

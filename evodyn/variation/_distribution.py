@@ -12,9 +12,10 @@ import numpy as np
 from .._engine.kernels import by_shape
 from .._engine.lanes import one_lane, only_lane, under_trace
 from .._errors import InputError, one_of
+from .._fields import Field, Variables, variable
 from .._jaxpr.interpreter import largest_array
 from .._numerics.ode.step_control import Step
-from .._result import Variables, deliver, verb
+from .._result import deliver, verb
 from .._types import Array, BySpecies, Densities, Params, Scalar, Traits
 from ..ecology._densities import LEAST_THRESHOLD
 from ..ecology._flow import EquationsAt, below_floor
@@ -27,13 +28,19 @@ from ..model.community._equations import Equations, join
 from ..model.community._layout import Block
 from ._census import Census, mean_and_variance
 from ._grid import Bounds, check_names, grid_for
-from ._settings import Rates, checked_turnover, mutation_of
+from ._settings import Rates, checked_turnover, with_mutation
 from ._vital_rates import MAX_ARRAY, Assemblage, Population
 
 _FAINT_CELL = 1e-12  # of the total: a cell with less need not be followed as closely
 _MOST_FOR_IMPLICIT = 500  # cells; with more, its dense matrices cost more than short explicit steps
 _COARSE = 1.0  # second differences, summed, over the total: a normal curve one cell wide has this
 _AT_THE_EDGE = 1e-3  # of the peak
+_DOUBTS = {
+    "edge": "From time {time:g}, {label} reaches an edge of the grid that is no bound of the "
+    "trait. Widen its bounds.",
+    "coarse": "From time {time:g}, the grid is too coarse for {label}: the density changes within "
+    "a cell. Take more points, or narrower bounds.",
+}
 
 
 def _shapes(c: Community) -> dict[str, tuple[int, int]]:
@@ -157,6 +164,13 @@ class Distribution(Census):
 
     _cells: dict[str, Array]
 
+    _fields = (
+        *Census._fields,
+        variable("grid_too_coarse", of=lambda r: "coarse" in dict(r._doubts())),
+        variable("grid_too_narrow", of=lambda r: "edge" in dict(r._doubts())),
+        Field(lambda r: r._on_grids(), only="file"),
+    )
+
     @property
     def grids(self) -> dict[str, dict[str, Array]]:
         """By species, the points on each axis, under labels such as `"fish.size"`."""
@@ -178,51 +192,29 @@ class Distribution(Census):
     def _doubts(self) -> Iterator[tuple[str, str]]:
         for name, axes in self.grids.items():
             space, grid = self._community.space.species[name], self._community.grids[name]
-            for k, (entry, (label, points)) in enumerate(
-                zip(grid.entries, axes.items(), strict=True)
-            ):
-                cells = np.moveaxis(self.cells[name], k + 1, 1)
+            for k, (label, points) in enumerate(axes.items()):
+                entry, cells = grid.entries[k], np.moveaxis(self.cells[name], k + 1, 1)
                 along = cells.reshape(*cells.shape[:2], -1).sum(axis=2)
                 free = np.array(
                     [points[0] > space.low[entry, 0], points[-1] < space.high[entry, 0]]
                 )
-                crowded = (
-                    along[:, [0, -1]][:, free] > _AT_THE_EDGE * along.max(axis=1, keepdims=True)
-                ).any(axis=1)
-                if crowded.any():
-                    yield (
-                        "edge",
-                        (
-                            f"From time {self.times[np.argmax(crowded)]:g}, {label} reaches an "
-                            "edge of the grid that is no bound of the trait. Widen its bounds."
-                        ),
-                    )
-                inner = along[
-                    :, 1 - free[0] : len(points) - 1 + free[1]
-                ]  # mutants pile up on a bound
+                edges = along[:, [0, -1]][:, free]
+                crowded = (edges > _AT_THE_EDGE * along.max(axis=1, keepdims=True)).any(axis=1)
+                inner = along[:, 1 - free[0] : len(points) - 1 + free[1]]  # mutants fill a bound
                 coarse = np.abs(np.diff(inner, 2)).sum(axis=1) > _COARSE * along.sum(axis=1)
-                if coarse.any() and not self._layout[name].discrete[entry]:
-                    yield (
-                        "coarse",
-                        (
-                            f"From time {self.times[np.argmax(coarse)]:g}, the grid is too "
-                            f"coarse for {label}: the density changes within a cell. Take more "
-                            "points, or narrower bounds."
-                        ),
-                    )
+                coarse &= not self._layout[name].discrete[entry]
+                for kind, seen in [("edge", crowded), ("coarse", coarse)]:
+                    if seen.any():
+                        yield (
+                            kind,
+                            _DOUBTS[kind].format(time=self.times[np.argmax(seen)], label=label),
+                        )
 
     def _warnings(self) -> list[str]:
         return [message for _, message in self._doubts()]
 
-    def _flags(self) -> Variables:
-        kinds = {kind for kind, _ in self._doubts()}
-        return {
-            "grid_too_coarse": ((), "coarse" in kinds),
-            "grid_too_narrow": ((), "edge" in kinds),
-        }
-
-    def _variables(self) -> Variables:
-        variables = super()._variables() | self._flags()
+    def _on_grids(self) -> Variables:
+        variables: Variables = {}
         for name, axes in self.grids.items():
             dims = tuple(f"{label}_grid" for label in axes)
             variables |= {
@@ -231,9 +223,6 @@ class Distribution(Census):
             stages = (f"{name}_stage",) * len(self._layout[name].stages)
             variables[f"{name}_distribution"] = (("time", *dims, *stages), self.cells[name])
         return variables
-
-    def _outcome(self) -> Variables:
-        return super()._outcome() | self._flags()
 
 
 @by_shape
@@ -331,6 +320,5 @@ def distribution(
         raise InputError(
             "distribution lays out its grid in Python, so it cannot run under jit or vmap."
         )
-    c = prepare(model, params, start, dense=False)
-    c = dataclasses.replace(c, mutation=mutation_of(c, mutation_rate, mutation_size))
+    c = with_mutation(prepare(model, params, start, dense=False), mutation_rate, mutation_size)
     return deliver(run_distribution(c, steps, bounds, points, inheritance, saves), throw)

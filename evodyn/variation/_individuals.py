@@ -1,6 +1,5 @@
 """`individuals`: finite populations, with demographic chance and mutation."""
 
-import dataclasses
 import math
 from typing import Any
 
@@ -8,22 +7,22 @@ import numpy as np
 
 from .._engine.lanes import only_lane, under_trace
 from .._errors import InputError, positive, whole_number
-from .._io.json import strict_json
 from .._numerics.sampling import subkey
 from .._progress import doing
-from .._result import Variables, deliver, state_variables, verb
-from .._status import REMEDY, Status
-from .._types import Array, BySpecies, ByTrait, Params
+from .._result import deliver, verb
+from .._status import Status
+from .._types import Array, Params
 from ..ecology._run import interval_length, intervals_per_step
-from ..ecology._simulate import MAX_SAVED_VALUES
+from ..ecology._simulate import check_saved
 from ..model._model import Model
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
-from ._census import Census, pooled
+from ._census import pooled
+from ._finite_result import TOO_MANY, Ancestry, Individuals
 from ._life_cycle import Clones, Replicate, Scale
 from ._replicates import (
-    MAX_CAPACITY,
     SAMPLE,
+    Capacities,
     Count,
     Group,
     Pedigree,
@@ -33,128 +32,11 @@ from ._replicates import (
     fits_in_memory,
     is_pairwise,
 )
-from ._settings import Rates, checked_turnover, mutation_of
-from ._vital_rates import FAULTS
+from ._settings import Rates, checked_turnover, with_mutation
 
 DEFAULT_LEAP, _LONGEST_LEAP = 0.02, 0.5
 MAX_INDIVIDUALS = 10**12  # at the start
 _REPLICATES_AT_ONCE = 256
-_TOO_MANY = (
-    f"There would be more phenotypes than the limit: {MAX_CAPACITY:,}, or some 8,000 if the model "
-    "holds a matrix over all pairs of them. Lower size or mutation_rate, or use ed.distribution."
-)
-
-
-class Individuals(Census):
-    """Replicates of a finite population. Every array has replicates as its first axis.
-
-    The status is `"completed"` if every replicate ran to the end, whether or not it died out.
-    """
-
-    _sample: Array
-    _codes: Array
-    _faults: Array
-    _lost_at: Array
-    _final: dict[str, tuple[Array, Array]]
-    _ancestry: tuple[Array, Array] | None
-    _size: Array
-    _clock: Array
-
-    @property
-    def statuses(self) -> Any:
-        """For each replicate: `"completed"`, `"extinct"`, or why it stopped and is NaN after."""
-        return Status.words(self._codes)
-
-    @property
-    def extinction_times(self) -> BySpecies:
-        """When each species died out. NaN where it did not."""
-        return {block.name: self._lost_at[:, k] for k, block in enumerate(self._layout)}
-
-    @property
-    def samples(self) -> ByTrait:
-        """The traits of 100 individuals that stand for all, with shape (replicates, times, 100)."""
-        return self._by_trait(self._sample)
-
-    @property
-    def final_counts(self) -> BySpecies:
-        """The individuals of each phenotype at the end, by stage if there are any. Zeros pad it."""
-        return {k: v if self._layout[k].stages else v[..., 0] for k, (v, _) in self._final.items()}
-
-    @property
-    def final_phenotypes(self) -> ByTrait:
-        """Their traits. NaN pads it."""
-        return {name: self._layout[name].named(y) for name, (_, y) in self._final.items()}
-
-    @property
-    def ancestry(self) -> ByTrait:
-        """The traits of the last sample's ancestors at each time, shaped as `samples`."""
-        return self._by_trait(self._traced()[0])
-
-    @property
-    def ancestors(self) -> BySpecies:
-        """Shaped likewise. At one time, those with one number are of one clone."""
-        return {b.name: self._traced()[1][..., k] for k, b in enumerate(self._layout.with_traits)}
-
-    def _traced(self) -> tuple[Array, Array]:
-        if self._ancestry is None:
-            raise InputError("The ancestry was not recorded. Pass ancestry=True.")
-        return self._ancestry
-
-    def _reason(self) -> str:
-        stopped = self._codes == self._code
-        fault, species = self._faults[np.argmax(stopped)]
-        why = _TOO_MANY if self._code == Status.MAX_MORPHS else REMEDY[Status(int(self._code))]
-        if self._code == Status.INVALID_RATES:
-            why = str(FAULTS[fault]).format(name=self._layout.with_traits[species].name)
-        return f"{stopped.sum()} of {len(stopped)} replicates stopped early. {why}"
-
-    def _attributes(self) -> dict[str, str]:
-        clock = dict(zip(pooled(self._layout).trait_labels(), self._clock, strict=True))
-        return super()._attributes() | {
-            "size": strict_json(self._size),
-            "canonical_clock": strict_json(clock),
-        }
-
-    def _rows(self) -> tuple[str, ...]:
-        return ("replicate", "time")
-
-    def _endings(self) -> Variables:
-        lost = state_variables(
-            pooled(self._layout), ("replicate",), "_extinction_time", n=self._lost_at
-        )
-        return lost | {"replicate_status": (("replicate",), self.statuses)}
-
-    def _variables(self) -> Variables:
-        layout, dims = pooled(self._layout), (*self._rows(), "individual")
-        variables = (
-            super()._variables()
-            | self._endings()
-            | state_variables(layout, dims, "_sample", x=self._sample)
-        )
-        for name, counts in self.final_counts.items():
-            own = ("replicate", f"{name}_phenotype")
-            variables[f"{name}_final_count"] = (
-                own + (f"{name}_stage",) * (counts.ndim - 2),
-                counts,
-            )
-            for trait, y in self.final_phenotypes[name].items():
-                variables[f"{name}.{trait}_final_phenotype"] = (
-                    own + (f"{name}.{trait}_entry",) * (y.ndim - 2),
-                    y,
-                )
-        if self._ancestry is not None:
-            variables |= state_variables(layout, dims, "_ancestry", x=self._ancestry[0])
-            variables |= {f"{name}_ancestor": (dims, v) for name, v in self.ancestors.items()}
-        return variables
-
-    def _outcome(self) -> Variables:
-        return super()._outcome() | self._endings()
-
-    def _summary(self) -> dict[str, Any]:
-        return super()._summary() | {
-            "statuses": self.statuses,
-            "extinction_times": self.extinction_times,
-        }
 
 
 def _founders(c: Community, size: float) -> Replicate:
@@ -180,15 +62,15 @@ def _founders(c: Community, size: float) -> Replicate:
     return Replicate(
         clones,
         others,
-        zero,
-        zero + np.inf,
-        none,
-        none.astype(np.uint64),
-        c.memory,
-        absent,
-        none + Status.PENDING,
-        np.zeros((2, 1), dtype=int),
-        np.zeros((len(clones), 1)),
+        t=zero,
+        leap=zero + np.inf,
+        turns=none,
+        key=none.astype(np.uint64),
+        memory=c.memory,
+        lost_at=absent,
+        code=none + Status.PENDING,
+        fault=np.zeros((2, 1), dtype=int),
+        wanted=np.zeros((len(clones), 1)),
     )
 
 
@@ -230,6 +112,62 @@ def _canonical_clock(c: Community, size: float) -> Array:
     return np.concatenate([dict(clocks)[block.name] for block in c.layout.with_traits])[:, 0]
 
 
+def _saved_times(c: Community, steps: int, saves: int) -> np.ndarray:
+    end = whole_number("steps", steps) * intervals_per_step(c) * interval_length(c, 1.0).item()
+    times = np.linspace(0, end, whole_number("saves", saves, 2, 10**5))
+    return times if c.continuous else np.unique(np.round(times))
+
+
+def _first_capacities(c: Community, founders: Replicate, pairwise: bool) -> Capacities:
+    """Allow for the clones that neutral mutation would make."""
+    assert c.mutation is not None
+    capacities = tuple(
+        capacity_for(
+            len(clones.counts) + expected_clones(clones.counts.sum(), c.mutation.rate[name].item()),
+            pairwise,
+        )
+        for name, clones in [(b.name, founders.clones[b.name]) for b in c.layout.with_traits]
+    )
+    if not fits_in_memory(c, founders, capacities):
+        raise InputError(TOO_MANY)
+    return capacities
+
+
+def _run_all(runner: Runner, founders: Replicate) -> tuple[list[Group], Ancestry | None]:
+    """Run the replicates, some at a time. Give their ends, and their ancestry if it is wanted."""
+    c, shape, ancestry = runner.c, runner.counts.sample.shape, None
+    capacities = _first_capacities(c, founders, runner.pairwise)
+    keys = subkey(subkey(c.seed.astype(np.uint64), 0), np.arange(shape[0]))
+    # The first replicate meets the noise that the other analyses do.
+    seeds = np.append(c.seed, (keys[1:] >> np.uint64(2)).astype(int))
+    if runner.ancestry:
+        ancestry = Ancestry(np.full(shape, np.nan), np.full((*shape[:3], len(founders.clones)), -1))
+    ends: list[Group] = []
+    for index in np.array_split(np.arange(shape[0]), math.ceil(shape[0] / _REPLICATES_AT_ONCE)):
+        ends += runner.run(index, founders._replace(key=keys[index]), capacities, seeds[index])
+        for k in index if ancestry else ():
+            _traced_back(c, runner.pedigrees.pop(k), *[table[k] for table in ancestry or ()])
+    return ends, ancestry
+
+
+def _endings(c: Community, ends: list[Group]) -> dict[str, Any]:
+    """Collect how each replicate has ended, as the fields of a result."""
+    order = np.argsort(np.concatenate([group.replicates for group in ends]))
+    codes, faults, lost_at = (
+        np.concatenate([getattr(end, k) for _, end in ends], -1)[..., order].T
+        for k in ("code", "fault", "lost_at")
+    )
+    died = np.isfinite(lost_at) & (lost_at > 0) & [bool(block.slots) for block in c.layout]
+    failed = (codes != Status.PENDING) & (codes != Status.EXTINCT)
+    codes = np.where(failed, codes, np.where(died.any(axis=1), Status.EXTINCT, Status.COMPLETED))
+    code = np.asarray(codes[np.argmax(failed)] if failed.any() else int(Status.COMPLETED))
+    final = {
+        name: _living([(k, end.clones[name]) for k, end in ends], len(order))
+        for name in (b.name for b in c.layout.with_traits)
+    }
+    return {"_code": code, "_codes": codes, "_faults": faults, "_lost_at": lost_at, "_final": final}
+
+
 @doing("starting")
 def run_individuals(
     c: Community,
@@ -241,82 +179,31 @@ def run_individuals(
     ancestry: bool = False,
     until_extinction: bool = False,
 ) -> Individuals:
-    """`c` has its mutation."""
-    assert c.mutation is not None
+    """Run a community that has been given its mutation."""
     size = whole_number("In a game, size", size) if c.definition.is_game else positive("size", size)
     if positive("leap", leap) > _LONGEST_LEAP:
         raise InputError(f"leap must be at most {_LONGEST_LEAP}, not {leap}.")
-    replicates = whole_number("replicates", replicates, 1, 10**6)
-    saves = whole_number("saves", saves, 2, 10**5)
-    end = whole_number("steps", steps) * intervals_per_step(c) * interval_length(c, 1.0).item()
-    times = (
-        np.linspace(0, end, saves)
-        if c.continuous
-        else np.unique(np.round(np.linspace(0, end, saves)))
+    replicates, times = (
+        whole_number("replicates", replicates, 1, 10**6),
+        _saved_times(c, steps, saves),
     )
-    blocks, width = c.layout.with_traits, sum(block.width for block in c.layout)
-    if (values := replicates * len(times) * SAMPLE * width * (1 + ancestry)) > MAX_SAVED_VALUES:
-        raise InputError(
-            f"That would save {values:,} values; the limit is {MAX_SAVED_VALUES:,}. Lower saves."
-        )
-    clock, replicate = _canonical_clock(c, size), _founders(c, size)
-    expected = [
-        expected_clones(replicate.clones[b.name].counts.sum(), c.mutation.rate[b.name].item())
-        for b in blocks
-    ]
-    pairwise = is_pairwise(c, replicate)
-    capacities = tuple(
-        capacity_for(block.morphs + k, pairwise) for block, k in zip(blocks, expected, strict=True)
-    )
-    if not fits_in_memory(c, replicate, capacities):
-        raise InputError(_TOO_MANY)
-
+    width = sum(block.width for block in c.layout)
+    check_saved(replicates * len(times) * SAMPLE * width * (1 + ancestry))
+    clock, founders = _canonical_clock(c, size), _founders(c, size)
     shapes = (len(c.layout.blocks),), (width,), (width,), (SAMPLE, width)
     counts = Count(*[np.full((replicates, len(times), *shape), np.nan) for shape in shapes])
-    runner = Runner(
-        c,
-        Scale(np.array([size], float), np.array([leap], float), np.array([until_extinction])),
-        times,
-        counts,
-        ancestry,
-        pairwise,
+    scale = Scale(np.array([size], float), np.array([leap], float), np.array([until_extinction]))
+    ends, ancestors = _run_all(
+        Runner(c, scale, times, counts, ancestry, is_pairwise(c, founders)), founders
     )
-    keys = subkey(subkey(c.seed.astype(np.uint64), 0), np.arange(replicates))
-    # The first replicate meets the noise that the other analyses do.
-    seeds = np.append(c.seed, (keys[1:] >> np.uint64(2)).astype(int))
-    lineages = (
-        (np.full(counts.sample.shape, np.nan), np.full((*counts.sample.shape[:3], len(blocks)), -1))
-        if ancestry
-        else None
-    )
-    ends: list[Group] = []
-    for index in np.array_split(np.arange(replicates), math.ceil(replicates / _REPLICATES_AT_ONCE)):
-        ends += runner.run(index, replicate._replace(key=keys[index]), capacities, seeds[index])
-        for k in index if lineages else ():
-            _traced_back(c, runner.pedigrees.pop(k), *[table[k] for table in lineages or ()])
-
-    order = np.argsort(np.concatenate([index for index, _ in ends]))
-    codes, faults, lost_at = (
-        np.concatenate([getattr(w, k) for _, w in ends], -1)[..., order].T
-        for k in ("code", "fault", "lost_at")
-    )
-    died = np.isfinite(lost_at) & (lost_at > 0) & [bool(block.slots) for block in c.layout]
-    failed = (codes != Status.PENDING) & (codes != Status.EXTINCT)
-    codes = np.where(failed, codes, np.where(died.any(axis=1), Status.EXTINCT, Status.COMPLETED))
-    code = np.asarray(codes[np.argmax(failed)] if failed.any() else int(Status.COMPLETED))
-    final = {b.name: _living([(k, w.clones[b.name]) for k, w in ends], replicates) for b in blocks}
+    fields = {f"_{name}": table for name, table in counts._asdict().items()} | _endings(c, ends)
     return Individuals(
         only_lane(c),
-        code,
-        times,
-        *counts,
-        codes,
-        faults,
-        lost_at,
-        final,
-        lineages,
-        np.asarray(size),
-        clock,
+        times=times,
+        _ancestry=ancestors,
+        _size=np.asarray(size),
+        _clock=clock,
+        **fields,
     )
 
 
@@ -363,8 +250,7 @@ def individuals(
     """
     if under_trace():
         raise InputError("individuals makes room as it goes, so it cannot run under jit or vmap.")
-    c = prepare(model, params, start, dense=False)
-    c = dataclasses.replace(c, mutation=mutation_of(c, mutation_rate, mutation_size))
+    c = with_mutation(prepare(model, params, start, dense=False), mutation_rate, mutation_size)
     return deliver(
         run_individuals(
             c, steps, size, replicates, saves, leap, bool(ancestry), bool(until_extinction)

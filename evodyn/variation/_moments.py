@@ -1,8 +1,6 @@
 """`moments`: the density, mean and covariance of each morph."""
 
-import dataclasses
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,9 +8,10 @@ import numpy as np
 from .._engine.kernels import kernel
 from .._engine.lanes import only_lane, under_trace
 from .._errors import InputError
+from .._fields import MORPH, PerSpecies, by_species, shown, variable
 from .._numerics.ode.step_control import Step
-from .._result import Variables, deliver, verb
-from .._status import RAN_TO_THE_END, Status
+from .._result import deliver, verb
+from .._status import RAN_TO_THE_END, Codes, Status
 from .._types import Array, BySpecies, ByTrait, Densities, Params, Scalar, Traits
 from ..ecology._densities import cull
 from ..ecology._flow import EquationsAt
@@ -25,7 +24,7 @@ from ..model.community._equations import Equations, join
 from . import _closure
 from ._census import Census
 from ._closure import Normal, Normals, morph_means, packed, unpacked
-from ._settings import Rates, checked_turnover, mutation_of
+from ._settings import Rates, checked_turnover, with_mutation
 
 MAX_MOMENTS = 2000  # means and covariances in all
 _BEARABLE = 0.25  # strain; beyond it, selection on the variance is out by some tens of percent
@@ -143,6 +142,23 @@ class Moments(Census):
     _morphs: dict[str, Normal]
     _culprit: Array
 
+    _answers = Codes({*RAN_TO_THE_END, Status.TOO_WIDE})
+    _shown = Census._shown | shown("valid_until")
+    _fields = (
+        *Census._fields,
+        variable("valid_until"),
+        by_species(
+            PerSpecies("{}_by_morph", "morph_densities", ("time", MORPH)),
+            PerSpecies(
+                "{}_covariance",
+                "covariances",
+                ("time", MORPH, "{species}_trait", "{species}_by_trait"),
+            ),
+            PerSpecies("{}_by_morph", "morph_means", ("time", MORPH)),
+            only="file",
+        ),
+    )
+
     @property
     def morph_densities(self) -> BySpecies:
         """With shape (times, morphs)."""
@@ -158,9 +174,6 @@ class Moments(Census):
         """With shape (times, morphs, traits, traits), and vector traits spelt out."""
         return {name: normal.covariance for name, normal in self._morphs.items()}
 
-    def _is_answer(self) -> bool:
-        return super()._is_answer() or bool(self._code == Status.TOO_WIDE)
-
     def _warnings(self) -> list[str]:
         if self._code != Status.TOO_WIDE:
             return []
@@ -175,26 +188,6 @@ class Moments(Census):
             f"bound cuts it. This happens at a branching point. The run ends at time "
             f"{self.times[-1]:g}. Start with more morphs, or use ed.distribution."
         ]
-
-    def _variables(self) -> Variables:
-        variables = super()._variables() | {"valid_until": ((), self.valid_until)}
-        for name, normal in self._morphs.items():
-            dims = "time", f"{name}_morph"
-            variables[f"{name}_by_morph"] = (dims, normal.density)
-            variables[f"{name}_covariance"] = (
-                (*dims, f"{name}_trait", f"{name}_by_trait"),
-                normal.covariance,
-            )
-            for trait, values in self.morph_means[name].items():
-                own = (f"{name}.{trait}_entry",) * (values.ndim - 2)
-                variables[f"{name}.{trait}_by_morph"] = (dims + own, values)
-        return variables
-
-    def _outcome(self) -> Variables:
-        return super()._outcome() | {"valid_until": ((), self.valid_until)}
-
-    def _summary(self) -> dict[str, Any]:
-        return super()._summary() | {"valid_until": self.valid_until}
 
 
 def run_moments(c: Community, steps: int, saves: int) -> Moments:
@@ -262,6 +255,5 @@ def moments(
     """
     if under_trace():
         raise InputError("moments judges its own closure, so it cannot run under jit or vmap.")
-    c = prepare(model, params, start, dense=False)
-    c = dataclasses.replace(c, mutation=mutation_of(c, mutation_rate, mutation_size))
+    c = with_mutation(prepare(model, params, start, dense=False), mutation_rate, mutation_size)
     return deliver(run_moments(c, steps, saves), throw)

@@ -220,25 +220,19 @@ class Group(NamedTuple):
     replicate: Replicate
 
 
+@dataclasses.dataclass
 class Runner:
     """Fills `counts`, whose arrays start with replicates and times."""
 
-    def __init__(
-        self,
-        c: Community,
-        scale: Scale,
-        times: np.ndarray,
-        counts: Count,
-        ancestry: bool,
-        pairwise: bool,
-    ) -> None:
-        self.c = c
-        self.scale = scale
-        self.times = times
-        self.counts = counts
-        self.ancestry = ancestry
-        self.pairwise = pairwise
-        self.saved = np.zeros(len(counts.totals), dtype=int)
+    c: Community
+    scale: Scale
+    times: np.ndarray
+    counts: Count
+    ancestry: bool
+    pairwise: bool
+
+    def __post_init__(self) -> None:
+        self.saved = np.zeros(len(self.counts.totals), dtype=int)
         self.pedigrees: dict[int, list[dict[str, Pedigree]]] = {}
         self.turns: dict[Capacities, int] = {}
 

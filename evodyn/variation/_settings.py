@@ -1,5 +1,6 @@
 """Mutation as the user states it, and the checks that all three levels share."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
@@ -35,8 +36,8 @@ def _by_name(what: str, given: Any, names: list[str], most: float) -> dict[str, 
     return dict.fromkeys(names, 0.0) | {name: float(value) for name, value in values.items()}
 
 
-def mutation_of(c: Community, rate: Rates, size: Rates | None) -> Mutation:
-    """In one lane. By default a step has the trait's variance, and a fixed trait takes none."""
+def with_mutation(c: Community, rate: Rates, size: Rates | None) -> Community:
+    """Add mutation to one lane. By default a step has the trait's variance, and a fixed trait takes none."""
     blocks = c.layout.with_traits
     if not blocks:
         raise InputError(
@@ -57,7 +58,8 @@ def mutation_of(c: Community, rate: Rates, size: Rates | None) -> Mutation:
             ]
             stated = np.concatenate(each)[:, None]
         steps[block.name] = np.where(variance > 0, stated, 0.0)
-    return Mutation({name: np.array([value]) for name, value in rates.items()}, steps)
+    mutation = Mutation({name: np.array([value]) for name, value in rates.items()}, steps)
+    return dataclasses.replace(c, mutation=mutation)
 
 
 def populations_of(equations: Equations, n: Densities, x: Traits) -> dict[str, Population]:

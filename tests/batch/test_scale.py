@@ -18,11 +18,13 @@ from zoo import FISH
 
 import evodyn as ed
 from evodyn._numerics.ode.step_control import Method
+from evodyn._verbs import VERBS
 from evodyn.batch import _solve_job, _time_job
 from evodyn.batch._stores import ZarrStore
 from evodyn.ecology._run import ECOLOGY, empty_tally
 from evodyn.evolution._lande import LANDE
 from evodyn.model.community._at_points import communities
+from evodyn.selection._regimes import Equilibrium
 
 SOURCE = """
 import jax.numpy as jnp
@@ -182,16 +184,14 @@ def test_kernels_lower_for_cuda_with_no_host_call_in_a_loop(job, monkeypatch):
     if job in ("ecology", "lande", "flow"):
         process = ECOLOGY if job == "ecology" else LANDE
         blank = np.zeros((2, 4))
-        start = _time_job.Progress(process.begin(c), empty_tally(blank), blank, np.zeros(4, int))
+        start = _time_job.Carry(process.begin(c), empty_tally(blank), blank, np.zeros(4, int))
 
         def kernel(c):
             return _time_job.advance_lanes(
                 _time_job.Task(process, Method.IMPLICIT), np.arange(3), 1.0, (c, start)
             )
     else:
-
-        def kernel(c):
-            return _solve_job.solve_lanes(_solve_job.Task(job, 3600, True, False), c)
+        kernel = _solve_job.Task(VERBS[job].load("job").together, Equilibrium, 3600)
 
     text = jax.jit(kernel).trace(c).lower(lowering_platforms=("cuda",)).as_text()
     assert "stablehlo.while" in text

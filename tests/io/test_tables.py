@@ -1,8 +1,7 @@
 import numpy as np
 import openpyxl
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
+from hypothesis import given, strategies as st
 
 import evodyn as ed
 from evodyn._io.parameters import read_parameters

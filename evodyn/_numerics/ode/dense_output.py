@@ -10,12 +10,12 @@ import numpy as np
 from ..._types import Array, Scalar
 from .step_control import (
     STIFF_LOOSENING,
-    Attempt,
     Method,
     Progress,
     Solver,
     Step,
     System,
+    TriedStep,
     attempt,
     clear_of_stops,
     sooner,
@@ -60,7 +60,7 @@ def _gauss_mean(function: Callable[[Scalar], Array], t: Scalar, h: Scalar) -> Ar
     return jnp.sum(weights[:, None] / 2 * jax.vmap(function)(t + h * (nodes + 1) / 2), axis=0)
 
 
-def along_path(system: System, p: Progress, end: Scalar) -> Attempt:
+def along_path(system: System, p: Progress, end: Scalar) -> TriedStep:
     """Read the state from the last step's path. Take a step only when that has run out."""
     t, size = p.solver.time, system.shape[1]
     stop = system.horizon(t)[0]
@@ -93,6 +93,6 @@ def along_path(system: System, p: Progress, end: Scalar) -> Attempt:
     y = jnp.concatenate([path.at(arrival), integrals])
     step = Step(t, h, p.y, y, (slopes[0], slopes[1]), None, inside)
     path = path._replace(until=jnp.where(stopped, -np.inf, path.until))
-    return Attempt(
+    return TriedStep(
         step, solver._replace(time=jnp.where(good, arrival, t), path=path), good, stopped
     )

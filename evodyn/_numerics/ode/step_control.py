@@ -98,7 +98,7 @@ class Step(NamedTuple):
         return within(self.t + share * self.h, self.inside)
 
 
-class Attempt(NamedTuple):
+class TriedStep(NamedTuple):
     step: Step
     solver: Solver  # at the end of the step, if that is good
     good: Array
@@ -115,7 +115,7 @@ class Progress(NamedTuple):
 
 def attempt(
     system: System, method: Method, p: Progress, end: Scalar | None, nodes: tuple[float, ...] = ()
-) -> tuple[Attempt, Trial]:
+) -> tuple[TriedStep, Trial]:
     t = p.solver.time
     stop, longest = system.horizon(t)
     stop = stop if end is None else sooner(system, stop, end)
@@ -126,7 +126,7 @@ def attempt(
     trial, inner = _try(system, method, t, p.y, h, inside, nodes)
     step = Step(t, h, p.y, trial.y, trial.slopes, inner, inside)
     solver, good = _control(system, method, *constant((p.solver, step, trial)), stopped)
-    return Attempt(step, solver._replace(time=jnp.where(good, arrival, t)), good, stopped), trial
+    return TriedStep(step, solver._replace(time=jnp.where(good, arrival, t)), good, stopped), trial
 
 
 def sooner(system: System, stop: Scalar, end: Scalar) -> Scalar:

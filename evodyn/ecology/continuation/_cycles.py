@@ -7,17 +7,19 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._engine.lanes import TINY
+from ..._numerics.continuation import Branch, Point
 from ..._status import OUTCOMES, AttractorKind
 from ..._types import Array, Densities
 from ...model.community._community import Community
 from .._cycle import free_running
-from .._long_run import Regime
+from .._long_run import LongRun
 from .._orbit import record
-from ._bifurcations import Branch, Change, critical_rate, follow_branch
+from ._bifurcations import Change
 from ._steady_states import system
-from ._system import Branches, Point
+from ._system import SteadyStates
 
 _MAX_CYCLES = 12
+_POINTS = 20  # of a cycle, at most, for each that is asked for
 _MAX_DOUBLINGS = 3  # of a cascade, whose later flips lie too close together to draw
 _LONGEST = 64  # generations or seasons, of a cycle that is met at an edge
 _SWINGS = 1e-2, 1e-3, 1e-4  # at birth, in the chart: the first that stays close is taken
@@ -26,46 +28,46 @@ _SAME = 0.02  # in the logs of two periods, or in two means as a share of the ra
 
 
 class _Seed(NamedTuple):
-    branches: Branches
+    states: SteadyStates
     point: Point
     doublings: int
 
 
 def _mode(point: Point, eigenvalue: complex) -> Array:
     """The long axis of a mode of the system's Jacobian, in the chart and across the flow."""
-    jacobian = system(point.orbit)[1]
+    jacobian = system(point.found.guess)[1]
     values, vectors = np.linalg.eig(jacobian[:-1, :-1])
     vector = vectors[:, np.argmin(np.abs(values - eigenvalue))]
     vector = (vector * np.exp(-0.5j * np.angle(vector @ vector))).real
-    if point.orbit.free:
+    if point.found.guess.free:
         along = jacobian[-1, :-1]
         vector = vector - along * (along @ vector) / (along @ along)
     return vector / np.abs(vector).max()
 
 
-def _born(parent: Branches, change: Change) -> tuple[Branches, Point] | None:
-    point, rate = change.after, critical_rate(change.after)
-    (c, n, turns, log_period), hopf = point.orbit, change.what == "hopf"
+def _born(parent: SteadyStates, change: Change) -> tuple[SteadyStates, Point] | None:
+    point, rate = change.after, change.after.found.critical_rate
+    (c, n, turns, log_period), hopf = point.found.guess, change.what == "hopf"
     mode, totals = _mode(point, rate if hopf else -2), c.layout.totals(n)[:, 0]
     if free_running(c):
         turns = 1
         log_period = np.log(2 * np.pi / abs(rate.imag)) if hopf else log_period + np.log(2)
     else:
         turns = 2 * max(turns, 1)
-    branches = dataclasses.replace(parent, turns=turns)
+    states = dataclasses.replace(parent, turns=turns, own_cycle=True)
     away = np.append(mode * totals, [0.0, 0.0])
     normal = np.append(np.where(totals > 0, mode / totals, 0.0), [0.0, 0.0])
     normal[-1] = -normal @ point.tangent / point.tangent[-1]  # so that the plane misses the parent
     for swing in _SWINGS:
         guess = np.append(n, [log_period, point.value]) + swing * away
-        found = branches.corrected(guess, normal) if (guess[:-2] >= 0).all() else None
-        new = found and np.abs(found.character.halfway).max() > swing / 2
-        if found and new and abs(found.value - point.value) < _CLOSE * parent.span:
-            return branches, found
+        born = states.corrected(guess, normal) if (guess[:-2] >= 0).all() else None
+        new = born and np.abs(born.found.character.halfway).max() > swing / 2
+        if born and new and abs(born.value - point.value) < _CLOSE * parent.span:
+            return states, born
     return None
 
 
-def _births(parent: Branches, branch: Branch, doublings: int) -> Iterator[_Seed | Change]:
+def _births(parent: SteadyStates, branch: Branch, doublings: int) -> Iterator[_Seed | Change]:
     """A change stands for a cycle that could not be started."""
     for change in branch.changes:
         count = doublings + (change.what == "flip")
@@ -74,47 +76,47 @@ def _births(parent: Branches, branch: Branch, doublings: int) -> Iterator[_Seed 
             yield _Seed(*born, count) if born else change
 
 
-def _out_of_troughs(c: Community, regime: Regime) -> Densities:
+def _out_of_troughs(c: Community, long_run: LongRun) -> Densities:
     """A point of the cycle. In a trough it would move too quickly with the parameter."""
-    samples = record(c, c.x0, regime)[0].n
+    samples = record(c, c.x0, long_run)[0].n
     depths = np.log(c.layout.totals(samples[..., 0].T) + TINY)
     return samples[np.argmax(depths.sum(axis=0))]
 
 
-def _met(parent: Branches, value: float, regime: Regime) -> _Seed | None:
+def _met(parent: SteadyStates, value: float, long_run: LongRun) -> _Seed | None:
     """The attractor at an edge of the range, if it is a cycle of the populations' own."""
-    if regime.kind != AttractorKind.CYCLE or not OUTCOMES.has(regime.code):
+    if long_run.kind != AttractorKind.CYCLE or not OUTCOMES.has(long_run.code):
         return None
-    c, period = parent.at(value), regime.period.item()
+    c, period = parent.at(value), long_run.period.item()
     turns = 1 if free_running(c) else round(period / c.period.item())
     if not parent.turns < turns <= _LONGEST:
         return None
-    n = _out_of_troughs(c, regime) if free_running(c) else regime.n
+    n = _out_of_troughs(c, long_run) if free_running(c) else long_run.n
     typical = np.maximum(parent.typical, c.layout.totals(n))
-    branches = dataclasses.replace(parent, turns=turns, typical=typical)
+    states = dataclasses.replace(parent, turns=turns, typical=typical, own_cycle=True)
     guess = np.append(n, [np.log(period) * free_running(c), value])
-    point = branches.at_value(guess, np.eye(len(guess))[-1] * (np.mean(parent.bounds) - value))
-    return point and _Seed(branches, point, 0)
+    point = states.at_value(guess, np.eye(len(guess))[-1] * (np.mean(parent.bounds) - value))
+    return point and _Seed(states, point, 0)
 
 
 def _is_known(seed: _Seed, cycles: list[Branch]) -> bool:
     """Whether a branch has ended, or begun, where this one would begin."""
-    own, typical = seed.point.spread().mean, seed.branches.typical[:, 0]
+    own, typical = seed.point.found.spread().mean, seed.states.typical[:, 0]
     return any(
-        abs(end.value - seed.point.value) < 2 * _CLOSE * seed.branches.span
-        and abs(np.log(end.period / seed.point.period)) < _SAME
-        and (np.abs(end.spread().mean - own) < _SAME * typical).all()
+        abs(end.value - seed.point.value) < 2 * _CLOSE * seed.states.span
+        and abs(np.log(end.found.period / seed.point.found.period)) < _SAME
+        and (np.abs(end.found.spread().mean - own) < _SAME * typical).all()
         for cycle in cycles
         for end in (cycle.points[0], cycle.points[-1])
     )
 
 
 def follow_cycles(
-    branches: Branches, main: Branch, edges: list[tuple[float, Regime]], count: int
+    states: SteadyStates, main: Branch, edges: list[tuple[float, LongRun]], count: int
 ) -> tuple[list[Branch], list[float]]:
     """Also gives the values at which a cycle was born or met, but is not followed."""
-    met = [found for edge in edges if (found := _met(branches, *edge))]
-    waiting = [*_births(branches, main, 0), *sorted(met, key=lambda seed: seed.point.period)]
+    met = [found for edge in edges if (found := _met(states, *edge))]
+    waiting = [*_births(states, main, 0), *sorted(met, key=lambda seed: seed.point.found.period)]
     cycles: list[Branch] = []
     missed = []
     while waiting:
@@ -126,6 +128,6 @@ def follow_cycles(
         elif len(cycles) == _MAX_CYCLES:
             missed.append(seed.point.value)
         else:
-            cycles.append(follow_branch(seed.branches, seed.point, count, cycle=True))
-            waiting[:0] = _births(seed.branches, cycles[-1], seed.doublings)
+            cycles.append(seed.states.follow(seed.point, count, _POINTS * max(count, _POINTS)))
+            waiting[:0] = _births(seed.states, cycles[-1], seed.doublings)
     return cycles, missed

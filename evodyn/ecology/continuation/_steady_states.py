@@ -11,7 +11,6 @@ from ..._types import Array, Densities
 from ...model.community import _kernels
 from ...model.community._community import Community
 from ...model.community._equations import FLOOR_RATE
-from ...strategy._solve import resting_at
 from .._chart import linearise
 from .._cycle import (
     Cycle,
@@ -24,7 +23,7 @@ from .._cycle import (
     transverse,
 )
 from .._densities import lost, present
-from .._long_run import Regime, spectrum, unknown_regime
+from .._long_run import LongRun, resting_at, spectrum, unknown_long_run
 from .._schedule import INTERVALS_PER_SEASON
 
 FAINT = 1e-9  # of a typical density: a species at the point of arriving or leaving
@@ -76,7 +75,7 @@ def system(guess: Guess) -> tuple[Array, Array]:
 
 
 class Character(NamedTuple):
-    regime: Regime
+    long_run: LongRun
     rates: np.ndarray  # the eigenvalues as complex growth rates; a flip has the imaginary part pi
     unstable: int  # how many of them grow
     halfway: Array  # the offset of the opposite point; zero if a round has none
@@ -88,17 +87,17 @@ def character(guess: Guess) -> Character:
     if guess.turns:
         circuit = guess.circuit()
         found = Polished(guess.cycle, circuit.monodromy, *attracts(c, circuit.monodromy, n, c.x0))
-        regime, halfway = on_cycle(c, unknown_regime(n), found)[0], circuit.halfway
-        values = spectrum(c, regime.but(matrix=transverse(c, circuit.monodromy, n, c.x0)))
+        long_run, halfway = on_cycle(c, unknown_long_run(n), found)[0], circuit.halfway
+        values = spectrum(c, long_run.but(matrix=transverse(c, circuit.monodromy, n, c.x0)))
         if guess.free:
             sure = np.abs(eigenvalues(circuit.monodromy) - 1).min() < _SURE
     else:
-        regime = resting_at(c, n, c.x0, np.array([Status.CONVERGED])).known_at_rest(False)
-        values = spectrum(c, regime)
+        long_run = resting_at(c, n, c.x0, np.array([Status.CONVERGED]))
+        values = spectrum(c, long_run)
     values = values[np.isfinite(values)]
     rates = values if c.continuous and not guess.turns else np.log(values + TINY)
     least = _NEUTRAL_ROUND if guess.free else _NEUTRAL * np.abs(rates).max(initial=0)
-    return Character(regime, rates, int(np.sum(rates.real > least)), halfway[:, 0], sure)
+    return Character(long_run, rates, int(np.sum(rates.real > least)), halfway[:, 0], sure)
 
 
 class Arrival(NamedTuple):

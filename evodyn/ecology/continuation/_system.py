@@ -1,165 +1,189 @@
-"""Pseudo-arclength continuation of the ecology alone: the predictor and the corrector.
+"""An equilibrium or a cycle along a parameter, as a system to continue.
 
 Lengths are measured in plain densities, so that a species reaches zero in a finite arc. The curve
 there turns onto the branch without it, and turns back where it can invade.
 """
 
 import dataclasses
-from typing import NamedTuple
+import math
 
 import numpy as np
 
+from ..._numerics.bisection import End, bisect
+from ..._numerics.continuation import (
+    MAX_CURVE_POINTS,
+    Branch,
+    Continuation,
+    Linearisation,
+    Point,
+    StepLimits,
+)
 from ..._types import Array, Densities
 from ...model._model import Model
-from ...model.community._community import Community, Laws
-from ...strategy.continuation._at_equilibrium import community_at
+from ...model.community._at_points import community_at
+from ...model.community._community import Community
+from ...model.community._conserved_totals import laws_of
+from .._chart import KEPT_BY_A_STEP
+from .._cycle import free_running
 from .._densities import present
-from .._orbit import Spread, orbit_spread
-from ._steady_states import Character, Guess, arrival, character, faint, system
+from ._bifurcations import Change, Steady, bifurcation_at
+from ._steady_states import Guess, arrival, character, faint, system
 
-_MAX_CORRECTIONS = 12
-# A last Newton step in the chart. The next would be rounding error, or the solver's.
-_CORRECTED, _CORRECTED_ROUND = 1e-8, 1e-6
 _DIFFERENCE = 1e-6  # of the range
-_LOCATED = 1e-8
-_KEPT = 0.01  # of a density, by a step that would more than empty it
+_LOCATED = 1e-8  # likewise
+_SHORTEST, _SHORTEST_ON_A_CYCLE = 1e-9, 1e-5  # step; single shooting only creeps with less
 _WITH_IT = 1e4  # times faint: what falls this low as another species leaves has left too
 _PEAK = 1e6  # times faint: what comes back to this was only in a trough
 _PERIOD_UNIT = 4.0  # in its logarithm, which then counts as much as the parameter's range
-
-
-class Point(NamedTuple):
-    value: float
-    orbit: Guess
-    tangent: Array  # of `place`
-    character: Character
-    invaded: bool
-
-    @property
-    def place(self) -> Array:
-        return np.append(self.orbit.n, [self.orbit.log_period, self.value])
-
-    @property
-    def signature(self) -> tuple[int, bool]:
-        return self.character.unstable, self.invaded
-
-    @property
-    def period(self) -> float:
-        return self.character.regime.period.item()
-
-    def ahead(self, length: float) -> Array:
-        guess = self.place + length * self.tangent
-        return np.append(np.maximum(guess[:-2], _KEPT * self.orbit.n[:, 0]), guess[-2:])
-
-    def spread(self) -> Spread:
-        """Of the densities."""
-        c, n = self.orbit[:2]
-        return Spread(*[v[: len(n), 0] for v in orbit_spread(c, c.x0, self.character.regime, 1)])
+_UNBOUNDED = 1e12  # times the start
+_MERGED = 1e-2  # in the chart: the two halves of a round are closing in on each other
+_TOO_UNSTABLE = np.log(1e6)  # a round then magnifies the solver's error beyond what Newton bears
+_STANDING = 1e-5  # of the range: the parameter moves less as the period grows by a factor e
+_LONG = 2  # times the least period of the branch
 
 
 @dataclasses.dataclass
-class Branches:
+class SteadyStates(Continuation):
+    """The unknowns are the densities, and the logarithm of a free period."""
+
     model: Model
-    name: str
-    bounds: tuple[float, float]
-    laws: Laws | None
+    start: Community  # at one value, for its shapes and its conservation laws
     typical: Densities  # the most that each has been
     turns: int  # as in `Guess`
+    own_cycle: bool = False  # whether it is one that the populations make themselves
 
     def at(self, value: float) -> Community:
-        return community_at(self.model, self.name, value, self.laws)
+        return community_at(self.model, self.name, value, laws_of(self.start))
 
-    @property
-    def span(self) -> float:
-        return abs(self.bounds[1] - self.bounds[0])
-
-    @property
-    def _units(self) -> Array:
-        return np.append(2 * self.typical, [_PERIOD_UNIT, self.span])
-
-    def _orbit(self, place: Array) -> Guess:
+    def _guess(self, place: np.ndarray) -> Guess:
         return Guess(self.at(place[-1]), place[:-2, None], self.turns, place[-2])
 
-    def corrected(self, guess: Array, normal: Array, towards: Array = None) -> Point | None:
-        """The root in the plane through `guess`. Its tangent goes `towards`, or with the normal."""
-        place, last = guess, np.eye(len(guess))[-1]
-        nudge = _DIFFERENCE * np.sign(np.mean(self.bounds) - guess[-1] or 1)
-        for _ in range(_MAX_CORRECTIONS):
-            residual, jacobian = system(orbit := self._orbit(place))
-            column = (system(self._orbit(place + nudge * self.span * last))[0] - residual) / nudge
-            chart = np.append(orbit.c.layout.totals(orbit.n), [1.0, self.span])
-            weight = 1 / np.abs(normal * chart).max()
-            matrix = np.vstack([np.column_stack([jacobian, column]), weight * normal * chart])
-            miss = np.append(residual, weight * normal @ (place - guess))
-            try:
-                step, tangent = np.linalg.solve(matrix, np.stack([-miss, last], axis=1)).T
-            except np.linalg.LinAlgError:
-                return None
-            if not (np.isfinite(step).all() and abs(step[-2]) < 1):
-                return None
-            place = np.maximum(place + step * chart, np.append(_KEPT * orbit.n, [-np.inf] * 2))
-            if np.abs(step).max() < (_CORRECTED_ROUND if orbit.free else _CORRECTED):
-                tangent = tangent * chart / np.linalg.norm(tangent * chart / self._units)
-                side = 1 if towards is None else np.sign(tangent @ (towards / self._units**2))
-                orbit = self._orbit(place)
-                invaded = arrival(orbit, self.typical).grows
-                return Point(place[-1], orbit, side * tangent, character(orbit), invaded)
-        return None
+    def _totals(self, place: np.ndarray) -> np.ndarray:
+        return self.start.layout.totals(place[:-2, None])[:, 0]
 
-    def at_value(self, guess: Array, towards: Array) -> Point | None:
-        return self.corrected(guess, np.eye(len(guess))[-1], towards)
+    @property
+    def limits(self) -> StepLimits:
+        corrected = 1e-6 if self.turns and free_running(self.start) else 1e-8
+        return StepLimits(
+            corrected, _DIFFERENCE, _SHORTEST_ON_A_CYCLE if self.own_cycle else _SHORTEST
+        )
 
-    def along(self, origin: Point, length: float) -> Point | None:
-        guess = origin.ahead(length)
-        found = self.corrected(guess, origin.tangent / self._units**2)
-        strayed = found and np.linalg.norm((found.place - guess) / self._units) > length
-        return None if strayed else found
+    def linearised(self, place: np.ndarray) -> Linearisation:
+        return Linearisation(
+            *system(self._guess(place)), lambda v: system(self._guess(np.append(place[:-1], v)))[0]
+        )
 
-    def leaving(self, origin: Point, length: float) -> Point | None:
-        """The transcritical point, if a morph is about to reach zero, on the branch without it."""
-        (c, n), layout = origin.orbit[:2], origin.orbit.c.layout
-        totals, falls = layout.totals(n)[:, 0], layout.totals(origin.tangent[:-2, None])[:, 0]
+    def units(self, place: np.ndarray) -> np.ndarray:
+        return np.append(self._totals(place), [1.0, self.span])
+
+    def weights(self, place: np.ndarray) -> np.ndarray:
+        return 1 / np.append(2 * self.typical, [_PERIOD_UNIT, self.span])
+
+    def moved(self, place: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """No density is emptied. A period that changes by a factor e is that of another orbit."""
+        moved = np.maximum(place + step, np.append(KEPT_BY_A_STEP * place[:-2], [-np.inf] * 2))
+        return moved if abs(step[-2]) < 1 else np.append(np.nan * moved[:-1], place[-1])
+
+    def examined(self, place: np.ndarray, origin: Point | None) -> Steady:
+        guess = self._guess(place)
+        return Steady(guess, character(guess), arrival(guess, self.typical).grows)
+
+    def turning(self, here: Point, length: float) -> Branch | None:
+        """Find the transcritical point at which a morph leaves, on the branch without it."""
+        totals, falls = self._totals(here.place), self._totals(here.tangent)
         left = np.where((falls < 0) & (totals > 0), totals / -falls, np.inf)
-        least, first = faint(c, self.typical)[:, 0], np.argmin(left)
-        if not left[first] < length or self._peak(origin)[first] > _PEAK * totals[first]:
+        least, first = faint(self.start, self.typical)[:, 0], np.argmin(left)
+        if not left[first] < length or self._peak(here)[first] > _PEAK * totals[first]:
             return None
-        guess, going = origin.ahead(left[first]), left < (1 + _KEPT) * left[first]
-        guess[:-2][going] = n[going, 0] * least[first] / totals[first]
-        last = self.corrected(guess, _total_of(c, first), origin.tangent)
-        if last is None or not min(self.bounds) < last.value < max(self.bounds):
+        guess = self.moved(here.place, left[first] * here.tangent)
+        going = left < (1 + KEPT_BY_A_STEP) * left[first]
+        guess[:-2][going] = here.place[:-2][going] * least[first] / totals[first]
+        last = self.corrected(guess, self._keeping_total(first), here.tangent)
+        inside = last and min(self.bounds) < last.value < max(self.bounds)
+        if not (last and inside) or self._peak(last)[first] > _PEAK * least[first]:
             return None
-        if self._peak(last)[first] > _PEAK * least[first]:
-            return None
-        guess, onwards = last.place, np.eye(len(guess))[-1]
-        guess[:-2][layout.totals(last.orbit.n)[:, 0] < _WITH_IT * least] = 0.0
+        guess, onwards = last.place.copy(), np.eye(len(guess))[-1]
+        guess[:-2][self._totals(guess) < _WITH_IT * least] = 0.0
         # The way on is that in which it stays out.
         beside = self.at_value(guess + _DIFFERENCE * self.span * onwards, onwards)
-        found = beside and self.at_value(guess, -onwards if beside.invaded else onwards)
-        return found and found._replace(invaded=False)
+        new = beside and self.at_value(guess, -onwards if beside.found.invaded else onwards)
+        new = new and new._replace(found=new.found._replace(invaded=False))
+        return new and Branch([new], [Change("transcritical", here, new)])
 
-    def _peak(self, point: Point) -> Array:
-        n = point.spread().max[:, None] if self.turns else point.orbit.n
-        return point.orbit.c.layout.totals(n)[:, 0]
+    def _peak(self, point: Point) -> np.ndarray:
+        return self._totals(
+            np.append(point.found.spread().max, [0, 0]) if self.turns else point.place
+        )
 
-    def arriving(self, origin: Point) -> Point | None:
-        """The same point, on the branch with the newcomer."""
-        c, n = origin.orbit.c, arrival(origin.orbit, self.typical).densities
-        total = _total_of(c, np.argmax(np.where(present(c, origin.orbit.n), 0.0, n / self.typical)))
-        found = self.corrected(np.append(n, origin.place[-2:]), total)
+    def _keeping_total(self, density: Array) -> np.ndarray:
+        """Give the normal of the planes in which this density's morph keeps its total."""
+        morphs = self.start.layout.morph_of_density
+        return np.append(morphs == morphs[density], [0.0, 0.0])
+
+    def _with_newcomer(self, origin: Point) -> Point | None:
+        guess = origin.found.guess
+        n = arrival(guess, self.typical).densities
+        newcomer = np.argmax(np.where(present(guess.c, guess.n), 0.0, n / self.typical))
+        found = self.corrected(np.append(n, origin.place[-2:]), self._keeping_total(newcomer))
         return found and self.along(found, _DIFFERENCE)
 
-    def located(self, origin: Point, length: float, end: Point) -> tuple[Point, Point]:
-        """By bisection, the points on either side of the first change."""
-        low, high, before = 0.0, length, origin
-        while high - low > _LOCATED and (middle := self.along(origin, (low + high) / 2)):
-            if middle.signature == origin.signature:
-                low, before = (low + high) / 2, middle
-            else:
-                high, end = (low + high) / 2, middle
-        return before, end
+    def passed(self, here: Point, new: Point, length: float) -> Branch | None:
+        turns_back, same = (
+            here.tangent[-1] * new.tangent[-1] < 0,
+            here.found.signature == new.found.signature,
+        )
+        # Newton may also find the orbit that this one was born from, or this one at another phase.
+        old, now = here.found.character.halfway, new.found.character.halfway
+        if old.any() and ((turns_back and same) or not now @ old > old @ old / 10):
+            return None
+        if not new.found.character.sure:
+            return Branch([], [], "unsure")
+        self.typical = np.maximum(self.typical, self._totals(new.place)[:, None])
+        return Branch([new], []) if same else self._first_change(here, new, length, turns_back)
+
+    def _first_change(self, here: Point, new: Point, length: float, turns_back: bool) -> Branch:
+        def unchanged(middle: float, *_: End) -> tuple[bool, Point] | None:
+            point = self.along(here, middle)
+            return point and (point.found.signature == here.found.signature, point)
+
+        halvings = math.ceil(math.log2(max(length / _LOCATED, 1)))
+        before, after = (
+            end.found for end in bisect(unchanged, End(0.0, here), End(length, new), halvings)
+        )
+        if after.found.invaded and not before.found.invaded:
+            if (joined := self._with_newcomer(after)) is None:
+                return Branch([], [], "lost")
+            at_change = joined._replace(place=np.append(joined.place[:-1], after.value))
+            return Branch([before, joined], [Change("transcritical", before, at_change)])
+        if after.found.invaded != before.found.invaded:
+            return Branch([new], [])
+        change = Change(bifurcation_at(after.found, turns_back), before, after)
+        # Another change may lie in the same step.
+        return Branch(
+            [before, new if after.found.signature == new.found.signature else after], [change]
+        )
+
+    def ending(self, points: list[Point]) -> str:
+        last = points[-1].found
+        if np.any(last.guess.n > _UNBOUNDED * last.guess.c.n0.max()):
+            return "runaway"
+        if not self.own_cycle:
+            return ""
+        swings = [np.abs(point.found.character.halfway).max() for point in points]
+        if swings[-1] < min(swings[-2], _MERGED, max(swings) / 10):
+            return "merges"
+        if last.character.rates.real.max(initial=0) > _TOO_UNSTABLE:
+            return "lost"
+        standing = all(
+            abs(p.tangent[-1]) < _STANDING * self.span * p.tangent[-2] for p in points[-2:]
+        )
+        return "long-period" * (standing and _is_long(points))
+
+    def follow(self, first: Point, count: int, most: int = MAX_CURVE_POINTS) -> Branch:
+        branch = super().follow(first, count, most)
+        unsure = "long-period" if _is_long(branch.points) else "lost"
+        return branch._replace(end=unsure) if branch.end == "unsure" else branch
 
 
-def _total_of(c: Community, density: Array) -> Array:
-    """The normal of the planes in which this density's morph keeps its total."""
-    morphs = c.layout.morph_of_density
-    return np.append(morphs == morphs[density], [0.0, 0.0])
+def _is_long(points: list[Point]) -> bool:
+    return points[-1].found.period > _LONG * min(point.found.period for point in points)

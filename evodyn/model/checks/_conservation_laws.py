@@ -16,10 +16,10 @@ from ..community._conserved_totals import (
     changes,
     classes,
     in_each_state,
+    of_variable_total,
     rates_with_events,
     sampled_states,
     typical_densities,
-    variable,
 )
 from ..community._layout import Block
 from ..environment._pulses import times_in_pulses
@@ -32,7 +32,7 @@ _OTHER_PARAMETERS = 0.99  # times each
 def find_laws(c: Community) -> Laws | None:
     """Of a community in one lane."""
     constant = tuple(b.name for b in c.layout if c.definition.is_game or _is_frequency(c, b))
-    members, x = variable(c, constant), c.space.inside(c.x0)
+    members, x = of_variable_total(c, constant), c.space.inside(c.x0)
     here = _changes(c, x, members)
     if not len(found := _null_space(*here)):
         return Laws(constant, (), False) if constant else None

@@ -13,7 +13,7 @@ from ..._jaxpr.internals import outside_trace
 from ..._numerics.linear_algebra import symmetric_eigenpairs, transpose
 from ..._progress import doing
 from ..._types import Array, Params
-from .._model import Model, as_stated
+from .._model import Model, as_stated, checked_model
 from ..community._build import build
 from ..community._community import Community
 from ..community._conserved_totals import with_totals
@@ -38,11 +38,9 @@ def prepare(
     Without `dense`, it is only to be run: no limit on its size applies, no total is held, and its
     environment need not repeat.
     """
-    if not isinstance(model, Model):
-        raise InputError(f"The first argument must be an ed.Model, not {model!r}.")
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise InputError("evodyn's tolerances need float64, which is off. Unset JAX_ENABLE_X64.")
-    model = model.replace(params=params, start=start)
+    model = checked_model(model).replace(params=params, start=start)
     if not is_traced(model):
         try:
             return _checked_once(_ByValue(model), dense)

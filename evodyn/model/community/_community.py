@@ -3,12 +3,16 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from ..._engine.records import Record, static
 from ..._types import Array, Densities, Phenotypes, Scalar, Traits
 from .._definition import Definition
 from ..traits._community_space import TraitSpace
 from ._equations import Equations
 from ._layout import Block, Layout
+
+_FREED_SPREAD = 0.1  # of its scale: the standard deviation given to a fixed trait that must vary
 
 
 class Laws(NamedTuple):
@@ -92,6 +96,20 @@ class Community(Record):
             k: dataclasses.replace(s, covariance=None) for k, s in self.space.species.items()
         }
         return dataclasses.replace(self, space=dataclasses.replace(self.space, species=species))
+
+    def varying_only(self, chosen: np.ndarray) -> "Community":
+        """Hold all traits but the chosen entries fixed, and let those vary even if they were fixed."""
+        species, usual = {}, (_FREED_SPREAD * self.space.scale(self.x0)) ** 2
+        for block in self.layout.with_traits:
+            space, own = (
+                self.space.species[block.name],
+                block.by_trait(chosen[:, None]).any(axis=1, keepdims=True),
+            )
+            variance = np.where(space.variance > 0, space.variance, block.by_trait(usual)[:, :1])
+            species[block.name] = dataclasses.replace(
+                space, variance=variance * own, covariance=None
+            )
+        return dataclasses.replace(self, space=TraitSpace.of(species, self.layout, self.x0))
 
     def batched(self, wide: bool = True) -> "Community":
         """For work on many lanes, which repays wide and optimised kernels."""

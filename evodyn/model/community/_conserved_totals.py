@@ -107,13 +107,13 @@ def balancing(size: Array) -> tuple[Array, Array]:
     return 1 / ((size * states).max(axis=1, keepdims=True) + TINY**0.5), states
 
 
-def variable(c: Community, constant_species: tuple[str, ...]) -> np.ndarray:
+def of_variable_total(c: Community, constant_species: tuple[str, ...]) -> np.ndarray:
     return c.layout.densities_where(lambda block: block.name not in constant_species)
 
 
 def _fitted(c: Community, laws: Laws, typical: Array, x: Traits, slopes: bool = False) -> Array:
     """The weights of every density in the leading classes' totals, or their derivatives by `x`."""
-    states, members = sampled_states(c, typical), variable(c, laws.constant)
+    states, members = sampled_states(c, typical), of_variable_total(c, laws.constant)
     change, size = changes(c, states, x)
     groups = np.eye(len(c.n0))[..., None] if laws.by_traits else classes(c)
     groups = groups[(groups[..., 0] @ members) > 0]
@@ -151,7 +151,7 @@ def with_totals(c: Community, laws: Laws | None) -> Community:
     pull: Any = np.ones(1)
     if laws.leading:
         rows.append(_fitted(c, laws, typical, c.space.inside(c.x0)))
-    if c.continuous and (members := variable(c, laws.constant)).any():
+    if c.continuous and (members := of_variable_total(c, laws.constant)).any():
         states = sampled_states(c, typical)
         rates = (changes(c, states, c.space.inside(c.x0))[1] / states)[members]
         count = total(total(rates > 0))

@@ -50,7 +50,7 @@ class Block(NamedTuple):
     @property
     def alone(self) -> "Layout":
         """The layout of one morph of this species by itself."""
-        return _alone(self)
+        return _alone(self)  # type: ignore[arg-type]
 
     @property
     def density_span(self) -> slice:

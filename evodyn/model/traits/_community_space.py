@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping
 
 from ..._engine.lanes import xp
 from ..._engine.records import Record, static
+from ..._numerics.linear_algebra import block_diagonal
 from ..._types import Array, Densities, Phenotypes, Traits
 from ..community._layout import Block, Layout
 from ._species_space import Constraint, Geometry, Space
@@ -36,6 +37,16 @@ class TraitSpace(Record, Geometry):
 
     def on_bound(self, x: Traits) -> Array:
         return (x <= self.low) | (x >= self.high)
+
+    @property
+    def matrix(self) -> Array:
+        """G for the whole trait vector, with a diagonal block for each morph."""
+        spaces = [self.species[b.name] for b in self.layout.with_traits for _ in range(b.morphs)]
+        return block_diagonal([space.matrix[:, :, 0] for space in spaces])
+
+    @property
+    def correlated(self) -> bool:
+        return any(space.covariance is not None for space in self.species.values())
 
     @property
     def ceiling(self) -> Traits:

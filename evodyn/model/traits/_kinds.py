@@ -118,9 +118,7 @@ class Real(Trait):
 
     @classmethod
     def _project(cls, z: Array, low: Array, high: Array) -> Array:
-        return z
-
-    _tangent = _project
+        return z  # which spares a sweep two comparisons with infinity in every generation
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

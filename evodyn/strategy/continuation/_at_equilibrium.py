@@ -1,139 +1,165 @@
-"""Pseudo-arclength continuation (Keller 1977) of the conditions for a singular strategy."""
+"""The conditions for a singular strategy at equilibrium, as a system to continue."""
 
 import dataclasses
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..._engine.lanes import concatenate
-from ..._status import Status
-from ..._types import Array, Traits
+from ..._numerics.continuation import Branch, Continuation, Linearisation, Point, StepLimits
+from ..._status import CURVE_ENDS, Status
+from ..._types import Array, Densities, Traits
 from ...ecology._chart import offset
 from ...ecology._densities import present
+from ...ecology._long_run import resting_at
 from ...model._model import Model
-from ...model._varied_names import with_values
-from ...model.checks._environment import with_environment
-from ...model.community._build import build
-from ...model.community._community import Community, Laws
-from ...model.community._conserved_totals import with_totals
+from ...model.community._at_points import community_at
+from ...model.community._community import Community
+from ...model.community._conserved_totals import laws_of
+from ...selection._regimes import Equilibrium
 from .._assemble import assemble
-from .._conditions import Candidate, conditions, linearised
-from .._solve import resting_at
+from .._conditions import Candidate, balanced, conditions, linearised
+from .._kinks import may_have_kinks
 from .._strategy import Strategy
+from ._changes import changes_between
 
-_MAX_CORRECTIONS = 12
 _PROJECTED_STEP = 0.01  # along the gradient, in the natural residual; any length has the same roots
 _ON_BOUND = 1e-12  # of the scale
-_DENSITY_WEIGHT, _TRAIT_WEIGHT = 0.1, 0.5  # beside the parameter's range, in the metric
+_DENSITY_WEIGHT, _TRAIT_WEIGHT = 0.1, 0.5  # beside the parameter's range
+_FAINT, _VANISHED = 1e-4, 1e-6  # of a morph's highest density: where the curve is lost, or not
+_FAR = 1e6  # scales; each step covers only a share of the trait's size, so this takes many
 
 
-class Point(NamedTuple):
-    value: float
-    strategy: Any
-    z: Any = None
-    tangent: Any = None
-    shape: Any = None  # of a cycle
+class Judged(NamedTuple):
+    strategy: Strategy
+    halfway: Any = None  # of a cycle, as in `ReturnMap`
 
-
-def community_at(model: Model, name: str, value: float, laws: Laws | None) -> Community:
-    return with_totals(with_environment(build(with_values(model, {name: value}))), laws)
+    @property
+    def totals(self) -> Densities:
+        return self.strategy._layout.totals(
+            self.strategy._spread.mean[: len(self.strategy._long_run.n)]
+        )
 
 
 @dataclasses.dataclass
-class Arclength:
-    """Predictor and corrector, in a metric in which the parameter's range has length one."""
+class SingularCurve(Continuation):
+    """The unknowns are those of a `Candidate`."""
 
     model: Model
-    name: str
-    bounds: tuple[float, float]
-    laws: Laws | None
+    first: Strategy  # from which the curve is followed
     failure: Status = Status.STALLED  # or what the values said against a point
 
-    corrected = 1e-10  # the length of a last Newton step
-    difference = 1e-7  # of the parameter; its column only steers, and moves no point of the curve
-    shortest = 1e-9  # step, below which the curve is lost
     halvings = 32  # of a step, to locate a change
 
-    def first(self, z: Candidate, value: float) -> Point | None:
-        along = np.append(np.zeros(sum(map(len, z))), self.bounds[1] - self.bounds[0])
-        return self.advance(Point(value, None, z, along), 0.0, value)
+    def __post_init__(self) -> None:
+        laws = laws_of(self.first._community)
+        self.at = functools.lru_cache(4)(lambda v: community_at(self.model, self.name, v, laws))
+        self.start = self._first_candidate()
 
-    def part_way(self, origin: Point, length: float, share: float) -> Point | None:
-        return self.advance(origin, share * length)
+    @property
+    def limits(self) -> StepLimits:
+        # Where a trait meets its bound, the curve has a corner.
+        return StepLimits(corrected=1e-9, difference=1e-7, shortest=1e-9, stray=3**0.5)
 
-    def advance(self, origin: Point, length: float, exactly: float | None = None) -> Point | None:
-        """The point this far along, or at an exact value. None if Newton fails."""
-        step, value, z = length * origin.tangent, origin.value, origin.z
-        for _ in range(_MAX_CORRECTIONS):
-            c = self._at(value := value + step[-1])
-            z = z.moved(c, step[:-1, None])
-            residual, jacobian, metric = self._linearised(c, value, z)
-            normal = metric * origin.tangent
-            gap = np.append(_gap(c, z, origin.z), value - origin.value)
-            last_row, miss = normal, normal @ (gap - length * origin.tangent)
-            if exactly is not None:
-                last_row, miss = np.eye(len(gap))[-1], value - exactly
-            try:
-                step = -np.linalg.solve(np.vstack([jacobian, last_row]), np.append(residual, miss))
-                tangent = np.linalg.solve(np.vstack([jacobian, normal]), np.eye(len(gap))[-1])
-            except np.linalg.LinAlgError:
-                return None
-            if not np.sqrt(metric @ (gap + step) ** 2) <= 2 * length + self.corrected**0.6:
-                return None  # it has left for another branch
-            if np.sqrt(metric @ step**2) < self.corrected:
-                c = self._at(value := value + step[-1] if exactly is None else exactly)
-                z = z.moved(c, step[:-1, None])
-                if (judged := self._judged(c, z, _on_its_bounds(c, z.x), origin)) is None:
-                    return None
-                (found, shape), tangent = judged, tangent / np.sqrt(metric @ tangent**2)
-                self.failure = Status(found._code.item() or self.failure)
-                return Point(value, found, z, tangent, shape) if found.converged else None
-        return None
+    def _first_candidate(self) -> Candidate:
+        return balanced(self.first._community, self.first._kink.n, self.first._kink.x)
 
-    def _at(self, value: float) -> Community:
-        return community_at(self.model, self.name, value, self.laws)
-
-    def _conditions(self, c: Community, z: Candidate) -> Array:
+    def conditions(self, c: Community, z: Candidate) -> Array:
         return conditions(c, z)
 
-    def _system(self, c: Community, z: Candidate) -> tuple[Array, Array]:
+    def system(self, c: Community, z: Candidate) -> tuple[Array, Array]:
         return linearised(c, z)
 
-    def _judged(
-        self, c: Community, z: Candidate, x: Traits, origin: Point
-    ) -> tuple[Strategy, Any] | None:
+    def judged(self, c: Community, z: Candidate, x: Traits, origin: Point | None) -> Judged | None:
         code = np.array([Status.CONVERGED])
-        return assemble(c, code, x, resting_at(c, z.n, x, code)), None
+        return Judged(assemble(c, code, x, Equilibrium.of(resting_at(c, z.n, x, code))))
 
-    def _linearised(self, c: Community, value: float, z: Candidate) -> tuple[Array, Array, Array]:
-        """The residual, its Jacobian with a last column for the parameter, and the metric."""
-        span, scale = abs(self.bounds[1] - self.bounds[0]), c.space.scale(z.x)
-        smooth, jacobian = self._system(c, z)
-        residual, holds = _natural_residual(c, z, smooth, scale)
-        units = concatenate(
-            [1 + 0 * z.n, 1 / scale, 1 + 0 * z.multipliers, 1 + 0 * z.mean_gradients]
+    def may_resume(self, last: Point) -> bool:
+        """Say whether a search may go on from where the curve was lost, as it can past a kink."""
+        return may_have_kinks(self.first._community)
+
+    def run(self, value: float, count: int) -> tuple[Branch, Status]:
+        """Follow the curve from the first strategy, which lies at this value."""
+        place = np.append(concatenate(list(self.start)), value)
+        towards = np.eye(len(place))[-1] * (self.bounds[1] - self.bounds[0])
+        if (first := self.at_value(place, towards, None, 0.0)) is None:
+            return Branch([], [], "lost"), self.failure
+        branch = self.follow(first, count)
+        end = (
+            "extinct"
+            if branch.end == "lost" and _has_dwindled(branch.points, _FAINT)
+            else branch.end
         )
-        weights = np.ones_like(units)
-        weights[len(z.n) : z.sections[1]] = _PROJECTED_STEP * scale
+        return branch._replace(end=end), CURVE_ENDS.get(end, self.failure)
+
+    def _candidate(self, place: np.ndarray) -> Candidate:
+        return Candidate(*np.split(place[:-1, None], self.start.sections))
+
+    def _by_part(self, place: np.ndarray, *values: Any) -> np.ndarray:
+        """Join values for the densities, traits, multipliers and parameter."""
+        z = self._candidate(place)
+        parts = zip(z, (*values[:3], values[2]), strict=True)
+        return np.append(concatenate([v + 0 * part for part, v in parts]), values[3])
+
+    def _scale(self, place: np.ndarray) -> Traits:
+        return self.at(place[-1]).space.scale(self._candidate(place).x)
+
+    def units(self, place: np.ndarray) -> np.ndarray:
+        return self._by_part(place, 1.0, self._scale(place), 1.0, self.span)
+
+    def weights(self, place: np.ndarray) -> np.ndarray:
+        return self._by_part(
+            place, _DENSITY_WEIGHT, _TRAIT_WEIGHT / self._scale(place), 0.0, 1 / self.span
+        )
+
+    def moved(self, place: np.ndarray, step: np.ndarray) -> np.ndarray:
+        z = self._candidate(place).moved(self.first._community, step[:-1, None])
+        return np.append(concatenate(list(z)), place[-1] + step[-1])
+
+    def offset(self, place: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        dn = offset(self.first._layout, self._candidate(place).n, self._candidate(origin).n)
+        return np.append(dn, (place - origin)[len(dn) :])
+
+    def difference(self, value: float) -> float:
+        return self.limits.difference * min(self.span, max(abs(value), self.span / 1000))
+
+    def linearised(self, place: np.ndarray) -> Linearisation:
+        c, z, scale = self.at(place[-1]), self._candidate(place), self._scale(place)
+        smooth, jacobian = self.system(c, z)
+        residual, holds = _natural_residual(c, z, smooth, scale)
+        rows = self._by_part(place, 1.0, _PROJECTED_STEP * scale, 1.0, 0.0)[:-1, None]
         # An unknown that is held does not move, whatever the slope of its column.
         jacobian = np.where(~holds & ~np.isfinite(jacobian), 0.0, jacobian)[..., 0]
-        jacobian = np.where(holds, weights * jacobian, -np.diag(units[:, 0]))
+        jacobian = np.where(holds, rows * jacobian * self.units(place)[:-1], -np.eye(len(rows)))
 
-        # Inwards, since the model may not be defined beyond the bounds.
-        change = self.difference * min(span, max(abs(value), span / 1000))
-        change = change if value < np.mean(self.bounds) else -change
-        other = self._at(value + change)
-        moved = _natural_residual(other, z, self._conditions(other, z), scale, holds)[0]
-        metric = concatenate(
-            [
-                _DENSITY_WEIGHT + 0 * z.n,
-                _TRAIT_WEIGHT / scale,
-                0 * z.multipliers,
-                0 * z.mean_gradients,
-            ]
+        def residual_at(value: float) -> np.ndarray:
+            other = self.at(value)
+            return _natural_residual(other, z, self.conditions(other, z), scale, holds)[0][:, 0]
+
+        return Linearisation(residual[:, 0], jacobian, residual_at)
+
+    def examined(self, place: np.ndarray, origin: Point | None) -> Judged | None:
+        c, z = self.at(place[-1]), self._candidate(place)
+        if (found := self.judged(c, z, _on_its_bounds(c, z.x), origin)) is None:
+            return None
+        self.failure = Status(found.strategy._code.item() or self.failure)
+        return found if found.strategy.converged else None
+
+    def passed(self, here: Point, new: Point, length: float) -> Branch:
+        changes = changes_between(here, new, lambda s: self.along(here, s * length), self.halvings)
+        return Branch([new], changes)
+
+    def ending(self, points: list[Point]) -> str:
+        size = np.abs(self._candidate(points[-1].place).x) / self._scale(points[0].place)
+        return (
+            "extinct" if _has_dwindled(points, _VANISHED) else "runaway" * bool(size.max() > _FAR)
         )
-        jacobian = np.hstack([jacobian, (moved - residual) / change])
-        return residual, jacobian, np.append(metric, 1 / span) ** 2
+
+
+def _has_dwindled(points: list[Point], share: float) -> bool:
+    peak = np.max([point.found.totals for point in points], axis=0)
+    return bool(np.any(points[-1].found.totals < share * peak))
 
 
 def _natural_residual(
@@ -151,11 +177,6 @@ def _natural_residual(
     anchor = (np.where(free, nearer, c.x0) - z.x) / scale
     otherwise = concatenate([0 * z.n, anchor, -z.multipliers, -z.mean_gradients])
     return np.where(holds, concatenate([growth, pull, slack, excess]), otherwise), holds
-
-
-def _gap(c: Community, z: Candidate, origin: Candidate) -> Array:
-    rest = [a - b for a, b in zip(z[1:], origin[1:], strict=True)]
-    return concatenate([offset(c.layout, z.n, origin.n), *rest])
 
 
 def _on_its_bounds(c: Community, x: Traits) -> Traits:

@@ -1,8 +1,10 @@
-"""Running tiles on this machine's threads, or on a dask cluster."""
+"""Running a job's tiles on this machine's threads, or on a dask cluster."""
 
 import contextlib
+import copy
 import functools
 import itertools
+import math
 import pickle
 from collections.abc import Generator, Iterable
 from concurrent.futures import FIRST_COMPLETED, ThreadPoolExecutor, wait
@@ -12,24 +14,53 @@ import jax
 import numpy as np
 
 from .._errors import InputError
-from .._result import Variables
+from .._fields import Variables
 from ._chunks import Workers
-from ._points import Points, Region
+from ._job import Job
+from ._points import Points, Region, region_shape
+from ._stores import MemoryStore
 
 Tiles = Generator[tuple[Region, Variables], None, None]
 
 
-def _run(job: Any, values: dict[str, Any], workers: Workers) -> Variables:
+def _run(job: Job, values: dict[str, Any], workers: Workers) -> Variables:
     with np.errstate(all="ignore"):
         return job.run(values, workers)
 
 
-def run_once(job: Any, values: dict[str, Any]) -> Variables:
+def _run_once(job: Job, values: dict[str, Any], nudge: float) -> Variables:
+    job = copy.copy(job)
+    job.nudge = nudge
     with contextlib.closing(Workers()) as workers:
         return _run(job, values, workers)
 
 
-def run_here(job: Any, points: Points, regions: Iterable[Region]) -> Tiles:
+def fill(store: MemoryStore, job: Job, client: Any, progress: bool) -> int:
+    """Compute the tiles that a store lacks. Count the points that assume an unstable equilibrium."""
+    from tqdm import tqdm
+
+    points, assumed = store.points, 0
+    share = points.size // (4 * _threads(client)) if client else points.size
+    store.tile_shape = store.tile_shape or points.tile_shape(min(job.tile, max(share, job.lanes)))
+    regions = [(region, store.has(region)) for region in points.regions(store.tile_shape)]
+    store.recheck([r for r, finished in regions if finished], functools.partial(_run_once, job))
+    todo = [region for region, finished in regions if not finished]
+    tiles = run_on_cluster(job, points, todo, client) if client else run_here(job, points, todo)
+    done = points.size - sum(math.prod(region_shape(region)) for region in todo)
+    bar = tqdm(total=points.size, initial=done, unit="point", disable=not progress)
+    with contextlib.closing(tiles), bar:
+        for region, tile in tiles:
+            store.write(region, tile)
+            bar.update(math.prod(region_shape(region)))
+            assumed += job.assumed(tile)
+    return assumed
+
+
+def _threads(client: Any) -> int:
+    return max(sum(client.nthreads().values()), 1)
+
+
+def run_here(job: Job, points: Points, regions: Iterable[Region]) -> Tiles:
     """A few tiles are under way at once, so that no core waits at the end of one."""
     workers, waiting = Workers(), iter(regions)
     depth = 2 + workers.count // 4
@@ -47,7 +78,7 @@ def run_here(job: Any, points: Points, regions: Iterable[Region]) -> Tiles:
             workers.close()
 
 
-def run_on_cluster(job: Any, points: Points, regions: Iterable[Region], client: Any) -> Tiles:
+def run_on_cluster(job: Job, points: Points, regions: Iterable[Region], client: Any) -> Tiles:
     """Tiles are collected as they finish, so a dying worker loses only unfinished ones."""
     import cloudpickle
     import distributed
@@ -57,7 +88,7 @@ def run_on_cluster(job: Any, points: Points, regions: Iterable[Region], client: 
     running: dict[Any, Region] = {}
     try:
         while True:
-            idle = 2 * max(sum(client.nthreads().values()), 1) - len(running)
+            idle = 2 * _threads(client) - len(running)
             for region in itertools.islice(waiting, max(idle, 0)):
                 running[client.submit(_run_tile, payload, points.values(region), pure=False)] = (
                     region

@@ -16,12 +16,13 @@ from ..ecology._attractor_search import find_attractor
 from ..ecology._cycle import cycle_near
 from ..ecology._densities import present
 from ..ecology._equilibrium import Root, can_invade, is_saddle, newton
-from ..ecology._long_run import Regime, resting
+from ..ecology._long_run import LongRun, resting
+from ..ecology._orbit import averaged
 from ..ecology._settling import LONGEST_BURN_IN, burn_in
 from ..model.community._community import Community
 from ..model.community._layout import Layout
-from ..selection._fitness import mutant_fitness
-from ..selection._value_tests import pace
+from ._fitness import invasion_rates
+from ._value_tests import pace
 
 _COLLAPSED = 1e-6  # of a species' density before the invasion
 _NEUTRAL_ON_A_CYCLE = 1e-9  # of the pace: a smaller fitness is the solver's error
@@ -109,9 +110,9 @@ def _crowding(given: _Invasion, n: Densities) -> Array:
     return xp.where(crowded, Status.MAX_MORPHS, Status.CONVERGED)
 
 
-def after_invasion(
+def survivors_at_equilibrium(
     c: Community, n: Densities, x: Traits, parent: Array, mutant: Traits
-) -> tuple[Traits, Regime]:
+) -> tuple[Traits, LongRun]:
     """At equilibrium."""
     given = _placed(c, n, x, parent, mutant)
     root, holds = _outcome(_at_equilibrium, given, Root.unsolved(n))
@@ -128,31 +129,34 @@ def _at_equilibrium(
 
 
 def _on_a_cycle(
-    c: Community, last: Regime, n: Densities, x: Traits, gone: Array
-) -> tuple[Regime, Array]:
-    regime, found = cycle_near(c, last, n, x)
-    return regime, found & ~when(found & gone.any(axis=0), _comes_back, (c, x, regime, gone), False)
+    c: Community, last: LongRun, n: Densities, x: Traits, gone: Array
+) -> tuple[LongRun, Array]:
+    long_run, found = cycle_near(c, last, n, x)
+    return long_run, found & ~when(
+        found & gone.any(axis=0), _comes_back, (c, x, long_run, gone), False
+    )
 
 
-def _comes_back(c: Community, x: Traits, regime: Regime, gone: Array) -> Array:
-    found, least = np.array([False]), _NEUTRAL_ON_A_CYCLE * pace(c, regime)
+def _comes_back(c: Community, x: Traits, long_run: LongRun, gone: Array) -> Array:
+    found, least = np.array([False]), _NEUTRAL_ON_A_CYCLE * pace(c, long_run)
     for block in c.layout.with_traits:
-        fitness = mutant_fitness(c, block, block.by_trait(x), x, regime, 1)[0]
+        rates = functools.partial(invasion_rates, block=block)
+        fitness = averaged(c, x, long_run, rates, (block.morphs,), 1, (block.by_trait(x),)).mean
         found = found | (block.by_stage(gone)[0] & (fitness > least)).any(axis=0)
     return found
 
 
-def after_invasion_on_attractor(
-    c: Community, last: Regime, x: Traits, parent: Array, mutant: Traits, steps: int
-) -> tuple[Traits, Regime]:
+def survivors_on_attractor(
+    c: Community, last: LongRun, x: Traits, parent: Array, mutant: Traits, steps: int
+) -> tuple[Traits, LongRun]:
     """Where the residents neither rest nor cycle, the invader simply replaces its parent."""
     given, layout = _placed(c, last.n, x, parent, mutant), c.layout
     of_parent = given.parent[layout.morph_of_density]
 
-    def at_rest(given: _Invasion, last: Regime) -> tuple[Regime, Array]:
+    def at_rest(given: _Invasion, last: LongRun) -> tuple[LongRun, Array]:
         root, holds = _outcome(_at_equilibrium, given, Root.unsolved(last.n))
-        regime = resting(given.c, root, Status.CONVERGED).known_at_rest(False)
-        return regime, holds & regime.stable
+        long_run = resting(given.c, root, Status.CONVERGED)
+        return long_run, holds & long_run.stable
 
     found = last, np.array([False])
     found = when(
@@ -166,24 +170,26 @@ def after_invasion_on_attractor(
     # If nothing holds, the attractor has changed in kind, and the populations must show how.
     together = xp.where(of_parent | given.place[layout.morph_of_density], given.n / 2, given.n)
     n = xp.where(last.closed, together, xp.where(of_parent, 0.0, given.n))
-    regime = when(~found[1], functools.partial(_followed, steps), (c, n, given.x, last.t), found[0])
-    code = xp.where(regime.code == Status.CONVERGED, _crowding(given, regime.n), regime.code)
+    long_run = when(
+        ~found[1], functools.partial(_followed, steps), (c, n, given.x, last.t), found[0]
+    )
+    code = xp.where(long_run.code == Status.CONVERGED, _crowding(given, long_run.n), long_run.code)
 
     # An invader that has replaced its parent takes its place.
-    replaced = ~(given.parent & (_by_morph(layout, regime.n) > 0)).any(axis=0)
-    moved = _copied(layout, regime.n, xp.argmax(given.place, axis=0), parent)
-    n = xp.where(replaced, xp.where(given.place[layout.morph_of_density], 0.0, moved), regime.n)
+    replaced = ~(given.parent & (_by_morph(layout, long_run.n) > 0)).any(axis=0)
+    moved = _copied(layout, long_run.n, xp.argmax(given.place, axis=0), parent)
+    n = xp.where(replaced, xp.where(given.place[layout.morph_of_density], 0.0, moved), long_run.n)
     x = xp.where(replaced & given.parent[layout.morph_of_trait], mutant, given.x)
-    return x, regime.but(code=code, n=n)
+    return x, long_run.but(code=code, n=n)
 
 
-def _followed(steps: int, c: Community, n: Densities, x: Traits, t: Scalar) -> Regime:
+def _followed(steps: int, c: Community, n: Densities, x: Traits, t: Scalar) -> LongRun:
     """Morphs may die out, so long as their species goes on."""
-    regime = find_attractor(c.starting_from(n, x), n, x, t, steps, np.zeros(len(n), dtype=bool))
-    survives = (apply(_conspecific(c.layout), regime.n) > 0) | (n == 0)
-    lives_on = (regime.code == Status.EXTINCT) & survives.all(axis=0)
-    named = xp.where(regime.kind == AttractorKind.UNDECIDED, Status.UNDECIDED, Status.CONVERGED)
-    return regime.but(code=xp.where(lives_on, named, regime.code))
+    long_run = find_attractor(c.starting_from(n, x), n, x, t, steps, np.zeros(len(n), dtype=bool))
+    survives = (apply(_conspecific(c.layout), long_run.n) > 0) | (n == 0)
+    lives_on = (long_run.code == Status.EXTINCT) & survives.all(axis=0)
+    named = xp.where(long_run.kind == AttractorKind.UNDECIDED, Status.UNDECIDED, Status.CONVERGED)
+    return long_run.but(code=xp.where(lives_on, named, long_run.code))
 
 
 def _conspecific(layout: Layout) -> np.ndarray:

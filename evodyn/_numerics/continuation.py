@@ -1,0 +1,180 @@
+"""Pseudo-arclength continuation (Keller 1977): one corrector and one follower, for any system."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._progress import doing, report
+
+_MAX_CORRECTIONS = 12
+MAX_CURVE_POINTS = 5000
+
+
+class Point(NamedTuple):
+    place: np.ndarray  # the unknowns, and then the parameter
+    tangent: Any  # of unit length; None for a point that was found in another way
+    found: Any  # what the system makes of it
+
+    @property
+    def value(self) -> float:
+        return self.place[-1]
+
+
+class Branch(NamedTuple):
+    points: list[Point]
+    changes: list[Any]
+    end: str = ""  # "range", "too-long", "lost", or the system's own reason
+
+
+class Linearisation(NamedTuple):
+    residual: np.ndarray
+    jacobian: np.ndarray  # by the unknowns, each in its unit
+    residual_at: Callable[[float], np.ndarray]  # another value of the parameter
+
+
+class StepLimits(NamedTuple):
+    """How finely a system can be followed."""
+
+    corrected: float  # a last Newton step; the next would be rounding error, or the solver's
+    difference: float  # of the parameter's range
+    shortest: float  # step, below which the curve is lost
+    stray: float = 1.0  # steps, by which the corrector may move a prediction
+
+
+@dataclasses.dataclass
+class Continuation(abc.ABC):
+    """The roots of a system along a parameter. A subclass states the system."""
+
+    name: str
+    bounds: tuple[float, float]
+
+    @abc.abstractmethod
+    def linearised(self, place: np.ndarray) -> Linearisation: ...
+
+    @abc.abstractmethod
+    def units(self, place: np.ndarray) -> np.ndarray:
+        """Give the size of each unknown, in which Newton's steps are taken. The last is the span."""
+
+    @abc.abstractmethod
+    def weights(self, place: np.ndarray) -> np.ndarray:
+        """Give what a change in each entry counts for, where the parameter's range counts one."""
+
+    @abc.abstractmethod
+    def moved(self, place: np.ndarray, step: np.ndarray) -> np.ndarray: ...
+
+    @abc.abstractmethod
+    def examined(self, place: np.ndarray, origin: Point | None) -> Any:
+        """Say what there is at a root, or None if it does not continue the curve."""
+
+    @abc.abstractmethod
+    def passed(self, here: Point, new: Point, length: float) -> Branch | None:
+        """Give the points and changes that a step adds to the curve, or None to shorten it."""
+
+    @abc.abstractmethod
+    def ending(self, points: list[Point]) -> str:
+        """Give a reason to stop within the range, if there is one."""
+
+    @property
+    @abc.abstractmethod
+    def limits(self) -> "StepLimits": ...
+
+    @property
+    def span(self) -> float:
+        return abs(self.bounds[1] - self.bounds[0])
+
+    def offset(self, place: np.ndarray, origin: np.ndarray) -> np.ndarray:
+        """Undo `moved`."""
+        return place - origin
+
+    def difference(self, value: float) -> float:
+        """Give the step for the parameter's column, which only steers and moves no point."""
+        return self.limits.difference * self.span
+
+    def turning(self, here: Point, length: float) -> Branch | None:
+        """Turn onto another branch, if this one is about to end within the length."""
+        return None
+
+    def corrected(
+        self,
+        guess: np.ndarray,
+        normal: np.ndarray,
+        towards: Any = None,
+        origin: Point | None = None,
+        length: float = np.inf,
+    ) -> Point | None:
+        """Find the root in the plane through `guess`. Its tangent goes `towards`, or with the normal.
+
+        Newton's method has left for another branch if it strays by much more than `length`.
+        """
+        place, last, weights = guess, np.eye(len(guess))[-1], self.weights(guess)
+        reach = self.limits.stray * length + self.limits.corrected**0.6
+        # Inwards, since the model may not be defined beyond the bounds.
+        nudge = self.difference(guess[-1]) * np.sign(np.mean(self.bounds) - guess[-1] or 1)
+        for _ in range(_MAX_CORRECTIONS):
+            system, units = self.linearised(place), self.units(place)
+            column = (system.residual_at(place[-1] + nudge) - system.residual) / nudge * units[-1]
+            plane = normal / np.abs(normal * units).max()
+            matrix = np.vstack([np.column_stack([system.jacobian, column]), plane * units])
+            miss = np.append(system.residual, plane @ self.offset(place, guess))
+            try:
+                step, tangent = np.linalg.solve(matrix, np.stack([-miss, last], axis=1)).T
+            except np.linalg.LinAlgError:
+                return None
+            place = self.moved(place, step * units)
+            if (
+                not np.linalg.norm(weights * self.offset(place, guess)) <= reach
+                or not np.isfinite(place).all()
+            ):
+                return None
+            if np.abs(step[weights > 0]).max() < self.limits.corrected:
+                place[-1] = guess[-1] if np.array_equal(normal, last) else place[-1]
+                tangent = tangent * units / np.linalg.norm(tangent * units * weights)
+                side = 1 if towards is None else np.sign(tangent @ (towards * weights**2))
+                found = self.examined(place, origin)
+                return None if found is None else Point(place, side * tangent, found)
+        return None
+
+    def at_value(
+        self,
+        guess: np.ndarray,
+        towards: np.ndarray,
+        origin: Point | None = None,
+        length: float = np.inf,
+    ) -> Point | None:
+        return self.corrected(guess, np.eye(len(guess))[-1], towards, origin, length)
+
+    def along(self, origin: Point, length: float) -> Point | None:
+        guess = self.moved(origin.place, length * origin.tangent)
+        return self.corrected(
+            guess, origin.tangent * self.weights(guess) ** 2, None, origin, length
+        )
+
+    @doing("following the curve")
+    def follow(self, first: Point, count: int, most: int = MAX_CURVE_POINTS) -> Branch:
+        """Go on from a point in about `count` steps for the whole range, and round any folds."""
+        (low, high), length, branch = sorted(self.bounds), 1 / count, Branch([first], [])
+        while len(branch.points) < most and length > self.limits.shortest:
+            here, edge = branch.points[-1], None
+            report(f"at {self.name} = {here.value:.4g}")
+            if (added := self.turning(here, length)) is None:
+                if low < (ahead := here.value + length * here.tangent[-1]) < high:
+                    new = self.along(here, length)
+                    new = new if new and low < new.value < high else None
+                else:
+                    length = ((value := np.clip(ahead, low, high)) - here.value) / here.tangent[-1]
+                    guess = np.append(self.moved(here.place, length * here.tangent)[:-1], value)
+                    new = edge = self.at_value(guess, here.tangent, here, length)
+                if (added := new and self.passed(here, new, length)) is None:
+                    length /= 3
+                    continue
+                length = min(2 * max(length, self.limits.shortest), 1 / count)
+            branch.points.extend(added.points)
+            branch.changes.extend(added.changes)
+            if end := added.end or (
+                "range" if branch.points[-1] is edge else self.ending(branch.points)
+            ):
+                return branch._replace(end=end)
+        return branch._replace(end="too-long" if len(branch.points) >= most else "lost")
