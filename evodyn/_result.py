@@ -13,7 +13,7 @@ import jax
 import numpy as np
 
 from ._engine.lanes import is_traced
-from ._engine.records import Record
+from ._engine.records import PickledByValue, Record
 from ._errors import EvodynWarning, NoAnswer
 from ._fields import Field, Source, dataset, value_of, variables_of
 from ._io.files import FORMAT_VERSION, save
@@ -33,7 +33,7 @@ P = ParamSpec("P")
 T = TypeVar("T")
 
 
-class Result(Record):
+class Result(Record, PickledByValue):
     """The base of every result."""
 
     _community: Community

@@ -19,7 +19,9 @@ from .._jaxpr.internals import CPU_OPTIONS, EMITTERS_OPTION, LEVEL_OPTION, outsi
 from .._jaxpr.interpreter import work
 from .._progress import doing
 from .._types import Array
+from .caches import cached_in, family_in
 from .lanes import ARRAYS, lane_count, one_lane, only_lane, under_trace, with_lanes
+from .packing import Packing
 
 T = TypeVar("T")
 
@@ -34,20 +36,25 @@ class Shape(NamedTuple):
     dtype: Any
 
 
+def _shapes_of(arguments: Any, lanes: bool = False) -> tuple[Any, tuple[Any, ...], list[Array]]:
+    """Split arguments into what is compiled in, with shapes in place of arrays, and the arrays."""
+    leaves, structure = jax.tree.flatten(arguments)
+    end = -1 if lanes else None
+    shapes = tuple([Shape(v.shape[:end], v.dtype) if isinstance(v, ARRAYS) else v for v in leaves])
+    return structure, shapes, [v for v in leaves if isinstance(v, ARRAYS)]
+
+
 def by_shape(function: Callable[..., T]) -> Callable[..., T]:
     """Remember a function's result for each set of shapes, which it gets in place of arrays."""
 
-    @functools.lru_cache(maxsize=256)
-    def remembered(structure: Any, leaves: tuple[Any, ...]) -> Any:
+    def of_shapes(structure: Any, leaves: tuple[Any, ...]) -> Any:
         shapes = [jax.ShapeDtypeStruct(*v) if isinstance(v, Shape) else v for v in leaves]
         with outside_trace():
             return function(*structure.unflatten(shapes))
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        leaves, structure = jax.tree.flatten(args)
-        shapes = [Shape(v.shape, v.dtype) if isinstance(v, ARRAYS) else v for v in leaves]
-        return remembered(structure, tuple(shapes))
+        return cached_in(family_in(args), of_shapes)(*_shapes_of(args)[:2])
 
     return call
 
@@ -95,7 +102,7 @@ class _Program:
     """A kernel for one set of shapes."""
 
     def __init__(
-        self, function: Callable[..., Any], structure: Any, leaves: tuple[Any, ...], hot: bool
+        self, function: Callable[..., Any], hot: bool, structure: Any, leaves: tuple[Any, ...]
     ) -> None:
         def of_arrays(*arrays: Array) -> Any:
             given = iter(arrays)
@@ -105,11 +112,7 @@ class _Program:
 
         of_arrays.__name__ = function.__name__
         self.one_point, self.hot = jax.jit(of_arrays), hot
-        self.shapes = [v for v in leaves if isinstance(v, Shape)]
-        self.groups = {
-            dtype: [k for k, v in enumerate(self.shapes) if v.dtype == dtype]
-            for dtype in dict.fromkeys(v.dtype for v in self.shapes)
-        }
+        self.packing = Packing([v for v in leaves if isinstance(v, Shape)])
         self.executables: dict[bool, tuple[Any, int]] = {}
         self.compiling = threading.Lock()  # a sweep's threads all want a kernel at once
 
@@ -119,13 +122,7 @@ class _Program:
         return jax.vmap(self.one_point, -1, -1)(*with_lanes(arrays, lanes))
 
     def _unpacked(self, *packs: Array) -> Any:
-        """At one point."""
-        arrays: dict[int, Array] = {}
-        for pack, members in zip(packs, self.groups.values(), strict=True):
-            sizes = [math.prod(self.shapes[k].shape) for k in members]
-            for k, values in zip(members, jax.lax.split(pack, sizes), strict=True):
-                arrays[k] = values.reshape(self.shapes[k].shape)
-        return self.one_point(*[arrays[k] for k in sorted(arrays)])
+        return self.one_point(*self.packing.unpack(packs))
 
     def _in_turn(self, count: Array, *packs: Array) -> Any:
         """The first few lanes. On a CPU, one compiled loop beats vmap over tiny arrays."""
@@ -144,37 +141,17 @@ class _Program:
         )
         return jax.lax.fori_loop(0, count, lane, blank)
 
-    def _packed(self, arrays: list[Array], lanes: int, capacity: int) -> list[np.ndarray]:
-        """One array of each type, since every argument of a call costs microseconds."""
-        packs = []
-        for dtype, members in self.groups.items():
-            rows = [arrays[k].reshape(-1, arrays[k].shape[-1]) for k in members]
-            if capacity == 1:
-                packs.append(np.concatenate(rows))
-                continue
-            packs.append(pack := np.zeros((sum(map(len, rows)), capacity), dtype))
-            first = 0
-            for part in rows:
-                pack[first : (first := first + len(part)), :lanes] = part
-        return packs
-
     def _trace(self) -> Any:
-        return self.one_point.trace(*[jax.ShapeDtypeStruct(*v) for v in self.shapes])
+        return self.one_point.trace(*[jax.ShapeDtypeStruct(*v) for v in self.packing.shapes])
 
     def _compile(self, wide: bool) -> tuple[Any, int]:
         traced = self._trace()
-        sizes = {
-            dtype: sum(math.prod(self.shapes[k].shape) for k in ks)
-            for dtype, ks in self.groups.items()
-        }
         if not wide:
-            packs = [jax.ShapeDtypeStruct((size,), dtype) for dtype, size in sizes.items()]
             level = 2 * (self.hot or work(traced.jaxpr) > _WORTH_OPTIMISING)
-            return compile_lowered(jax.jit(self._unpacked).lower(*packs), level), 1
-        moved = sum(sizes.values()) + sum(v.size for v in jax.tree.leaves(traced.out_info))
+            return compile_lowered(jax.jit(self._unpacked).lower(*self.packing.packs()), level), 1
+        moved = sum(v.size for v in [*self.packing.packs(), *jax.tree.leaves(traced.out_info)])
         width = 2 ** int(math.log2(min(max(_VALUES_PER_CALL // moved, 1), _WIDEST)))
-        packs = [jax.ShapeDtypeStruct((size, width), dtype) for dtype, size in sizes.items()]
-        lowered = jax.jit(self._in_turn).lower(np.array(0), *packs)
+        lowered = jax.jit(self._in_turn).lower(np.array(0), *self.packing.packs(width))
         return compile_lowered(lowered, 2), width
 
     def run(self, arrays: list[Array], wide: bool) -> Any:
@@ -184,7 +161,7 @@ class _Program:
                 self.executables[wide] = self.executables.get(wide) or self._compile(wide)
         executable, width = self.executables[wide]
         lanes = max(array.shape[-1] for array in arrays)
-        packs = self._packed(arrays, lanes, lanes + -lanes % width)
+        packs = self.packing.pack(arrays, None if lanes == width == 1 else lanes + -lanes % width)
 
         if wide:  # all are launched before any is awaited, so XLA works while Python packs
             counts = {first: min(lanes - first, width) for first in range(0, lanes, width)}
@@ -230,16 +207,12 @@ def kernel(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:
     many lanes in turn. A lane then meets the same machine code in any batch.
     """
 
-    @functools.lru_cache(maxsize=256)
-    def program(structure: Any, leaves: tuple[Any, ...]) -> _Program:
-        return _Program(function, structure, leaves, hot)
+    program = functools.partial(_Program, function, hot)
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        leaves, structure = jax.tree.flatten(args)
-        arrays = [v for v in leaves if isinstance(v, ARRAYS)]
-        shapes = [Shape(v.shape[:-1], v.dtype) if isinstance(v, ARRAYS) else v for v in leaves]
-        found = program(structure, tuple(shapes))
+        structure, shapes, arrays = _shapes_of(args, lanes=True)
+        found = cached_in(family_in(args), program)(structure, shapes)
         if under_trace():
             return found.traced(arrays)
         return found.run(arrays, getattr(args[0], "in_batch", False))

@@ -130,3 +130,15 @@ def bind(equation: Equation, values: Sequence[Any]) -> list[Any]:
     functions, params = params if isinstance(params, tuple) else ((), params)
     out = equation.primitive.bind(*functions, *values, **params)
     return list(out) if equation.primitive.multiple_results else [out]
+
+
+def with_constants(function: Any, exchange: Any) -> Any:
+    """Call a function of no arguments, with each array that it closes over exchanged."""
+    program, shapes = jax.make_jaxpr(function, return_shape=True)()
+    results = jax.core.eval_jaxpr(program.jaxpr, [exchange(value) for value in program.consts])
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def concrete_value(tracer: Any) -> Any:
+    """Return the value behind a tracer of `grad`, or None behind one of `jit` or `vmap`."""
+    return tracer.to_concrete_value()

@@ -1,7 +1,6 @@
 """Sharing the points of a tile among the cores or devices."""
 
 import itertools
-import math
 import threading
 from collections.abc import Callable, Iterable
 from concurrent.futures import ThreadPoolExecutor
@@ -10,11 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._engine.kernels import by_shape, compile_lowered, core_count
-from .._engine.lanes import lane_count, merge_axes, take_lanes, with_lanes, xp
+from .._engine.kernels import Shape, by_shape, compile_lowered, core_count
+from .._engine.lanes import lane_count, take_lanes, with_lanes
+from .._engine.packing import Packing
 from .._types import Array
 
-Packs = dict[str, Array]  # by type, since every argument of a call costs microseconds
 _compiling = threading.Lock()
 
 
@@ -22,37 +21,23 @@ def on_cpu() -> bool:
     return jax.default_backend() == "cpu"
 
 
-def _packed(tree: Any) -> Packs:
-    rows: dict[str, list[Array]] = {}
-    for leaf in jax.tree.leaves(tree):
-        rows.setdefault(leaf.dtype.name, []).append(merge_axes(leaf, leaf.ndim - 1))
-    return {name: xp.concatenate(parts) for name, parts in rows.items()}
-
-
-def _unpacked(packs: Packs, like: Any) -> Any:
-    used = dict.fromkeys(packs, 0)
-
-    def leaf(like: Any) -> Array:
-        name, shape = like.dtype.name, like.shape[:-1]
-        used[name] += (size := math.prod(shape))
-        return packs[name][used[name] - size : used[name]].reshape(*shape, packs[name].shape[1])
-
-    return jax.tree.map(leaf, like)
+def _packing(tree: Any) -> Packing:
+    return Packing([Shape(v.shape[:-1], v.dtype) for v in jax.tree.leaves(tree)])
 
 
 @by_shape
 def _executable(device: Any, function: Any, task: Any, shared: Any, points: Any) -> tuple[Any, Any]:
-    """Also gives the shapes of its results."""
-    shapes = []
+    """Compile a function of packed points. Also give the shapes of its results."""
+    shapes, lanes, packing = [], jax.tree.leaves(points)[0].shape[-1], _packing(points)
 
-    def of_packs(shared: Any, packs: Packs) -> Packs:
-        found = function(task, *shared, _unpacked(packs, points))
-        found = with_lanes(found, jax.tree.leaves(points)[0].shape[-1])
+    def of_packs(shared: Any, packs: list[Array]) -> list[Array]:
+        given = jax.tree.unflatten(jax.tree.structure(points), packing.unpack(packs))
+        found = with_lanes(function(task, *shared, given), lanes)
         shapes.append(jax.tree.map(lambda v: jax.ShapeDtypeStruct(v.shape, v.dtype), found))
-        return _packed(found)
+        return _packing(found).pack(jax.tree.leaves(found))
 
     with jax.default_device(device):
-        lowered = jax.jit(of_packs).lower(shared, jax.eval_shape(_packed, points))
+        lowered = jax.jit(of_packs).lower(shared, packing.packs(lanes))
     return compile_lowered(lowered, 2, scalars=True), shapes[0]
 
 
@@ -92,21 +77,22 @@ class Workers:
         the same machine code whatever else is in the sweep.
         """
         count = lane_count(points)
-        packs = _packed(with_lanes(points, count))
+        points = with_lanes(points, count)
+        packs = _packing(points).pack(jax.tree.leaves(points))
         like, programs = with_lanes(take_lanes(points, np.array([0])), lanes), {}
 
-        def one(first: int) -> tuple[Packs, Any]:
+        def one(first: int) -> tuple[list[Array], Any]:
             with _compiling:
                 if (device := jax.config.jax_default_device) not in programs:  # type: ignore[attr-defined]
                     programs[device] = _executable(device, function, task, shared, like)
             executable, shapes = programs[device]
             index = np.minimum(np.arange(first, first + lanes), count - 1)
-            found = executable(shared, {name: v.take(index, axis=1) for name, v in packs.items()})
+            found = executable(shared, [pack.take(index, axis=1) for pack in packs])
             return jax.tree.map(np.asarray, found), shapes
 
         parts, shapes = zip(*self.each(one, range(0, count, lanes)), strict=True)
         whole = jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=1)[:, :count], *parts)
-        return _unpacked(whole, shapes[0])
+        return jax.tree.unflatten(jax.tree.structure(shapes[0]), _packing(shapes[0]).unpack(whole))
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

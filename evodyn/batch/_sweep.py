@@ -20,7 +20,7 @@ from .._result import provenance
 from .._types import On, Params
 from .._verbs import VERBS, jobs
 from ..model._fingerprint import fingerprint
-from ..model._model import Model, checked_model
+from ..model._model import Model, resolved
 from ..model._varied_names import split_entry, with_values
 from ..model.checks._prepare import prepare
 from ..model.community._build import evaluate
@@ -110,7 +110,7 @@ def sweep(
     arguments = locals()
     given = {name: arguments[name] for name in _JOB_OPTIONS}
     one_of("job", job, jobs())
-    kind, model = VERBS[job].load("job"), checked_model(model).replace(params=params, start=start)
+    kind, model = VERBS[job].load("job"), resolved(model, params, start)
     variable = [k for k in kind.variable if k not in (*model.params, *model.species)]
     where, path = Points(model, vary, points, variable), None if out is None else Path(out)
     resumable = path is not None and path.suffix.lower() == ".zarr"

@@ -6,6 +6,7 @@ from typing import Any
 
 import evodyn as ed
 
+from ..model._model import resolved
 from ..model.checks._prepare import prepare
 from ..model.user_code._tracebacks import forward_mode
 from ._loading import configured, load_model
@@ -30,7 +31,7 @@ def describe(spec: str) -> dict[str, Any]:
             k: {t: type(trait).__name__ for t, trait in s.traits.items()}
             for k, s in d.species.items()
         },
-        "parameters": dict(model.params),
+        "parameters": resolved(model).params,
         "ranges": {name: str(allowed) for name, allowed in d.ranges.items()},
         "observables": list(d.observables),
     }

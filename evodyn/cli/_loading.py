@@ -10,7 +10,7 @@ import click
 
 from .. import catalog
 from .._errors import InputError, one_of, unknown
-from ..model._model import Model
+from ..model._model import Model, resolved
 from ..model.user_code._tracebacks import explain
 from . import _parsing
 
@@ -85,7 +85,7 @@ def configured(options: dict[str, Any]) -> Model:
     if options["params"]:
         from .._io.parameters import read_parameters
 
-        params, labels, notes = read_parameters(options["params"], list(model.params))
+        params, labels, notes = read_parameters(options["params"], list(resolved(model).params))
         for note in notes:
             click.echo(f"Note: {note}", err=True)
     given = {

@@ -18,7 +18,7 @@ from .._numerics.contours import contours, stacked_lines
 from .._result import Result, deliver, verb
 from .._status import Status
 from .._types import Array, Params, What
-from ..model._model import Model
+from ..model._model import Model, resolved
 from ..model._varied_names import check_varied, with_values
 from ..model.checks._prepare import prepare
 from ..model.community._conserved_totals import laws_of
@@ -119,7 +119,7 @@ def boundary(
     """
     one_of("verdict", what, get_args(What))
     one_of("choice of on:", on, ["equilibrium", "attractor"])
-    model = model.replace(params=params, start=start)
+    model = resolved(model, params, start)
     spans = (
         np.array([np.ravel(v) for v in box.values() if np.size(v) == 2], dtype=float)
         if isinstance(box, Mapping)

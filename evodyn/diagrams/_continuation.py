@@ -9,7 +9,7 @@ from .._errors import InputError, whole_number
 from .._numerics.continuation import MAX_CURVE_POINTS
 from .._result import deliver, verb
 from .._types import On, Params
-from ..model._model import Model
+from ..model._model import Model, resolved
 from ..model._varied_names import check_varied, with_values
 from ..model.checks._prepare import prepare
 from ..selection._regimes import regime_for
@@ -51,7 +51,7 @@ def continuation(
             their start, and so are the cycles that it makes. The result is then an
             `EcologicalCurve`, and otherwise a `Curve`.
     """
-    model = model.replace(params=params, start=start)
+    model = resolved(model, params, start)
     first, stop = map(float, bounds)
     if first == stop or not np.isfinite(stop - first) or under_trace():
         raise InputError("continuation needs two different, finite bounds, outside jit and vmap.")

@@ -11,7 +11,7 @@ from .._fields import Field, all_readings, shown, variable
 from .._result import Result, deliver, verb
 from .._status import AttractorKind, Status
 from .._types import Array, BySpecies, ByTrait, Params
-from ..model._model import Model
+from ..model._model import Model, resolved
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
 from ..model.community._readings import split_readings
@@ -182,7 +182,7 @@ def attractor(
     if starts is None:
         return deliver(only_lane(attractor_from_start(c, budget)), throw)
     if isinstance(starts, Sequence):
-        base = model.replace(params=params, start=start)
+        base = resolved(model, params, start)
         communities = [prepare(base, start=one) for one in starts]
     else:
         rng = np.random.default_rng(c.seed.item())

@@ -5,15 +5,24 @@ import uuid
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 import numpy as np
 
+from .._engine.lanes import is_key, is_traced
 from .._errors import InputError, one_of
-from .._types import Setting
+from .._jaxpr.internals import with_constants
+from .._types import Params, Setting
 from ._event import Event
 from ._parameter_ranges import Range
+from ._parameters import check_name, filled_in, split_parameters
 from ._species import Species
+from .user_code._tracebacks import Names, call_user
 
 Function = Callable[..., Any]
+
+
+def new_token() -> str:
+    return uuid.uuid4().hex
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -38,7 +47,38 @@ class Definition:
     source: str = "dynamics"  # what the user calls that function
     learnt: dict[str, Any] = dataclasses.field(default_factory=dict)  # by tracing the functions
     # Equality by token survives pickling, so a cluster's worker compiles a model only once.
-    token: str = dataclasses.field(default_factory=lambda: uuid.uuid4().hex)
+    token: str = dataclasses.field(default_factory=new_token)
+    family: str = dataclasses.field(default_factory=new_token)  # which its variants share
+    templates: dict[str, Any] = dataclasses.field(default_factory=dict)  # of dicts and modules
+    captured: dict[str, Any] = dataclasses.field(default_factory=dict)  # tracers in closures
+    memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"memo": {}}
+
+    def once(self, key: Any, make: Callable[[], Any]) -> Any:
+        """Make something the first time that it is asked for, and keep it with this definition."""
+        if (self.token, key) not in self.memo:
+            self.memo[self.token, key] = make()
+        return self.memo[self.token, key]
+
+    def call(self, role: str, function: Function, *args: Any, p: Params) -> Any:
+        """Call a function of the user's, with the parameters in the form in which they were stated.
+
+        A tracer that it closes over has become a parameter, and that parameter takes its place.
+        """
+        stated = filled_in(self.templates, {k: v for k, v in p.items() if k not in self.captured})
+        args += (Names("parameter", stated),)
+        if not self.captured:
+            return call_user(role, function, *args)
+
+        def exchanged(old: Any) -> Any:
+            name = next((k for k, tracer in self.captured.items() if tracer is old), None)
+            if name and is_key(old):
+                return jax.random.wrap_key_data(p[name].astype("u4"), impl=jax.random.key_impl(old))
+            return p[name].astype(old.dtype) if name else old
+
+        return call_user(role, with_constants, lambda: function(*args), exchanged)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Definition) and self.token == other.token
@@ -65,7 +105,11 @@ class Definition:
         stated |= {f"constraint {k}": f for k, f in self.constraints.items()}
         stated |= {f"observable {k}": f for k, f in self.observables.items()}
         stated |= {f"event {k}": event.effect for k, event in enumerate(self.events)}
-        return {name: f for name, f in stated.items() if f is not None} | self.settings
+        return (
+            {name: f for name, f in stated.items() if f is not None}
+            | self.settings
+            | self.templates
+        )
 
     @property
     def settings(self) -> dict[str, Function]:
@@ -77,7 +121,7 @@ class Definition:
             for trait, space in species.traits.items():
                 fields = ("start", "low", "high", "variance")
                 stated |= {f"{name}.{trait} {field}": getattr(space, field) for field in fields}
-        return {name: setting for name, setting in stated.items() if callable(setting)}
+        return {name: v for name, v in stated.items() if callable(v) or is_traced(v)}
 
     @property
     def role(self) -> str:
@@ -136,14 +180,16 @@ def check_definition(d: Definition) -> None:
             raise InputError(f"{role} must be given a function, not {function!r}.")
     traits = [trait for species in d.species.values() for trait in species.traits]
     for name in [*d.species, *traits, *d.observables, *d.defaults]:
-        if not isinstance(name, str) or not name or set(name) & set("./=,["):
-            raise InputError(f"The name {name!r} must be text with none of . / = , [ in it.")
+        check_name(name)
+    paths = split_parameters(d.defaults)[0]
+    if clash := set(paths) & set(d.trait_names):
+        raise InputError(f"{clash.pop()!r} names both a trait and a parameter. Rename one.")
     if clash := set(d.species) & set(d.observables):
         raise InputError(f"{clash.pop()!r} names both a species and an observable.")
     for name in d.constraints:
         one_of("species with traits", name, [k for k, s in d.species.items() if s.traits])
     for name in d.ranges:
-        one_of("parameter", name, d.defaults)
+        one_of("parameter", name, paths)
     if d.period is not None and "t" in d.defaults:
         raise InputError("With a period, p['t'] is the time. Rename the parameter t.")
     if not 0 <= d.extinction < np.inf:

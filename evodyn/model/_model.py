@@ -5,22 +5,26 @@ import types
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.lanes import is_traced
+from .._engine.caches import store_of
+from .._engine.lanes import is_key, is_traced, under_trace, without_keys
+from .._engine.records import PickledByValue
 from .._errors import InputError, one_of, unknown, whole_number
 from .._types import Params, Setting
-from ._definition import Definition, Function, check_definition
+from ._definition import Definition, Function, check_definition, new_token
 from ._event import Event
 from ._parameter_ranges import Range
+from ._parameters import checked_parameter, numeric, split_parameters, with_parameters
 from ._species import Species
 from .user_code._edits import up_to_date
+from .user_code._references import tracers_in
 
 
-@dataclasses.dataclass(frozen=True, eq=False, init=False, repr=False)
-class Model:
+class Model(eqx.Module, PickledByValue):
     """An ecological model, from which everything evolutionary is derived.
 
     Give `dynamics`, `fitness` or both, or else `payoff`. In each, `n[species]` has shape (morphs,)
@@ -28,7 +32,7 @@ class Model:
 
     Args:
         species: Species by name.
-        params: Numbers or arrays by name.
+        params: By name: numbers, arrays, dicts of them or equinox modules.
         dynamics: `dynamics(n, x, p)` gives each species' next densities, or dn/dt.
         fitness: `fitness(focal, n, x, p)` gives, for each species, the growth factor (or
             per-capita rate) of one individual with traits `focal[species][trait]`, or its
@@ -58,8 +62,9 @@ class Model:
     _start: dict[str, Any]
     _variance: dict[str, Any]
     _seed: Any
-    _definition: Definition
-    _labels: tuple[str, ...]
+    _definition: Definition = eqx.field(static=True)
+    _labels: tuple[str, ...] = eqx.field(static=True)
+    __slots__ = ("_store",)  # of its compiled code; no field, or JAX's caches would keep it alive
 
     def __init__(
         self,
@@ -96,8 +101,8 @@ class Model:
             raise InputError("memory must be a dict of starting values, such as {'rain': 0.0}.")
         for key, first in (memory or {}).items():
             if not callable(first):
-                _numeric(f"The memory {key}", first)
-        values = {k: _numeric(f"The parameter {k}", v) for k, v in (params or {}).items()}
+                numeric(f"The memory {key}", first)
+        values = {k: checked_parameter(k, v) for k, v in (params or {}).items()}
         definition = Definition(
             name=name,
             description=description,
@@ -119,7 +124,8 @@ class Model:
         )
         check_definition(definition)
         check_ranges(definition, values)
-        vars(self).update(vars(_assembled((definition, ()), (values, {}, {}, np.asarray(0)))))
+        vars(self).update(params=values, _definition=definition, _labels=(), **_unreplaced())
+        _holding_store(self)
 
     def replace(
         self,
@@ -133,88 +139,129 @@ class Model:
         """A copy with other values. Nothing is compiled again unless a shape changes.
 
         Args:
-            params: New values of parameters.
+            params: New values of parameters, by name or by a path such as `"site.warmth"`.
             start: Starting densities by `"species"` and traits by `"species.trait"`; a result's
                 `traits` will do too. One more axis than the trait has gives several morphs.
             variance: Variances by `"species.trait"`. Zero holds a trait fixed.
-            seed: Of the noise, and of every random choice in an analysis.
+            seed: A whole number or a PRNG key, for the noise and every other random choice.
             labels: Names for the entries of vectors of that length, such as patches.
         """
-        definition = up_to_date(self._definition)
-        new_params = _known("parameter", params, list(definition.defaults))
-        check_ranges(definition, new_params)
-        if seed is not None and not is_traced(seed):
-            seed = np.asarray(whole_number("seed", np.asarray(seed).item(), 0, 2**62))
-        values = (
-            self.params | new_params,
-            self._start | _known("species or trait", start, definition.state_names),
-            self._variance | _known("trait", variance, definition.trait_names),
-            self._seed if seed is None else seed,
+        definition = up_to_date(_holding_store(self)._definition)
+        new = with_parameters(self.params, _mapping(params))
+        check_ranges(definition, {k: v for k, v in new.items() if v is not self.params[k]})
+        changed = _changed(
+            self,
+            type(self),
+            params=new,
+            _start=self._start | _known("species or trait", start, definition.state_names),
+            _variance=self._variance | _known("trait", variance, definition.trait_names),
+            _seed=self._seed if seed is None else _checked_seed(seed),
+            _definition=definition,
+            _labels=self._labels if labels is None else tuple(map(str, labels)),
         )
-        labels = self._labels if labels is None else tuple(map(str, labels))
-        return _assembled((definition, labels), values, type(self))
+        return _holding_store(changed)
 
     @property
     def species(self) -> Mapping[str, Species]:
         """The species by name, as they were stated."""
         return types.MappingProxyType(self._definition.species)
 
-    def __init_subclass__(cls) -> None:
-        _register(cls)
+    @property
+    def _family(self) -> str:
+        return self._definition.family
+
+    def __hash__(self) -> int:
+        return hash(self._definition)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # A subclass may keep attributes of its own without declaring them.
+        own = type(self) is not Model and name not in self.__dataclass_fields__
+        (object if own else eqx.Module).__setattr__(self, name, value)
 
     def __repr__(self) -> str:
         d = self._definition
         species = {name: list(species.traits) for name, species in d.species.items()}
-        params = {k: v if is_traced(v) else np.asarray(v).tolist() for k, v in self.params.items()}
+        arrays = split_parameters(self.params)[0]
+        params = {k: v if is_traced(v) else np.asarray(v).tolist() for k, v in arrays.items()}
         return f"Model({d.name!r}, species={species}, params={params})"
 
 
-_VALUES, _FIXED = ("params", "_start", "_variance", "_seed"), ("_definition", "_labels")
+def _unreplaced() -> dict[str, Any]:
+    return {"_start": {}, "_variance": {}, "_seed": np.asarray(0)}
 
 
-def _assembled(fixed: Any, values: Any, kind: type[Model] = Model) -> Model:
-    model = object.__new__(kind)
-    vars(model).update(zip(_FIXED + _VALUES, (*fixed, *values), strict=True))
+def _changed(model: Model, kind: type[Model] = Model, **fields: Any) -> Model:
+    """Copy a model with other fields. As a plain `Model`, it loses what a subclass had added."""
+    kept = kind.__dataclass_fields__ if kind is Model else vars(model)
+    vars(new := object.__new__(kind)).update({k: vars(model)[k] for k in kept}, **fields)
+    return new
+
+
+def _holding_store(model: Model) -> Model:
+    object.__setattr__(model, "_store", store_of(model._family))
     return model
 
 
-def _register(kind: type[Model]) -> None:
-    def parts(model: Model) -> tuple[Any, Any]:
-        values = [(jax.tree_util.GetAttrKey(name), getattr(model, name)) for name in _VALUES]
-        return values, (model._definition, model._labels)
+def _checked_seed(seed: Any) -> Any:
+    if is_key(seed) or (np.shape(seed) == (2,) and getattr(seed, "dtype", None) == np.uint32):
+        if is_key(seed) and seed.ndim:
+            raise InputError("seed takes one key. For several, use jax.vmap.")
+        words = (jnp if is_traced(seed) else np).asarray(without_keys(seed)).astype(int)
+        seed = (words[-2] % 2**30 << 32) + words[-1]  # so key(7) is the seed 7
+    if is_traced(seed):
+        return seed
+    return np.asarray(whole_number("seed", np.asarray(seed).tolist(), 0, 2**62))
 
-    jax.tree_util.register_pytree_with_keys(
-        kind, parts, lambda fixed, values: _assembled(fixed, values, kind)
-    )
 
+def resolved(model: Any, params: Params | None = None, start: Params | None = None) -> Model:
+    """Give the model as analyses want it: with these values, and all parameters as flat arrays."""
+    if not isinstance(model, Model):
+        raise InputError(f"The first argument must be an ed.Model, not {model!r}.")
+    model = model.replace(params=params, start=start)
+    d, (arrays, templates) = model._definition, split_parameters(model.params)
+    tracers = tracers_in(d.functions) if under_trace() and not d.captured else []
+    if not (templates or tracers):
+        return _changed(model)
+    captured = {f"closure[{k}]": tracer for k, tracer in enumerate(tracers, 1)}
+    arrays |= {name: without_keys(tracer).astype(float) for name, tracer in captured.items()}
+    stated = split_parameters(d.defaults)[0]
+    defaults = {path: stated.get(path, value) for path, value in arrays.items()}
 
-_register(Model)
+    def flat() -> Definition:
+        new = {"defaults": defaults, "templates": d.templates | templates, "captured": captured}
+        return dataclasses.replace(d, learnt={}, memo={}, token=new_token(), **new)  # type: ignore[arg-type]
+
+    leaves, structure = jax.tree.flatten(templates)
+    d = flat() if is_traced(defaults) else up_to_date(d.once((structure, *leaves), flat))
+    return _changed(model, params=arrays, _definition=d)
 
 
 def unchecked(model: Model, params: Params, start: Params) -> Model:
-    """`replace`, for values that have been checked already or that an algorithm is only trying."""
-    values = (model.params | dict(params), model._start | dict(start), model._variance, model._seed)
-    return _assembled((model._definition, model._labels), values)
+    """Replace values that have been checked already, or that an algorithm is only trying."""
+    return _changed(model, params=model.params | dict(params), _start=model._start | dict(start))
 
 
-def as_stated(model: Model) -> Model:
-    """The model before any `replace`."""
-    defaults = model._definition.defaults
-    return _assembled((model._definition, model._labels), (defaults, {}, {}, np.asarray(0)))
+def as_stated(model: Model, params: Params) -> Model:
+    """Undo every `replace`, and use these parameters."""
+    return _changed(model, params=params, **_unreplaced())
 
 
 def check_ranges(definition: Definition, params: Params) -> None:
-    for name, value in params.items():
+    for name, value in split_parameters(params)[0].items():
         if name in definition.ranges and not is_traced(value):
             definition.ranges[name].check(name, np.asarray(value))
 
 
-def dotted(values: Params | None) -> dict[str, Any]:
-    """Turn {"fish": {"size": 1}} into {"fish.size": 1}."""
+def _mapping(values: Any) -> Params:
     if not isinstance(values, Mapping | None):
         raise InputError(f"Expected a dict of names and values, not {values!r}.")
+    return values or {}
+
+
+def dotted(values: Params | None) -> dict[str, Any]:
+    """Turn {"fish": {"size": 1}} into {"fish.size": 1}."""
     flat: dict[str, Any] = {}
-    for name, value in (values or {}).items():
+    for name, value in _mapping(values).items():
         inner = value if isinstance(value, Mapping) else {"": value}
         flat |= {f"{name}.{k}" if k else name: v for k, v in inner.items()}
     return flat
@@ -225,23 +272,4 @@ def _known(what: str, values: Params | None, names: list[str]) -> dict[str, Any]
     for name in flat:
         if name not in names:
             raise unknown(what, name, names)
-    return {name: _numeric(f"The {what} {name}", value) for name, value in flat.items()}
-
-
-def _numeric(what: str, value: Any) -> Any:
-    # NumPy, so that stating a model starts no JAX backend and pickling cannot round a value.
-    if is_traced(value):
-        return jnp.asarray(value, dtype=float)
-    try:
-        array = np.asarray(value)
-    except ValueError:
-        array = np.asarray(None)
-    if array.dtype.kind not in "biuf" or array.size == 0 or np.isnan(array).any():
-        raise InputError(f"{what} must be a number or an array of numbers, not {value!r}.")
-    return array.astype(float)
-
-
-def checked_model(model: Any) -> Model:
-    if not isinstance(model, Model):
-        raise InputError(f"The first argument must be an ed.Model, not {model!r}.")
-    return model
+    return {name: numeric(f"The {what} {name}", value) for name, value in flat.items()}

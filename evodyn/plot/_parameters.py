@@ -16,7 +16,7 @@ from .._errors import InputError, one_of, whole_number
 from .._types import Params
 from ..ecology._simulate import simulate
 from ..evolution._lande import lande
-from ..model._model import Model
+from ..model._model import Model, resolved
 from ..model._varied_names import check_varied, with_values
 from . import _curves
 from ._style import COLOURS, GREY, as_data, axes, hatching, legend, line_style, series, word_colours
@@ -144,7 +144,7 @@ def orbit_diagram(
 
     The runs are those of `simulate`, or with `evolve` those of `lande`.
     """
-    model, values, ax = model.replace(params=params), np.asarray(values, dtype=float), axes(ax)
+    model, values, ax = resolved(model, params), np.asarray(values, dtype=float), axes(ax)
     check_varied(model, parameter, values, starts_too=False)
     whole_number("steps times values", steps * len(values), 1, 10**7)
     run = lande if evolve else simulate

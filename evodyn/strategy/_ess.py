@@ -10,7 +10,7 @@ from .._errors import positive, whole_number
 from .._result import deliver, verb
 from .._types import On, Params
 from ..ecology._attractor import MAX_STARTS
-from ..model._model import Model
+from ..model._model import Model, resolved
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
 from ..model.traits._constraints import project
@@ -97,7 +97,7 @@ def find_ess(
     if starts is None:
         return deliver(only_lane(singular_strategy(regime, c, options)), throw)
     if isinstance(starts, Sequence):
-        base = model.replace(params=params, start=start)
+        base = resolved(model, params, start)
         communities = [prepare(base, start=one) for one in starts] or [c]
     else:
         communities = _scattered(c, whole_number("starts", starts, 1, MAX_STARTS))

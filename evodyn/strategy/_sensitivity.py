@@ -12,7 +12,7 @@ from .._numerics.linear_algebra import solve
 from .._result import Result, deliver, verb
 from .._status import Status
 from .._types import Array, BySpecies, ByTrait, On, Params
-from ..model._model import Model, unchecked
+from ..model._model import Model, resolved, unchecked
 from ..model.checks._prepare import prepare
 from ..model.community._build import evaluate
 from ..model.community._community import Community
@@ -113,7 +113,7 @@ def sensitivity(
     found = singular_strategy(regime := regime_for(c, on), c)
     blurred = c.with_blur(found._kink.blur)
     z = balanced(blurred, found._kink.n, found._kink.x)
-    slopes = _slopes(model.replace(params=params, start=start), blurred, z)
+    slopes = _slopes(resolved(model, params, start), blurred, z)
     at_rest = regime.of(found._long_run).differentiable
     code = xp.where(found._judged.isolated, Status.CONVERGED, Status.STALLED)
     code = xp.where(found.converged, xp.where(at_rest, code, Status.UNSTABLE), found._code)

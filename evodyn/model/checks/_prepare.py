@@ -1,5 +1,6 @@
 """The checks that every analysis runs first, so that a faulty model gives no silent answer."""
 
+import contextlib
 import functools
 import math
 from collections.abc import Iterator
@@ -7,15 +8,16 @@ from collections.abc import Iterator
 import jax
 import numpy as np
 
+from ..._engine.caches import cached_in
 from ..._engine.lanes import is_traced, only_lane, xp
 from ..._errors import InputError
-from ..._jaxpr.internals import outside_trace
+from ..._jaxpr.internals import concrete_value, outside_trace
 from ..._numerics.linear_algebra import symmetric_eigenpairs, transpose
 from ..._progress import doing
 from ..._types import Array, Params
-from .._model import Model, as_stated, checked_model
+from .._model import Model, as_stated, resolved
 from ..community._build import build
-from ..community._community import Community
+from ..community._community import Community, Laws
 from ..community._conserved_totals import with_totals
 from ..community._layout import Block
 from ..community._readings import observed_shapes
@@ -27,6 +29,8 @@ from ._mutant_rules import Finding, event_findings, finite_findings, structure_f
 # Analyses other than plain runs hold dense matrices over all densities, and over all traits.
 MAX_DENSITIES = 2000
 MAX_TRAITS = 500
+_VALUES_REMEMBERED = 32  # sets of them, for one model, that need not be checked again
+_GUESS = 0.618  # for a parameter without a value: a valid rate or share, and no special one
 _ROUNDING = 1e-12  # of the largest entry of a covariance matrix
 
 
@@ -40,26 +44,38 @@ def prepare(
     """
     if jax.dtypes.canonicalize_dtype(float) != np.float64:
         raise InputError("evodyn's tolerances need float64, which is off. Unset JAX_ENABLE_X64.")
-    model = checked_model(model).replace(params=params, start=start)
+    model = resolved(model, params, start)
     if not is_traced(model):
         try:
-            return _checked_once(_ByValue(model), dense)
+            return cached_in(model._family, _checked, _VALUES_REMEMBERED)(_ByValue(model), dense)
         except InputError as error:
             if reshaped := _reshaped(model):
                 raise InputError(f"{error}\nNote that {reshaped}.") from error
             raise
-    # Under the user's jit only the default parameters have values to check.
-    defaults, laws = model._definition.defaults, None
-    if not is_traced(defaults):
-        known = {k: v for k, v in model.params.items() if not is_traced(v)}
-        same_shapes = all(np.shape(v) == np.shape(defaults[k]) for k, v in model.params.items())
-        with outside_trace():
-            c = build(as_stated(model).replace(params=known if same_shapes else None))
-            _check_size(c, dense)
-            _raise_first(c, structure_findings(c))
-            laws = find_laws(_settling(c)) if dense else None
+    laws = _checked_by_defaults(model, dense)
     c = build(model)
     return with_totals(with_environment(_refuse_drift(c)), laws) if dense else c
+
+
+def _checked_by_defaults(model: Model, dense: bool) -> Laws | None:
+    """Check a traced model at the values that can be seen, and find its conservation laws there."""
+    defaults = model._definition.defaults
+    known = {k: v for k, v in model.params.items() if not is_traced(v)}
+    if any(np.shape(v) != np.shape(defaults[k]) for k, v in model.params.items()):
+        known = {}
+    # A guess shows which totals are conserved, but a fault there need not be one of the model's.
+    excused = [InputError] if is_traced(defaults) else []
+    with outside_trace(), contextlib.suppress(*excused):
+        c = build(as_stated(model, {k: _seen_or_guessed(v) for k, v in (defaults | known).items()}))
+        _check_size(c, dense)
+        _raise_first(c, structure_findings(c))
+        return find_laws(_settling(c)) if dense else None
+    return None
+
+
+def _seen_or_guessed(value: Array) -> Array:
+    seen = concrete_value(value) if is_traced(value) else value
+    return np.full(value.shape, _GUESS) if seen is None else np.asarray(seen)
 
 
 def _refuse_drift(c: Community) -> Community:
@@ -89,8 +105,7 @@ class _ByValue:
         return isinstance(other, _ByValue) and self.key == other.key
 
 
-@functools.lru_cache(maxsize=32)
-def _checked_once(known: _ByValue, dense: bool) -> Community:
+def _checked(known: _ByValue, dense: bool) -> Community:
     with outside_trace(), np.errstate(all="ignore"), doing("checking the model"):
         c = build(known.model)
         _check_size(c, dense)

@@ -26,6 +26,10 @@ class _Points(Record):
     values: Values
     in_batch: bool = static(default=True)
 
+    @property
+    def _family(self) -> str:
+        return self.model._family
+
 
 @kernel
 def _evaluated(points: _Points) -> Community:

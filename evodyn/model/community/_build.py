@@ -1,17 +1,18 @@
 """From a model to a community: evaluate its starts, bounds and variances."""
 
 import dataclasses
-import functools
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
+from ..._engine.caches import cached_in
 from ..._engine.kernels import kernel
 from ..._engine.lanes import TINY, one_lane, xp
 from ..._errors import InputError
-from ..._types import Array, Setting
+from ..._types import Array, Params, Setting
 from .._event import Event
 from .._model import Model
 from ..environment._inference import learn_whether_timed, with_fitting_memory
@@ -19,7 +20,6 @@ from ..environment._noise import at_time, draws
 from ..traits._community_space import TraitSpace
 from ..traits._species_space import Space
 from ..user_code._edits import tracing
-from ..user_code._tracebacks import Names, call_user
 from ._community import Community
 from ._equations import Equations
 from ._layout import Block, Layout, Slot
@@ -34,19 +34,23 @@ def build(model: Model) -> Community:
 
 def evaluate(model: Model) -> Community:
     """The community at one point, without lanes and before it has an environment."""
-    return _traced_once(model) if model._definition.settings else _community(model)
+    return (cached_in(model._family, _jitted)() if model._definition.settings else _community)(
+        model
+    )
 
 
-@functools.partial(jax.jit, inline=True)
-def _traced_once(model: Model) -> Community:
-    with tracing(model._definition):
-        return _community(model)
+def _jitted() -> Callable[[Model], Community]:
+    def watched(model: Model) -> Community:
+        with tracing(model._definition):
+            return _community(model)
+
+    return jax.jit(watched, inline=True)
 
 
 def _community(model: Model) -> Community:
     definition = model._definition
     params = {name: xp.asarray(value, dtype=float) for name, value in model.params.items()}
-    built = [_species(model, name, params) for name in definition.species]
+    built = [_species(model, name) for name in definition.species]
     blocks, densities, phenotypes, spaces = zip(*built, strict=True)
     layout, period = Layout.of(blocks), 1.0 if definition.period is None else definition.period
     by_name = {b.name: space for b, space in zip(blocks, spaces, strict=True) if b.slots}
@@ -54,11 +58,11 @@ def _community(model: Model) -> Community:
         equations=Equations(params, {}, definition, layout),
         space=TraitSpace.of(by_name, layout, _join(phenotypes)),
         n0=_join(densities),
-        period=_fit("The period", _evaluate("The period", period, params), ()),
-        event_times=tuple(_times(k, event, params) for k, event in enumerate(definition.events)),
+        period=_fit("The period", _evaluate("The period", period, model), ()),
+        event_times=tuple(_times(k, event, model) for k, event in enumerate(definition.events)),
         seed=xp.asarray(model._seed),
         memory={
-            name: _evaluate(f"The memory {name}", first, params, None)
+            name: _evaluate(f"The memory {name}", first, model, None)
             for name, first in definition.memory.items()
         },
         blur=xp.zeros(()),
@@ -68,8 +72,8 @@ def _community(model: Model) -> Community:
     return with_fitting_memory(c)
 
 
-def _times(number: int, event: Event, params: dict[str, Array]) -> Array:
-    times = _evaluate(what := f"The time of event {number + 1}", event.at, params)
+def _times(number: int, event: Event, model: Model) -> Array:
+    times = _evaluate(what := f"The time of event {number + 1}", event.at, model)
     if times.ndim > 1 or not times.size:
         raise InputError(
             f"{what} must be a number or a list of numbers, not of shape {times.shape}."
@@ -90,12 +94,11 @@ def _join(parts: Any) -> Array:
     return xp.concatenate([part.ravel() for part in parts])
 
 
-def _evaluate(what: str, setting: Setting, params: dict[str, Array], dtype: Any = float) -> Array:
-    def value() -> Array:
-        stated = setting(Names("parameter", params)) if callable(setting) else setting
-        return xp.asarray(stated, dtype=dtype)
+def _evaluate(what: str, setting: Setting, model: Model, dtype: Any = float) -> Array:
+    def value(p: Params) -> Array:
+        return xp.asarray(setting(p) if callable(setting) else setting, dtype=dtype)
 
-    return call_user(what, value)
+    return model._definition.call(what, value, p=model.params)
 
 
 def _fit(what: str, value: Array, shape: tuple[int, ...]) -> Array:
@@ -123,14 +126,14 @@ def _morph_rows(model: Model, name: str, stated: Array) -> Array:
     return _fit(f"The start of {name}", start, stated.shape)[None]
 
 
-def _species(model: Model, name: str, p: dict[str, Array]) -> tuple[Block, Array, Array, Space]:
+def _species(model: Model, name: str) -> tuple[Block, Array, Array, Space]:
     species = model._definition.species[name]
-    density = _morph_rows(model, name, _evaluate(f"The density of {name}", species.density, p))
+    density = _morph_rows(model, name, _evaluate(f"The density of {name}", species.density, model))
     slots: list[Slot] = []
     starts, fields = [], {field: [xp.zeros(0)] for field in ("low", "high", "variance")}
     for trait_name, trait in species.traits.items():
         full = f"{name}.{trait_name}"
-        start = _morph_rows(model, full, _evaluate(f"The start of {full}", trait.start, p))
+        start = _morph_rows(model, full, _evaluate(f"The start of {full}", trait.start, model))
         kind, start = type(trait), trait._pack(full, start)
         shape = start.shape[1:]
         entries = _names(f"entries of {full}", trait.entries, shape)
@@ -140,7 +143,7 @@ def _species(model: Model, name: str, p: dict[str, Array]) -> tuple[Block, Array
             what, setting = f"The {field} of {full}", getattr(trait, field)
             if field == "variance":
                 setting = model._variance.get(full, setting)
-            value = _evaluate(what, setting, p)
+            value = _evaluate(what, setting, model)
             values.append(_fit(what, _fit(what, value, () if kind._sums_to_one else shape), shape))
     counts = {len(rows) for rows in [density, *starts]} - {1}
     if len(counts) > 1:
@@ -160,7 +163,7 @@ def _species(model: Model, name: str, p: dict[str, Array]) -> tuple[Block, Array
     low, high, variance = (_join(values) for values in fields.values())
     covariance = None
     if species.covariance is not None:
-        covariance = _covariance(model, block, p, variance)
+        covariance = _covariance(model, block, variance)
         variance = xp.diag(covariance)
         covariance = covariance[:, :, None]
     space = Space(
@@ -169,9 +172,9 @@ def _species(model: Model, name: str, p: dict[str, Array]) -> tuple[Block, Array
     return block, density, xp.concatenate(starts, axis=1), space
 
 
-def _covariance(model: Model, block: Block, p: dict[str, Array], variance: Array) -> Array:
+def _covariance(model: Model, block: Block, variance: Array) -> Array:
     what = f"The covariance of {block.name}"
-    matrix = _evaluate(what, model._definition.species[block.name].covariance, p)
+    matrix = _evaluate(what, model._definition.species[block.name].covariance, model)
     if matrix.shape != (block.width,) * 2:
         raise InputError(f"{what} must be {block.width} x {block.width}, not {matrix.shape}.")
     # A replaced variance keeps the trait's correlations, and a variance of zero still fixes it.

@@ -68,6 +68,10 @@ class Community(Record):
         return self.equations.definition
 
     @property
+    def _family(self) -> str:
+        return self.definition.family
+
+    @property
     def layout(self) -> Layout:
         return self.space.layout
 

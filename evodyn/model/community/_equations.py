@@ -40,6 +40,10 @@ class Equations(Record):
     in_batch: bool = static(default=False)  # whether kernels take many lanes in one call
 
     @property
+    def _family(self) -> str:
+        return self.definition.family
+
+    @property
     def size(self) -> int:
         """A guess at the largest array that the model makes."""
         return sum(b.morphs * (math.prod(b.stages) ** 2 + b.width) for b in self.layout)
@@ -146,7 +150,9 @@ class Equations(Record):
     @property
     def events(self) -> list["Equations"]:
         """Each as a generation of a model in discrete time."""
-        return [dataclasses.replace(self, definition=d) for d in _events(self.definition)]
+        d = self.definition
+        jumps = d.once("events", lambda: [d.of_event(k) for k in range(len(d.events))])
+        return [dataclasses.replace(self, definition=jump) for jump in jumps]
 
     def everything(self, n: Densities, x: Traits) -> list[Any]:
         """What each of the user's functions gives, for a look at their programs."""
@@ -215,8 +221,3 @@ def _occupied(block: Block, y: Array) -> Array:
         added = jnp.maximum(EMPTY_SHARE * shares - held, 0.0)
         y += added - held * jnp.sum(added, axis=-1, keepdims=True)
     return y
-
-
-@functools.lru_cache(maxsize=256)
-def _events(definition: Definition) -> list[Definition]:
-    return [definition.of_event(k) for k in range(len(definition.events))]

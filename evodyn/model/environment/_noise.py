@@ -1,7 +1,6 @@
 """Time and noise: the environment that the equations meet at each moment."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -15,8 +14,7 @@ from ..._types import Array, Scalar
 from .._definition import Definition
 from ..community._community import Community
 from ..community._equations import Equations
-from ..user_code._edits import tracing
-from ..user_code._tracebacks import Names, call_user
+from ..user_code._edits import traced_once
 
 NOISE, MUTATION = 0, 2  # the streams of one seed
 
@@ -57,11 +55,10 @@ def equations_at(c: Community, t: Scalar, memory: Noise) -> Equations:
     return at_time(c.equations, t, draw(c.equations, c.seed, t, memory))
 
 
-@functools.partial(jax.jit, static_argnums=0, inline=True)
+@traced_once()
 def _noise(definition: Definition, key: Array, p: dict[str, Any]) -> Noise:
     assert definition.noise is not None
-    with tracing(definition):
-        drawn = call_user("noise", definition.noise, key, Names("parameter", p))
+    drawn = definition.call("noise", definition.noise, key, p=p)
     if not isinstance(drawn, Mapping):
         raise InputError("noise(key, p) must return a dict, such as {'rain': ...}.")
     for name in definition.memory:

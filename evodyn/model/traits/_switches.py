@@ -6,7 +6,6 @@ are taken just beside the resident, on both sides.
 """
 
 import dataclasses
-import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -15,7 +14,6 @@ import numpy as np
 from ..._engine.lanes import column, constant, xp
 from ..._jaxpr.switches import reaching_switches
 from ..._types import Array, Phenotypes, Traits
-from .._definition import Definition
 from ..community._community import Community
 from ..community._layout import Block
 
@@ -31,14 +29,12 @@ class Switches(NamedTuple):
     against_residents: frozenset[str]  # which may lie at mutant = resident, whatever the resident
 
 
-_known: weakref.WeakKeyDictionary[Definition, Switches] = weakref.WeakKeyDictionary()
-
-
 def switches(c: Community) -> Switches:
-    if c.definition not in _known:
+    def in_all_parts() -> Switches:
         found = [_find(part) for part in (c, *c.events)]
-        _known[c.definition] = Switches(*[frozenset().union(*v) for v in zip(*found, strict=True)])
-    return _known[c.definition]
+        return Switches(*[frozenset().union(*v) for v in zip(*found, strict=True)])
+
+    return c.definition.once("switches", in_all_parts)
 
 
 def _find(c: Community) -> Switches:

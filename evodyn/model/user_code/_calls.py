@@ -3,31 +3,17 @@
 Under jit, each is traced once for each number of morphs.
 """
 
-import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 
 from ..._errors import InputError, unknown
 from ..._types import Array
 from .._definition import Definition
 from ..community._layout import Block
-from ._edits import tracing
+from ._edits import traced_once
 from ._tracebacks import Names, call_user
-
-
-def _traced_once(*static: int) -> Callable[..., Any]:
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.wraps(function)
-        def watched(definition: Definition, *args: Any) -> Any:
-            with tracing(definition):
-                return function(definition, *args)
-
-        return jax.jit(watched, static_argnums=(0, 1, *static), inline=True)
-
-    return decorate
 
 
 def _named(blocks: tuple[Block, ...], phenotypes: list[Array]) -> Names:
@@ -39,17 +25,17 @@ def _named(blocks: tuple[Block, ...], phenotypes: list[Array]) -> Names:
     return named
 
 
-def _arguments(blocks: tuple[Block, ...], n: list[Array], x: list[Array], p: Any) -> list[Names]:
+def _arguments(blocks: tuple[Block, ...], n: list[Array], x: list[Array]) -> list[Names]:
     densities = {block.name: values for block, values in zip(blocks, n, strict=True)}
-    return [Names("species", densities), _named(blocks, x), Names("parameter", p)]
+    return [Names("species", densities), _named(blocks, x)]
 
 
-@_traced_once()
+@traced_once(0)
 def call_dynamics(
     d: Definition, blocks: Any, n: list[Array], x: list[Array], p: Any
 ) -> list[Array]:
     assert d.dynamics is not None
-    out, checked = call_user(d.source, d.dynamics, *_arguments(blocks, n, x, p)), []
+    out, checked = d.call(d.source, d.dynamics, *_arguments(blocks, n, x), p=p), []
     for block, given in zip(blocks, n, strict=True):
         value, wanted = _entry(d, d.source, out, block), given.shape
         if value.shape != wanted and (wanted[0] != 1 or value.shape != wanted[1:]):
@@ -63,12 +49,12 @@ def call_dynamics(
     return checked
 
 
-@_traced_once()
+@traced_once(0)
 def call_fitness(
     d: Definition, blocks: Any, focal: Any, n: Any, x: Any, p: Any
 ) -> list[Array | None]:
     assert d.fitness is not None
-    out = call_user(d.role, d.fitness, _named(blocks, focal), *_arguments(blocks, n, x, p))
+    out = d.call(d.role, d.fitness, _named(blocks, focal), *_arguments(blocks, n, x), p=p)
     # Beside dynamics, a species without traits is asked for only if the two are compared.
     wanted = [bool(block.slots) or d.dynamics is None for block in blocks]
     return [
@@ -76,13 +62,13 @@ def call_fitness(
     ]
 
 
-@_traced_once()
+@traced_once(0)
 def call_births(
     d: Definition, blocks: Any, focal: Any, n: Any, x: Any, p: Any
 ) -> list[Array | None]:
     """None for a species without traits and, in discrete time, for one that is left out."""
     assert d.births is not None
-    out = call_user("births", d.births, _named(blocks, focal), *_arguments(blocks, n, x, p))
+    out = d.call("births", d.births, _named(blocks, focal), *_arguments(blocks, n, x), p=p)
     _check_names(d, "births", out)
     wanted = [b.slots and (d.continuous or b.name in out) for b in blocks]
     return [
@@ -103,21 +89,23 @@ def _growth_entry(d: Definition, role: str, out: Any, block: Block) -> Array:
     )
 
 
-@_traced_once()
+@traced_once(0)
 def call_observables(
     d: Definition, blocks: Any, n: list[Array], x: list[Array], p: Any
 ) -> list[Array]:
-    arguments = _arguments(blocks, n, x, p)
+    arguments = _arguments(blocks, n, x)
     return [
-        jnp.squeeze(jnp.asarray(call_user(f"The observable {name!r}", f, *arguments), dtype=float))
+        jnp.squeeze(
+            jnp.asarray(d.call(f"The observable {name!r}", f, *arguments, p=p), dtype=float)
+        )
         for name, f in d.observables.items()
     ]
 
 
-@_traced_once(2)
+@traced_once(0, 1)
 def call_constraint(d: Definition, blocks: Any, species: str, focal: Any, x: Any, p: Any) -> Array:
-    arguments = _named(blocks, focal), _named(blocks, x), Names("parameter", p)
-    slack = call_user(f"The constraint on {species!r}", d.constraints[species], *arguments)
+    arguments = _named(blocks, focal), _named(blocks, x)
+    slack = d.call(f"The constraint on {species!r}", d.constraints[species], *arguments, p=p)
     return jnp.ravel(jnp.asarray(slack, dtype=float))
 
 

@@ -5,12 +5,16 @@ The model then gets a new identity, so that every verb compiles it afresh.
 
 import contextlib
 import dataclasses
+import functools
 import threading
-import uuid
 import weakref
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
+
+from ..._engine.caches import store_of
+from .._definition import Definition, new_token
 from ._references import references
 
 
@@ -37,7 +41,8 @@ def up_to_date(definition: Any) -> Any:
         if watch.successor is not None:
             watch.successor = up_to_date(watch.successor)
         elif watch.sees_an_edit(references(definition.functions)):
-            watch.successor = dataclasses.replace(definition, learnt={}, token=uuid.uuid4().hex)
+            watch.successor = dataclasses.replace(definition, learnt={}, memo={}, token=new_token())
+            store_of(definition.family).clear()
         return watch.successor or definition
 
 
@@ -53,3 +58,24 @@ def tracing(definition: Any) -> Iterator[None]:
             after = references(definition.functions)
             watch.own_doing.update(path for path in before if before[path] != after.get(path))
             watch.seen.update((path, after[path]) for path in after.keys() - before.keys())
+
+
+def traced_once(*static: int) -> Callable[..., Any]:
+    """Keep the traces of a function whose first argument is a definition, with that definition.
+
+    `static` counts from the second. JAX's own caches must not hold the first, or it would never go.
+    """
+
+    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+        @functools.wraps(function)
+        def call(definition: Definition, *args: Any) -> Any:
+            def watched(*args: Any) -> Any:
+                with tracing(definition):
+                    return function(definition, *args)
+
+            jit = functools.partial(jax.jit, watched, static_argnums=static, inline=True)
+            return definition.once(function, jit)(*args)
+
+        return call
+
+    return decorate

@@ -11,6 +11,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 
@@ -20,25 +21,23 @@ from ..._jaxpr.internals import Tracer, outside_trace
 _DEEPEST = 12  # references from the function
 _MOST_ITEMS = 10_000  # of one container; a longer one is known by its length alone
 _LIBRARIES = [Path(sysconfig.get_path(k)) for k in ("stdlib", "purelib", "platlib")]
-_WRAPPED = (
-    "__wrapped__",
-    "__func__",
-    "__self__",
-    "func",
-    "args",
-    "keywords",
-    "fun",
-    "jvp",
-    "fwd",
-    "bwd",
-    "callback_func",
-)
+_WRAPPED = "__wrapped__ __func__ __self__ func args keywords fun jvp fwd bwd callback_func".split()  # noqa: SIM905
 
 
 def references(functions: Mapping[str, Any]) -> dict[str, str]:
-    """A digest of each value that they reach, by the way to it. Any process gives the same."""
+    """Digest each value that the functions reach, by the way to it. Any process gives the same."""
+    return {path: v if isinstance(v, str) else "traced" for path, v in _reached(functions)}
+
+
+def tracers_in(functions: Mapping[str, Any]) -> list[Any]:
+    """Find the traced values that the functions reach."""
+    return list({id(v): v for _, v in _reached(functions) if isinstance(v, Tracer)}.values())
+
+
+def _reached(functions: Mapping[str, Any]) -> Iterator[tuple[str, Any]]:
     walk = _Walk({_package(getattr(f, "__module__", "")) for f in functions.values()})
-    return dict(pair for name, f in functions.items() for pair in walk.values(name, f, set(), 0))
+    for name, function in functions.items():
+        yield from walk.values(name, function, set(), 0)
 
 
 def _package(module: str | None) -> str:
@@ -52,7 +51,7 @@ def _is_library(package: str) -> bool:
     return installed or package in sys.stdlib_module_names
 
 
-@functools.cache
+@functools.lru_cache(4096)
 def _read(code: types.CodeType) -> tuple[frozenset[str], frozenset[str], str]:
     """The names that it uses, the modules that it imports, and a digest of what it does."""
     inner = [_read(c) for c in code.co_consts if isinstance(c, types.CodeType)]
@@ -73,19 +72,21 @@ def _digest(data: bytes) -> str:
 
 class _Walk:
     def __init__(self, homes: set[str]) -> None:
-        self.homes = homes - {"jax", "functools"}  # a model may itself be an installed package
+        self.homes = homes - {"jax", "equinox", "functools"}  # a model may be an installed package
         self.seen: dict[tuple[int, frozenset[str]], Any] = {}
 
     def _is_own(self, module: str | None) -> bool:
         package = _package(module)
         return package != "evodyn" and (package in self.homes or not _is_library(package))
 
-    def values(self, path: str, value: Any, names: Any, depth: int) -> Iterator[tuple[str, str]]:
+    def values(self, path: str, value: Any, names: Any, depth: int) -> Iterator[tuple[str, Any]]:
         """`names` are the attributes that the code which holds the value might read."""
         if isinstance(value, numbers.Number | str | bytes | np.generic | None):
             yield path, repr(value)
         elif isinstance(value, jax.Array):
-            yield path, _of_jax_array(value)
+            with outside_trace():
+                digest = value if isinstance(value, Tracer) else _of_table(without_keys(value))
+            yield path, digest
         elif isinstance(value, np.ndarray) or _package(type(value).__module__) in (
             "pandas",
             "xarray",
@@ -123,7 +124,10 @@ class _Walk:
             yield from ((name, getattr(value, name, None)) for name in slots)
             yield from list(getattr(value, "__dict__", {}).items())
             yield from ((kind.__name__, kind) for kind in type(value).__mro__)
-        elif isinstance(value, types.SimpleNamespace) or type(value).__name__ == "Namespace":
+        elif (
+            isinstance(value, types.SimpleNamespace | eqx.Module)
+            or type(value).__name__ == "Namespace"
+        ):
             yield from list(vars(value).items())
         elif callable(value):
             yield from ((name, getattr(value, name, None)) for name in _WRAPPED)
@@ -131,13 +135,6 @@ class _Walk:
 
 def _named(namespace: Mapping[str, Any], names: Any) -> list[tuple[str, Any]]:
     return [(name, namespace[name]) for name in sorted(names) if name in namespace]
-
-
-def _of_jax_array(value: jax.Array) -> str:
-    if isinstance(value, Tracer):
-        return "traced"
-    with outside_trace():
-        return _of_table(without_keys(value))
 
 
 def _of_table(value: Any) -> str:
