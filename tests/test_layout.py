@@ -5,6 +5,7 @@ import graphlib
 from pathlib import Path
 
 import evodyn as ed
+from evodyn._verbs import VERBS
 
 ROOT = Path(ed.__file__).parent
 LAYERS = [
@@ -55,3 +56,8 @@ def test_catalogue_models_use_the_public_interface_alone():
             if isinstance(node, ast.Attribute):
                 assert not node.attr.startswith("_"), module
                 assert getattr(node.value, "id", "") != "ed" or node.attr in ed.__all__, module
+
+
+def test_every_part_of_every_verb_can_be_loaded():
+    for verb in VERBS.values():
+        assert all(callable(verb.load(part)) for part in verb._fields[1:] if getattr(verb, part))

@@ -33,10 +33,11 @@ from ..model.traits._switches import switches
 from ..selection._invasion import needs_traits
 from ..selection._regime import Regime
 from ..selection._regimes import regime_for
-from ..strategy._ess import singular_strategy
+from ..strategy._ess import from_any_start
 from ..strategy._optimizer import check_optimizer, optimizer_program
 from ..strategy._search import DEFAULT_TOLERANCE, DEFAULTS, Options
 from ..strategy._solve import solve
+from ..strategy._viable_start import from_viable_start
 from ._chunks import Workers, on_cpu
 from ._job import Job, blank_like
 
@@ -99,6 +100,10 @@ class SolveJob(Job):
     @abc.abstractmethod
     def alone(self, regime: Regime, c: Community) -> Result: ...
 
+    def amended(self, c: Community, result: Any) -> Any:
+        """Improve on what the points have found together, outside any compiled search."""
+        return result
+
     def unfinished(self, result: Any) -> np.ndarray:
         return np.array([False])
 
@@ -126,6 +131,7 @@ class SolveJob(Job):
             else:
                 lean = dataclasses.replace(shared_where_equal(c), n0=c.n0)  # which counts the lanes
                 result = workers.chunked(self.task, lean, self.lanes)
+            result = self.amended(c, result)
             variables = {name: (dims, np.array(v)) for name, (dims, v) in _rows_of(result).items()}
             pending = valid & (self.unfinished(result) | self._has_other_laws(c, result))
         if len(points := np.flatnonzero(pending)):
@@ -215,7 +221,11 @@ class EssJob(_EvolutionJob):
         return solve(regime, c, task.options)
 
     def alone(self, regime: Regime, c: Community) -> Result:
-        return singular_strategy(regime, c, self.search)
+        return from_any_start(regime, c, self.search)
+
+    def amended(self, c: Community, result: Any) -> Any:
+        last = len(self.regime.attempts) == 1  # or else they go on alone
+        return from_viable_start(self.task, c, result) if self.task and last else result
 
     def may_be_neutral(self, c: Community, result: Any) -> np.ndarray:
         rates = np.abs(result._spectrum - (not c.continuous))

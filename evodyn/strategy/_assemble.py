@@ -49,9 +49,8 @@ def assemble(
     )
     error, *parts = (xp.where(found, v, np.nan) for v in (error, *spread))
     kink = kink or Kink(0 * regime.t, regime.n, x)
-    return Strategy(
-        c, code, long_run, Spread(*parts), spectrum(fixed, long_run), verdict, error, kink, end
-    )
+    resident = c, code, long_run, Spread(*parts), spectrum(fixed, long_run)
+    return Strategy(*resident, verdict, error, kink, end, start_moved=found & False)
 
 
 def _judge(

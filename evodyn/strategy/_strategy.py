@@ -32,6 +32,7 @@ _ROUGH = (
 )
 
 
+_MOVED = "The start is not viable, so the search began at traits where the lost species can grow."
 _VERDICTS = "kind", "uninvadable", "convergence_stable", "strongly_convergence_stable"
 
 
@@ -57,12 +58,17 @@ _JUDGED = (
 
 
 class Strategy(Resident):
-    """Resident traits, with the verdicts on them. Without an answer, every number is NaN."""
+    """Resident traits, with the verdicts on them. Without an answer, every number is NaN.
+
+    Attributes:
+        start_moved: Whether the start was not viable, so that the search began at other traits.
+    """
 
     _verdict: Verdict | None
     _error: Traits
     _kink: Kink
     _end: Traits  # where a search without an answer got to; NaN if it never left the start
+    start_moved: Array
 
     _shown = shown(
         "traits",
@@ -81,6 +87,7 @@ class Strategy(Resident):
     _fields = (
         *Resident._fields,
         state("_standard_error", x="_error"),
+        variable("start_moved"),
         *[field._replace(given="_verdict") for field in _JUDGED],
     )
 
@@ -185,9 +192,8 @@ class Strategy(Resident):
         unstable = bool(self._long_run.assumed)
         flat = self.kind != "not-singular" and not self._judged.isolated
         rough = _ROUGH.format(self.roughness)
-        return (
-            [UNSTABLE_WARNING] * unstable + [_NOT_ISOLATED] * flat + [rough] * bool(self.roughness)
-        )
+        cases = [(unstable, UNSTABLE_WARNING), (flat, _NOT_ISOLATED), (self.roughness, rough)]
+        return [text for applies, text in [*cases, (self.start_moved, _MOVED)] if applies]
 
     @property
     def _nearby(self) -> dict[str, Any]:
