@@ -30,6 +30,7 @@ nav:
   - analyses.md
   - diagrams.md
   - finite.md
+  - jax.md
   - command-line.md
   - sweeps.md
   - files.md

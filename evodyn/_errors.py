@@ -23,7 +23,7 @@ class EvodynWarning(UserWarning):
 
 
 def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
-    """An error for a misspelt name, which offers the nearest."""
+    """Make an error for a misspelt name, which offers the nearest."""
     names = list(known)
     wanted = str(name).lower()
     nearest = [n for n in names if wanted in (n.lower(), n.lower().rpartition(".")[2])]
@@ -38,7 +38,10 @@ def one_of(what: str, name: str, known: Iterable[str]) -> None:
         raise unknown(what, name, names)
 
 
-def whole_number(name: str, value: Any, low: int = 1, high: int = 10**9) -> int:
+def whole_number(
+    name: str, value: Any, low: int = 1, high: int = 10**9, default: Any = None
+) -> int:
+    value = default if value is None else value
     if not (isinstance(value, numbers.Real) and low <= float(value) <= high) or float(value) % 1:
         raise InputError(f"{name} must be a whole number from {low:,} to {high:,}, not {value!r}.")
     return int(float(value))

@@ -5,12 +5,15 @@ A result lists them in `_fields`. Files, sweeps and figures all take their varia
 
 import functools
 import json
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 import numpy as np
 
 from ._io.names import Given, spellings
+from ._numerics.contours import stacked_lines
+from ._types import Params
 from .model.community._community import Community
 from .model.community._layout import Block, Layout
 from .model.community._readings import split_readings
@@ -34,9 +37,8 @@ def value_of(result: Any, source: Source) -> Any:
     """Read a source, which is None if any attribute on its path is."""
     if callable(source):
         return source(result)
-    return functools.reduce(
-        lambda v, name: None if v is None else getattr(v, name), source.split("."), result
-    )
+    path = source.split(".")
+    return functools.reduce(lambda v, name: None if v is None else getattr(v, name), path, result)
 
 
 def _spelt_out(result: Any, dims: Sequence[str]) -> tuple[str, ...]:
@@ -46,6 +48,12 @@ def _spelt_out(result: Any, dims: Sequence[str]) -> tuple[str, ...]:
 def variable(name: str, *dims: str, of: Source | None = None, **options: Any) -> Field:
     """Declare an array with these dimensions. By default it is the attribute of that name."""
     return Field(lambda r: {name: (_spelt_out(r, dims), value_of(r, of or name))}, **options)
+
+
+def lines(name: str, *dims: str, of: Source) -> Field:
+    """Declare a list of lines in a plane, with dimensions for the line and for the plane's axes."""
+    dims = dims if dims[2:] else (dims[0], f"{dims[0]}_point", dims[1])
+    return variable(name, *dims, of=lambda r: stacked_lines(value_of(r, of)))
 
 
 class PerSpecies(NamedTuple):
@@ -65,9 +73,8 @@ def by_species(*arrays: PerSpecies, squeezed: bool = False, **options: Any) -> F
         nested, lone = isinstance(inner, dict), squeezed and block.morphs == 1
         for trait, value in inner.items() if nested else [("", inner)]:
             path = f"{block.name}.{trait}" if nested else block.name
-            more = [f"{path}_{'entry' if nested else 'stage'}"] * (
-                np.ndim(value) - rank - len(dims)
-            )
+            axis = f"{path}_{'entry' if nested else 'stage'}"
+            more = [axis] * (np.ndim(value) - rank - len(dims))
             named = Given(array.name.format(path), array.name)
             yield named, ((*dims, *more)[lone:], value[0] if lone else value)
 
@@ -76,18 +83,12 @@ def by_species(*arrays: PerSpecies, squeezed: bool = False, **options: Any) -> F
     )
 
 
-def state(
-    suffix: str,
-    *dims: str,
-    n: Source | None = None,
-    x: Source | None = None,
-    layout: Source = "_layout",
-    **options: Any,
-) -> Field:
+def state(suffix: str, *dims: str, layout: Source = "_layout", **options: Any) -> Field:
     """Declare flat vectors of densities `n` and traits `x`, which are named by their entries."""
+    sources = {name: options.pop(name) for name in ("n", "x") if name in options}
 
     def export(r: Any) -> Variables:
-        flat = {k: value_of(r, source) for k, source in [("n", n), ("x", x)] if source}
+        flat = {k: value_of(r, source) for k, source in sources.items()}
         return state_variables(value_of(r, layout), _spelt_out(r, dims), suffix, **flat)
 
     return Field(export, **options)
@@ -113,9 +114,8 @@ def axes(of: Source, **options: Any) -> Field:
 
 def part(of: str, *dims: str) -> Field:
     """Declare all the fields of a result that this one holds."""
-    return Field(
-        lambda r: {k: (dims + own, v) for k, (own, v) in variables_of(value_of(r, of)).items()}
-    )
+    held = operator.attrgetter(of)
+    return Field(lambda r: {k: (dims + own, v) for k, (own, v) in variables_of(held(r)).items()})
 
 
 def listed(
@@ -133,9 +133,8 @@ def shown(*names: str, **others: Source) -> dict[str, Source]:
 def variables_of(result: Any, use: str = "file") -> Variables:
     found: Variables = {}
     for field in result._fields:
-        if field.only in (None, use) and (
-            not field.given or value_of(result, field.given) is not None
-        ):
+        present = not field.given or value_of(result, field.given) is not None
+        if present and field.only in (None, use):
             found |= field.export(result)
     return found
 
@@ -146,11 +145,9 @@ def state_variables(
     """Name the densities and traits of each species in turn. A lone morph gets no axis."""
     found: Variables = {}
     for block in layout:
-        parts = (
-            {}
-            if n is None
-            else {block.name: (block.densities(np.asarray(n)), block.stages, "stage")}
-        )
+        parts = {}
+        if n is not None:
+            parts[block.name] = block.densities(np.asarray(n)), block.stages, "stage"
         if x is not None:
             traits = block.named(block.phenotypes(np.asarray(x)))
             parts |= {
@@ -159,10 +156,8 @@ def state_variables(
         morphs = (f"{block.name}_morph",) * (block.morphs > 1)
         for name, (value, shape, axis) in parts.items():
             value = value if morphs else value.squeeze(-1 - len(shape))
-            found[Given(name + suffix, ("state", suffix))] = (
-                dims + morphs + (f"{name}_{axis}",) * len(shape),
-                value,
-            )
+            own = dims + morphs + (f"{name}_{axis}",) * len(shape)
+            found[Given(name + suffix, ("state", suffix))] = own, value
     return found
 
 
@@ -170,29 +165,28 @@ def reading_variables(c: Community, dims: tuple[str, ...], suffix: str, values: 
     parts = split_readings(c, np.asarray(values))
     found = state_variables(c.layout, dims, suffix, parts["n"], parts["x"])
     for name, value in parts["observed"].items():
-        own = [
-            Given(f"{name}_entry{k or ''}", "observable")
-            for k in range(value.ndim - np.ndim(values) + 1)
-        ]
+        rank = value.ndim - np.ndim(values) + 1
+        own = [Given(f"{name}_entry{k or ''}", "observable") for k in range(rank)]
         found[Given(name + suffix, ("observable", suffix))] = (*dims, *own), value
     return found
 
 
 def names_in(variables: Variables) -> dict[str, str]:
-    """How each variable and dimension is spelt in a Dataset."""
+    """Say how each variable and dimension is spelt in a Dataset."""
     return spellings([*variables, *(dim for dims, _ in variables.values() for dim in dims)])
 
 
 def dataset(
-    variables: Variables, labels: tuple[str, ...], rows: tuple[str, ...], attributes: dict[str, Any]
+    variables: Variables, labels: tuple[str, ...], rows: tuple[str, ...], attributes: Params
 ) -> "xarray.Dataset":
     import xarray
 
     spelt = names_in(variables)
     rows = tuple(spelt.get(row, row) for row in rows)
-    data = xarray.Dataset(
-        {spelt[k]: ([spelt[d] for d in dims], np.asarray(v)) for k, (dims, v) in variables.items()}
-    )
+    arrays = {
+        spelt[k]: ([spelt[d] for d in dims], np.asarray(v)) for k, (dims, v) in variables.items()
+    }
+    data = xarray.Dataset(arrays)
     given = json.loads(attributes.get("names", "{}"))
     data.coords.update({k: np.array(v, dtype=object) for k, v in given.items() if k in data.dims})
     for dim, size in data.sizes.items():

@@ -1,6 +1,5 @@
 """What all results share: a status, a readable repr, and conversion to xarray."""
 
-import dataclasses
 import functools
 import html
 import json
@@ -20,7 +19,7 @@ from ._io.files import FORMAT_VERSION, save
 from ._io.json import plain, strict_json
 from ._progress import showing
 from ._status import REMEDY, Codes, Status
-from ._types import Array
+from ._types import Array, Params, T
 from .model.community._community import Community
 from .model.community._layout import Layout
 from .model.user_code._tracebacks import forward_mode
@@ -30,7 +29,6 @@ if TYPE_CHECKING:
 
 R = TypeVar("R", bound="Result")
 P = ParamSpec("P")
-T = TypeVar("T")
 
 
 class Result(Record, PickledByValue):
@@ -55,7 +53,7 @@ class Result(Record, PickledByValue):
         return self._code == Status.CONVERGED
 
     def to_xarray(self) -> "xarray.Dataset":
-        """The result as a Dataset, with the model, parameters, seed and versions as attributes."""
+        """Convert to a Dataset, with the model, parameters, seed and versions as attributes."""
         batch = tuple(f"batch_{k}" for k in range(np.ndim(self._code)))
         variables = {"status": ((), self.status)} | variables_of(self)
         variables = {k: (batch + dims, value) for k, (dims, value) in variables.items()}
@@ -74,7 +72,7 @@ class Result(Record, PickledByValue):
         return {}
 
     def _summary(self) -> dict[str, Any]:
-        """The fields shown by `repr` and by `--json`."""
+        """Give the fields shown by `repr` and by `--json`."""
         found = {key: value_of(self, source) for key, source in self._shown.items()}
         return {key: value for key, value in found.items() if value is not None}
 
@@ -98,7 +96,7 @@ class Result(Record, PickledByValue):
         return "\n".join([f"{name}(", *lines, ")"])
 
     def _repr_html_(self) -> str | None:
-        """For a notebook."""
+        """Show the result as a table in a notebook."""
         if is_traced(self) or np.ndim(self._code):
             return None
         markup = "<tr>" + '<td style="text-align: left">{}</td>' * 3 + "</tr>"
@@ -110,10 +108,8 @@ class Result(Record, PickledByValue):
         return f"<table><caption>{type(self).__name__}</caption>{''.join(rows)}</table>"
 
 
-def _table_rows(
-    value: Any, path: str, names: dict[str, tuple[str, ...]]
-) -> Iterator[tuple[str, str]]:
-    """Of what, and its value."""
+def _table_rows(value: Any, path: str, names: Params) -> Iterator[tuple[str, str]]:
+    """Yield the name and the text of each value within a field."""
     if isinstance(value, dict):
         for key, inner in value.items():
             yield from _table_rows(inner, f"{path}.{key}".lstrip("."), names)
@@ -150,11 +146,11 @@ def deliver(result: R, throw: bool) -> R:
 
 
 def stacked_results(results: Sequence[R]) -> R:
-    """As a batch. Their pulses have served, and may differ in number."""
+    """Stack results as a batch. Their pulses have served, and may differ in number."""
 
     def bare(result: Any) -> Any:
-        community = dataclasses.replace(result._community, pulses=None)
-        return dataclasses.replace(result, _community=community)
+        community = result._community._replace(pulses=None)
+        return result._replace(_community=community)
 
     return jax.tree.map(lambda *parts: np.stack(parts), *map(bare, results))
 
@@ -172,9 +168,7 @@ def provenance(c: Community, kind: str) -> dict[str, Any]:
 
     from ._version import __version__
 
-    versions = {"evodyn": __version__} | {
-        name: version(name) for name in ("jax", "jaxlib", "numpy")
-    }
+    versions = {"evodyn": __version__} | {k: version(k) for k in ("jax", "jaxlib", "numpy")}
     start = c.layout.densities(np.asarray(c.n0)) | _flat(c.layout.traits(np.asarray(c.x0)))
     spaces = c.space.species
     variances = {k: c.layout[k].named(np.asarray(s.variance)[..., 0]) for k, s in spaces.items()}

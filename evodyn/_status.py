@@ -19,7 +19,7 @@ class Codes(frozenset[int]):
 class Vocabulary(enum.IntEnum):
     @classmethod
     def words(cls, code: Any) -> Any:
-        """The word for a code, or an array of words for a batch of codes."""
+        """Give the word for a code, or an array of words for a batch of codes."""
         return np.array([member.word for member in cls], dtype=object)[np.asarray(code)]
 
     @property

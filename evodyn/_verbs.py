@@ -6,9 +6,11 @@ Entries name their parts, and do not import them, so that `evodyn --help` need n
 import pkgutil
 from typing import Any, NamedTuple
 
+_PLACES = {"command": "cli.", "job": "batch.", "report": "cli._report:", "figure": "cli._figures:"}
+
 
 class Verb(NamedTuple):
-    """Each part is `"module:name"` within evodyn. A verb may lack any of them."""
+    """Each part is named from its place in `_PLACES`. A verb may lack any of them."""
 
     result: str  # the class that the report and the figure are for
     command: str = ""  # a click command
@@ -17,68 +19,30 @@ class Verb(NamedTuple):
     figure: str = ""  # draws the result's Dataset, on an `ax` or on a whole figure
 
     def load(self, part: str) -> Any:
-        return pkgutil.resolve_name(f"{__package__}.{getattr(self, part)}")
+        return pkgutil.resolve_name(f"{__package__}.{_PLACES[part]}{getattr(self, part)}")
 
 
 VERBS = {
-    "ecology": Verb(
-        "Trajectory",
-        "cli._runs:simulate",
-        "batch._time_job:EcologyJob",
-        "cli._report:run",
-        "cli._figures:run",
-    ),
-    "lande": Verb("Trajectory", job="batch._time_job:LandeJob"),
-    "canonical": Verb(
-        "EvolutionaryPath",
-        "",
-        "batch._solve_job:CanonicalJob",
-        "cli._report:run",
-        "cli._figures:run",
-    ),
-    "ess": Verb(
-        "Strategy", "cli._strategies:ess", "batch._solve_job:EssJob", "cli._report:strategy"
-    ),
-    "attractor": Verb(
-        "Attractor", "cli._runs:attractor", "batch._solve_job:AttractorJob", "cli._report:attractor"
-    ),
+    "ecology": Verb("Trajectory", "_runs:simulate", "_time_job:EcologyJob", "run", "run"),
+    "lande": Verb("Trajectory", job="_time_job:LandeJob"),
+    "canonical": Verb("EvolutionaryPath", "", "_solve_job:CanonicalJob", "run", "run"),
+    "ess": Verb("Strategy", "_strategies:ess", "_solve_job:EssJob", "strategy"),
+    "attractor": Verb("Attractor", "_runs:attractor", "_solve_job:AttractorJob", "attractor"),
     **{
-        name: Verb(
-            name.title(),
-            f"cli._variation:{name}",
-            f"batch._variation_job:{name.title()}Job",
-            "cli._report:census",
-            "cli._figures:census",
-        )
-        for name in ("individuals", "distribution", "moments")
+        k: Verb(k.title(), f"_variation:{k}", f"_variation_job:{k.title()}Job", "census", "census")
+        for k in ("individuals", "distribution", "moments")
     },
-    "branch": Verb("Tree", "cli._runs:branch", "", "cli._report:run", "plot:tree"),
-    "structure": Verb(
-        "Structure", "cli._strategies:structure", "", "cli._report:structure", "plot:structure"
-    ),
-    "landscape": Verb(
-        "InvasionFitness", "cli._diagrams:landscape", "", "cli._report:landscape", "plot:landscape"
-    ),
-    "pip": Verb(
-        "InvasibilityPlot", "cli._diagrams:pip", "", "cli._report:invasibility", "plot:invasibility"
-    ),
+    "branch": Verb("Tree", "_runs:branch", "", "run", "plot.tree"),
+    "structure": Verb("Structure", "_strategies:structure", "", "structure", "plot.structure"),
+    "landscape": Verb("InvasionFitness", "_diagrams:landscape", "", "landscape", "plot.landscape"),
+    "pip": Verb("InvasibilityPlot", "_diagrams:pip", "", "invasibility", "plot.invasibility"),
     "coexistence": Verb(
-        "Coexistence",
-        "cli._diagrams:coexistence",
-        "",
-        "cli._report:coexistence",
-        "plot:coexistence",
+        "Coexistence", "_diagrams:coexistence", "", "coexistence", "plot.coexistence"
     ),
-    "boundary": Verb(
-        "Boundary", "cli._diagrams:boundary", "", "cli._report:boundary", "plot:boundary"
-    ),
-    "continuation": Verb(
-        "Curve", "cli._diagrams:follow", "", "cli._report:curve", "plot:bifurcation"
-    ),
-    "bifurcations": Verb(
-        "EcologicalCurve", "", "", "cli._report:ecological_curve", "plot:bifurcation"
-    ),
-    "sweep": Verb("Sweep", "cli._sweep:sweep", "", "cli._report:sweep", "cli._figures:sweep"),
+    "boundary": Verb("Boundary", "_diagrams:boundary", "", "boundary", "plot.boundary"),
+    "continuation": Verb("Curve", "_diagrams:follow", "", "curve", "plot.bifurcation"),
+    "bifurcations": Verb("EcologicalCurve", "", "", "ecological_curve", "plot.bifurcation"),
+    "sweep": Verb("Sweep", "_sweep:sweep", "", "sweep", "sweep"),
 }
 
 
@@ -87,5 +51,6 @@ def jobs() -> list[str]:
 
 
 def part_for(result: str, part: str) -> Any:
-    """Load the report or the figure for a class of result."""
-    return next(v for v in VERBS.values() if v.result == result and getattr(v, part)).load(part)
+    """Load the report or the figure for a class of result, if it has one."""
+    parts = (v.load(part) for v in VERBS.values() if v.result == result and getattr(v, part))
+    return next(parts, None)

@@ -17,7 +17,7 @@ import matplotlib.pyplot as plt
 DOCS = Path(__file__).resolve().parents[1] / "docs"
 CODE = re.compile(r"```python\n(.*?)```", re.DOTALL)
 GALLERY = sorted(set(DOCS.glob("gallery/*.md")) - {DOCS / "gallery/README.md"})
-MANUAL = ["../README.md", "tutorial.md", "environments.md", "diagrams.md", "finite.md"]
+MANUAL = ["../README.md", "tutorial.md", "environments.md", "diagrams.md", "finite.md", "jax.md"]
 
 
 def with_its_model(page: Path) -> str:

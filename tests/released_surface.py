@@ -31,7 +31,8 @@ RUNS = [
     "sweep competition --vary sigma=0.5,1 --job canonical --on equilibrium --out path-sweep.nc",
     "sweep refuge-ecological --vary lam=5,12 --job attractor --out attractor-sweep.nc",
     "coexistence competition --vary competitor.x=-0.9:0.9 --points 5 --out coexistence.nc",
-    "boundary gaussian-competition --vary sigma_c=0.5:1.4 --vary r=0.5:1 --points 3 --out boundary.nc",
+    "boundary gaussian-competition --vary sigma_c=0.5:1.4 --vary r=0.5:1 --points 3"
+    " --out boundary.nc",
     "continue refuge-ecological --vary lam=5:6 --points 2 --no-evolve --out ecology.nc",
     "landscape competition --points 5 --out landscape.nc",
     "structure fishing --out structure.nc",

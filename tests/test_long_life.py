@@ -52,7 +52,8 @@ def living(monkeypatch):
 def test_discarded_models_take_their_code_with_them(living):
     counts = []
     for k in range(6):
-        assert ed.attractor(model := shifted([k / 10])).converged
+        model = shifted([k / 10])
+        assert ed.attractor(model).converged
         ed.sweep(model, {"r": [1, 1.5]}, steps=3)
         counts.append(living())
     assert 0 < counts[-1] <= counts[-3]

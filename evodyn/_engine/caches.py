@@ -4,14 +4,13 @@ Each executable keeps memory maps, and Linux ends a process that has 65,530. So 
 hold one. Models that share their functions are a *family*, and each of them holds its store.
 """
 
-import collections
 import functools
 import threading
 import weakref
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
-T = TypeVar("T")
+from .._types import T
 
 
 class Store(dict[Any, Any]):
@@ -19,24 +18,21 @@ class Store(dict[Any, Any]):
 
 
 _stores: weakref.WeakValueDictionary[str, Store] = weakref.WeakValueDictionary()
-# A result, or a model that JAX has rebuilt, holds no store, and must not compile at every call.
-_recent: collections.deque[Store] = collections.deque(maxlen=3)
 _lock = threading.Lock()
 
 
+@functools.lru_cache(4)  # a result holds no store, and yet must not compile at every call
 def store_of(family: str) -> Store:
-    if (store := _stores.get(family)) is None:
-        with _lock:
-            store = _stores.setdefault(family, Store())
-    if not (_recent and _recent[-1] is store):
-        _recent.append(store)
-    return store
+    with _lock:
+        return _stores.setdefault(family, Store())
 
 
-def family_in(arguments: tuple[Any, ...]) -> str:
+def family_in(arguments: Any) -> str:
     """Find the family of the first argument that belongs to a model, if any does."""
-    found = (family_in(v) if isinstance(v, tuple) else getattr(v, "_family", "") for v in arguments)
-    return next(filter(None, found), "")
+    if isinstance(arguments, tuple):
+        return next(filter(None, map(family_in, arguments)), "")
+    found = getattr(arguments, "definition", None) or getattr(arguments, "_definition", None)
+    return found.family if found else ""
 
 
 def cached_in(family: str, function: Callable[..., T], entries: int = 256) -> Callable[..., T]:

@@ -6,16 +6,15 @@ between lanes from its arguments, since only these are narrowed.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
-from .._types import Array
+from .._types import Array, Function, T
 from .kernels import hot_kernel
 from .lanes import choose, lane_count, one_lane, only_lane, take_lanes, under_trace, with_lanes, xp
 
-S = TypeVar("S")
 Context = tuple[Any, ...]  # the leading arguments of a step
 _STEPS_AT_ONCE = 256  # of a compiled loop, between two reports
 
@@ -26,12 +25,8 @@ class _Counted(NamedTuple):
 
 
 def iterate(
-    step: Callable[..., S],
-    unfinished: Callable[[S], Array],
-    context: Context,
-    state: S,
-    compile_after: float = np.inf,
-) -> S:
+    step: Function, unfinished: Function, context: Context, state: T, compile_after: float = np.inf
+) -> T:
     """Repeat `step(*context, state)` in each lane for as long as it is `unfinished`.
 
     A loop that is still running after `compile_after` steps is long enough to repay compiling.
@@ -41,7 +36,7 @@ def iterate(
     state = first = with_lanes(state, lanes)
     if under_trace():
 
-        def masked(state: S) -> S:
+        def masked(state: T) -> T:
             new = _shaped_as(step(*context, state), state)
             return new if lanes == 1 else choose(unfinished(state), new, state)
 
@@ -61,7 +56,7 @@ def iterate(
 
 
 @hot_kernel
-def _compiled_steps(step: Callable[..., S], unfinished: Any, context: Context, state: S) -> S:
+def _compiled_steps(step: Callable[..., T], unfinished: Any, context: Context, state: T) -> T:
     def counted(context: Context, so_far: _Counted) -> _Counted:
         return _Counted(step(*context, so_far.state), so_far.steps + 1)
 
@@ -72,8 +67,8 @@ def _compiled_steps(step: Callable[..., S], unfinished: Any, context: Context, s
     return only_lane(iterate(counted, goes_on, (one_lane(context),), first).state)
 
 
-def when(needed: Array, function: Callable[..., S], context: Context, otherwise: S) -> S:
-    """`function(*context)` in the lanes that need it. If none does, nothing is compiled for it."""
+def when(needed: Array, function: Callable[..., T], context: Context, otherwise: T) -> T:
+    """Call `function(*context)` in the lanes that need it. If none does, nothing is compiled."""
     lanes = max(len(needed), lane_count((context, otherwise)))
     otherwise = with_lanes(otherwise, lanes)
     if under_trace():
@@ -91,7 +86,7 @@ def when(needed: Array, function: Callable[..., S], context: Context, otherwise:
     return _gathered(otherwise, [(slice(None), otherwise), (index, found)])
 
 
-def in_groups(function: Callable[..., S], context: Context, size: int) -> S:
+def in_groups(function: Callable[..., T], context: Context, size: int) -> T:
     """Apply a function to so many lanes at a time, which bounds its memory."""
     lanes = lane_count(context)
     if under_trace() or lanes <= size:
@@ -101,19 +96,16 @@ def in_groups(function: Callable[..., S], context: Context, size: int) -> S:
     return jax.tree.map(lambda *v: np.concatenate(v, axis=-1), *parts)
 
 
-def for_columns(function: Callable[..., S], context: Context, *matrices: Array) -> S:
-    """Call `function(*context, *columns)` for all columns of some matrices, side by side as lanes."""
+def for_columns(function: Callable[..., T], context: Context, *matrices: Array) -> T:
+    """Call `function(*context, *columns)` for all columns of some matrices, as lanes."""
     size, lanes = matrices[0].shape[-2], lane_count((context, matrices))
     columns = [with_lanes(m, lanes).reshape(*m.shape[:-2], size * lanes) for m in matrices]
     found = function(*take_lanes(context, np.tile(np.arange(lanes), size)), *columns)
-    return jax.tree.map(
-        lambda v: v.reshape(*v.shape[:-1], size, lanes), with_lanes(found, size * lanes)
-    )
+    found = with_lanes(found, size * lanes)
+    return jax.tree.map(lambda v: v.reshape(*v.shape[:-1], size, lanes), found)
 
 
-def in_chunks(
-    function: Callable[[Array], S], values: Array, size: int, wanted: Array | None = None
-) -> S:
+def in_chunks(function: Callable[[Array], T], values: Array, size: int, wanted: Array = None) -> T:
     """Apply a function of fixed size along the axis before the lanes, in and out.
 
     Entries that no lane has `wanted` may be skipped, and their results are then meaningless.
@@ -133,7 +125,7 @@ def in_chunks(
     return jax.tree.map(lambda *v: np.take(np.concatenate(v, axis=-2), place, axis=-2), *chunks)
 
 
-def _shaped_as(new: S, old: S) -> S:
+def _shaped_as(new: T, old: T) -> T:
     def conform(value: Any, like: Array) -> Array:
         value = xp.asarray(value, dtype=like.dtype)
         return value if value.shape == like.shape else xp.broadcast_to(value, like.shape)
@@ -141,7 +133,7 @@ def _shaped_as(new: S, old: S) -> S:
     return jax.tree.map(conform, new, old)
 
 
-def _gathered(like: S, parts: list[tuple[Any, S]]) -> S:
+def _gathered(like: T, parts: list[tuple[Any, T]]) -> T:
     def gather(template: Array, *values: Array) -> Array:
         whole = np.empty(template.shape, template.dtype)
         for (index, _), value in zip(parts, values, strict=True):

@@ -7,9 +7,9 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,12 +18,10 @@ import numpy as np
 from .._jaxpr.internals import CPU_OPTIONS, EMITTERS_OPTION, LEVEL_OPTION, outside_trace
 from .._jaxpr.interpreter import work
 from .._progress import doing
-from .._types import Array
+from .._types import Array, Function, T
 from .caches import cached_in, family_in
 from .lanes import ARRAYS, lane_count, one_lane, only_lane, under_trace, with_lanes
 from .packing import Packing
-
-T = TypeVar("T")
 
 _WIDEST = 2048  # lanes in one call
 _VALUES_PER_CALL = 2**17  # in and out; more would leave the cache
@@ -88,7 +86,7 @@ def _cores() -> ThreadPoolExecutor:
 
 @contextlib.contextmanager
 def _without_collection() -> Iterator[None]:
-    """Tracing makes many objects and little garbage. Looking for it takes a fifth of the time."""
+    """Pause the garbage collector, which takes a fifth of the time of tracing and finds little."""
     collecting = gc.isenabled()
     gc.disable()
     try:
@@ -102,13 +100,12 @@ class _Program:
     """A kernel for one set of shapes."""
 
     def __init__(
-        self, function: Callable[..., Any], hot: bool, structure: Any, leaves: tuple[Any, ...]
+        self, function: Function, hot: bool, structure: Any, leaves: Sequence[Any]
     ) -> None:
         def of_arrays(*arrays: Array) -> Any:
             given = iter(arrays)
-            return function(
-                *structure.unflatten([next(given) if isinstance(v, Shape) else v for v in leaves])
-            )
+            arguments = [next(given) if isinstance(v, Shape) else v for v in leaves]
+            return function(*structure.unflatten(arguments))
 
         of_arrays.__name__ = function.__name__
         self.one_point, self.hot = jax.jit(of_arrays), hot
@@ -125,20 +122,18 @@ class _Program:
         return self.one_point(*self.packing.unpack(packs))
 
     def _in_turn(self, count: Array, *packs: Array) -> Any:
-        """The first few lanes. On a CPU, one compiled loop beats vmap over tiny arrays."""
+        """Take the first few lanes in turn. On a CPU, one loop beats vmap over tiny arrays."""
         if jax.default_backend() != "cpu":
             return jax.vmap(self._unpacked, -1)(*packs)
         width = packs[0].shape[-1]
 
         def lane(k: Array, results: Any) -> Any:
             found = self._unpacked(*[jax.lax.dynamic_index_in_dim(p, k, 1, False) for p in packs])
-            return jax.tree.map(
-                lambda whole, v: jax.lax.dynamic_update_index_in_dim(whole, v, k, 0), results, found
-            )
+            update = jax.lax.dynamic_update_index_in_dim
+            return jax.tree.map(lambda whole, v: update(whole, v, k, 0), results, found)
 
-        blank = jax.tree.map(
-            lambda v: jnp.zeros((width, *v.shape), v.dtype), self._trace().out_info
-        )
+        shapes = self._trace().out_info
+        blank = jax.tree.map(lambda v: jnp.zeros((width, *v.shape), v.dtype), shapes)
         return jax.lax.fori_loop(0, count, lane, blank)
 
     def _trace(self) -> Any:
@@ -185,11 +180,8 @@ class _Program:
 
 
 def _stacked(*lanes: Array) -> np.ndarray:
-    return (
-        np.asarray(lanes[0])[..., None]
-        if len(lanes) == 1
-        else np.stack([np.asarray(v) for v in lanes], axis=-1)
-    )
+    arrays = [np.asarray(lane) for lane in lanes]
+    return arrays[0][..., None] if len(arrays) == 1 else np.stack(arrays, axis=-1)
 
 
 def _lanes_last(lanes: int, *parts: Array) -> np.ndarray:
@@ -221,5 +213,5 @@ def kernel(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:
 
 
 def hot_kernel(function: Callable[..., T]) -> Callable[..., T]:
-    """A kernel with a long loop inside. It is optimised, and takes one lane at a time."""
+    """Make an optimised kernel for a long loop, which takes one lane at a time."""
     return kernel(function, hot=True)

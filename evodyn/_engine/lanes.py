@@ -6,23 +6,28 @@ it were written for one point. Reductions run over the first axis.
 """
 
 import math
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._errors import InputError
 from .._jaxpr.internals import NO_TRACE, Tracer, current_trace
-from .._types import Array
+from .._types import Array, T
 
-T = TypeVar("T")
 TINY = 1e-300  # keeps a denominator or a logarithm finite, and changes no other value
 ARRAYS: Any = (np.ndarray, jax.Array, np.generic)
 
 
 def under_trace() -> bool:
-    """Whether the caller is inside jit, vmap or grad, even with arguments that are not traced."""
+    """Say whether the caller is inside jit, vmap or grad, even if no argument is traced."""
     return current_trace(()) is not NO_TRACE
+
+
+def refuse_tracing(what: str) -> None:
+    if under_trace():
+        raise InputError(f"{what}, so it cannot run under jit, vmap or grad.")
 
 
 def is_traced(tree: Any) -> bool:
@@ -48,41 +53,40 @@ xp: Any = _Namespace()
 
 
 def constant(tree: T) -> T:
-    """The same values, through which no derivative passes."""
+    """Give the same values, through which no derivative passes."""
     return jax.lax.stop_gradient(tree) if under_trace() else tree
 
 
 def column(values: Any, like: Array) -> Array:
-    """A vector that is the same in all lanes, shaped to broadcast against `like`."""
+    """Shape a vector that is the same in all lanes to broadcast against `like`."""
     return np.reshape(values, (-1,) + (1,) * (like.ndim - 1))
 
 
 def total(values: Array) -> Array:
-    """The sum over the first axis, rounded alike however many lanes there are."""
+    """Sum over the first axis, with the same rounding however many lanes there are."""
     if isinstance(values, np.ndarray) and values.size == len(values) >= 8:
         return np.cumsum(values, axis=0)[-1]  # NumPy would add a lone lane pairwise
     return values.sum(axis=0)
 
 
 def largest(values: Array) -> Array:
-    """The largest magnitude, with NaN counted as infinite: XLA's max may skip a NaN."""
+    """Give the largest magnitude, with NaN counted as infinite: XLA's max may skip a NaN."""
     if under_trace():
         return jnp.where(jnp.isnan(values), jnp.inf, jnp.abs(values)).max(axis=0, initial=0.0)
     return np.fmin(np.abs(values).max(axis=0, initial=0.0), np.inf)
 
 
 def pick(values: Array, index: Array) -> Array:
-    """In each lane, its own entry of the axis before the lanes."""
+    """Take each lane's own entry of the axis before the lanes."""
     index = index.reshape((1,) * (values.ndim - 1) + index.shape)
     return xp.take_along_axis(values, index, axis=-2)[..., 0, :]
 
 
 def put(table: Array, row: Array, values: Array) -> Array:
-    """In each lane, set its own row of a table. May overwrite `table`."""
+    """Set each lane's own row of a table, which may be overwritten."""
     if under_trace():
-        return jax.vmap(lambda t, k, v: t.at[k].set(v), -1, -1)(
-            *with_lanes((table, row, values), table.shape[-1])
-        )
+        given = with_lanes((table, row, values), table.shape[-1])
+        return jax.vmap(lambda t, k, v: t.at[k].set(v), -1, -1)(*given)
     table = table if table.flags.writeable else table.copy()
     table[row, :, np.arange(table.shape[-1])] = values.T
     return table
@@ -101,14 +105,14 @@ def merge_axes(values: Array, count: int) -> Array:
 
 
 def choose(condition: Array, yes: T, no: T) -> T:
-    """`where`, for pytrees."""
+    """Choose between two pytrees, lane by lane."""
     if not under_trace() and (condition.all() or not condition.any()):
         return yes if condition.all() else no
     return jax.tree.map(lambda a, b: xp.where(condition, a, b), yes, no)
 
 
 def first_true(cases: list[tuple[Array, Any]], otherwise: Any) -> Array:
-    """The code of the first case that holds."""
+    """Give the code of the first case that holds."""
     code = xp.asarray(otherwise, dtype=int)
     for holds, value in reversed(cases):
         code = xp.where(holds, xp.asarray(value, dtype=int), code)
@@ -156,3 +160,8 @@ def with_lanes(tree: T, lanes: int) -> T:
         return values if values.shape == shape else xp.broadcast_to(values, shape)
 
     return jax.tree.map(spread, tree)
+
+
+def set_row(table: Array, row: Array, values: Array) -> Array:
+    """Set one row of a table, inside a kernel."""
+    return jax.lax.dynamic_update_index_in_dim(table, values, row, 0, allow_negative_indices=False)

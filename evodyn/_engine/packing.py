@@ -24,7 +24,7 @@ class Packing:
         return [jax.ShapeDtypeStruct((sum(sizes), *lanes), t) for t, sizes in self.sizes.items()]
 
     def pack(self, arrays: Sequence[Array], lanes: int | None = None) -> list[Array]:
-        """Pack arrays with equally many lanes, or else spread them over `lanes` with zeros beyond."""
+        """Pack arrays with equally many lanes, or spread them over `lanes` with zeros beyond."""
         packs, used = [], lanes and max(array.shape[-1] for array in arrays)
         for dtype, members in self.members.items():
             rows = [arrays[k].reshape(-1, arrays[k].shape[-1]) for k in members]
@@ -41,8 +41,7 @@ class Packing:
         """Undo `pack`. Packs without lanes give arrays without them."""
         arrays: dict[int, Array] = {}
         for pack, (dtype, members) in zip(packs, self.members.items(), strict=True):
-            for k, rows in zip(
-                members, xp.split(pack, np.cumsum(self.sizes[dtype])[:-1]), strict=True
-            ):
+            parts = xp.split(pack, np.cumsum(self.sizes[dtype])[:-1])
+            for k, rows in zip(members, parts, strict=True):
                 arrays[k] = rows.reshape(self.shapes[k].shape + pack.shape[1:])
         return [arrays[k] for k in sorted(arrays)]

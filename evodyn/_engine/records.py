@@ -13,7 +13,7 @@ import jax
 
 
 def static(**options: Any) -> Any:
-    """A field that is part of a compiled program, and not an input to it."""
+    """Declare a field that is part of a compiled program, and not an input to it."""
     return dataclasses.field(metadata={"static": True}, **options)
 
 
@@ -22,6 +22,9 @@ class Record:
     def __init_subclass__(cls) -> None:
         dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
         jax.tree_util.register_dataclass(cls)
+
+    def _replace(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
 
 
 @jax.tree_util.register_static

@@ -1,7 +1,7 @@
 """A loop rewritten into scalars, for use under vmap."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -10,20 +10,15 @@ import numpy as np
 from .._jaxpr.interpreter import interpret
 from .._jaxpr.scalar_graph import Node
 from .._jaxpr.scalars import Translator, filled, is_small
-from .._types import Array
+from .._types import Array, Function, Params, T
 from . import vector_math
 
-T = TypeVar("T")
 _MAX_NODES = 4000  # beyond this, compiling costs more than it saves
-_FAST: dict[str, Any] = {
-    "log": vector_math.log,
-    "log1p": vector_math.log1p,
-    "pow": vector_math.power,
-}
+_FAST: Params = {"log": vector_math.log, "log1p": vector_math.log1p, "pow": vector_math.power}
 
 
 def scalar_loop(first: Any, last: Any, body: Callable[[Any, T], T], start: T) -> T:
-    """`jax.lax.fori_loop`. Whatever depends only on the parameters leaves the loop."""
+    """Run a `fori_loop` in scalars. Whatever depends only on the parameters leaves the loop."""
     if (step := _in_scalars(body, first, start, limit=_MAX_NODES)) is None:
         return jax.lax.fori_loop(first, last, body, start)
     end = jax.lax.fori_loop(first, last, lambda k, scalars: step([k, *scalars]), _scalars(start))
@@ -31,18 +26,14 @@ def scalar_loop(first: Any, last: Any, body: Callable[[Any, T], T], start: T) ->
 
 
 def scalar_while(goes_on: Callable[[T], Array], body: Callable[[T], T], start: T) -> T:
-    """`jax.lax.while_loop`, likewise. The caller has seen to it that the body is small."""
+    """Run a `while_loop` in scalars. The caller has seen to it that the body is small."""
     if (step := _in_scalars(body, start, limit=np.inf)) is None:
         return jax.lax.while_loop(goes_on, body, start)
-    end = jax.lax.while_loop(
-        lambda scalars: goes_on(_arrays(scalars, start)), step, _scalars(start)
-    )
+    end = jax.lax.while_loop(lambda v: goes_on(_arrays(v, start)), step, _scalars(start))
     return _arrays(end, start)
 
 
-def _in_scalars(
-    body: Callable[..., Any], *arguments: Any, limit: float
-) -> Callable[[list[Array]], list[Array]] | None:
+def _in_scalars(body: Function, *arguments: Any, limit: float) -> Function | None:
     program = jax.make_jaxpr(body)(*arguments)
     if program.effects or not all(map(is_small, program.in_avals)):
         return None

@@ -56,7 +56,7 @@ def power(x: Array, y: Array) -> Array:
 
 
 def polynomial(u: Array, coefficients: list[float]) -> Array:
-    """Horner's rule, constant term first."""
+    """Evaluate a polynomial by Horner's rule. The constant term comes first."""
     total = coefficients[-1] * u + coefficients[-2]
     for coefficient in reversed(coefficients[:-2]):
         total = total * u + coefficient

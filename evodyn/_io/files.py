@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 FORMAT_VERSION = 1
 READ_AT_ONCE = 2**24  # bytes; a larger store is read as it is used
+REPLACE_ADVICE = "Choose another path, or replace it with --force (force=True)."
 _ROWS_AT_ONCE = 50_000
 
 
@@ -43,9 +44,7 @@ def check_destination(
         raise InputError(f"{path} is a file, but a Zarr store is a folder.")
     for taken in [path, *([_sidecar(path)] if suffix == ".csv" else [])]:
         if taken.exists() and not force:
-            raise InputError(
-                f"{taken} exists. Choose another path, or replace it with --force (force=True)."
-            )
+            raise InputError(f"{taken} exists. {REPLACE_ADVICE}")
 
 
 def _sidecar(path: Path) -> Path:
@@ -75,9 +74,7 @@ def save(
     data = result if isinstance(result, xarray.Dataset) else result.to_xarray()
     data = data.drop_encoding()
     for name, variable in data.variables.items():
-        if (
-            variable.dtype.kind in "OTU"
-        ):  # each backend has one type of text that it stores portably
+        if variable.dtype.kind in "OTU":  # each backend stores only one type of text portably
             text: Any = "T" if path.suffix.lower() == ".zarr" else object if variable.size else "U1"
             data = data.assign({name: variable.copy(data=variable.values.astype(text))})
     with replacing(path) as temporary:
@@ -89,9 +86,8 @@ def save(
         else:
             record = {k: _unpacked(v) for k, v in data.attrs.items()}
             rows = [dim for dim in record.get("rows", data.dims) if dim in data.dims]
-            apart = [
-                k for k, v in data.items() if rows and k != "status" and not set(rows) & set(v.dims)
-            ]
+            apart = [k for k, v in data.items() if k != "status" and not set(rows) & set(v.dims)]
+            apart = apart if rows else []
             record["summary"] = {name: data[name].values for name in apart}
             _write_csv(data.drop_vars(apart), rows, temporary)
             with replacing(_sidecar(path)) as beside:
@@ -136,20 +132,19 @@ def _unpacked(value: Any) -> Any:
 
 
 def _as_text(value: Any) -> Any:
-    """A spreadsheet would run a label such as "=A1" as a formula, even in quotes."""
+    """Guard a label such as "=A1", which a spreadsheet would run as a formula even in quotes."""
     return "'" + value if isinstance(value, str) and value.startswith(tuple("=+-@\t\r")) else value
 
 
 def _write_csv(data: "xarray.Dataset", rows: list[str], path: Path) -> None:
-    """One row per time or point, and one column per variable. Vectors get a column per entry."""
+    """Write a row for each time or point, and a column for each variable or entry of one."""
     import csv
 
     import numpy as np
     import pandas
 
-    data = data.assign_coords(
-        {dim: np.arange(1, data.sizes[dim] + 1) for dim in rows if dim not in data.variables}
-    )
+    unnumbered = [dim for dim in rows if dim not in data.variables]
+    data = data.assign_coords({dim: np.arange(1, data.sizes[dim] + 1) for dim in unnumbered})
     shape, columns = [data.sizes[dim] for dim in rows], {}
     for name in dict.fromkeys([*rows, *data.coords, *data.data_vars]):
         variable = data.variables[name]
@@ -162,9 +157,8 @@ def _write_csv(data: "xarray.Dataset", rows: list[str], path: Path) -> None:
             columns[_as_text(f"{name}[{entry}]" if own else name)] = values[(..., *index)]
     with path.open("w", encoding="utf-8", newline="") as file:
         for first in range(0, int(np.prod(shape)), _ROWS_AT_ONCE):
-            frame = pandas.DataFrame(
-                {k: v.flat[first : first + _ROWS_AT_ONCE] for k, v in columns.items()}
-            )
+            part = slice(first, first + _ROWS_AT_ONCE)
+            frame = pandas.DataFrame({name: values.flat[part] for name, values in columns.items()})
             for name in frame.select_dtypes(exclude=["number", "bool"]):
                 frame[name] = frame[name].map(_as_text)
             for name in frame.select_dtypes("bool"):

@@ -8,7 +8,7 @@ import numpy as np
 
 
 def plain(value: Any) -> Any:
-    """Nested lists and dicts of Python values."""
+    """Turn arrays into nested lists and dicts of Python values."""
     if isinstance(value, dict):
         return {key: plain(entry) for key, entry in value.items()}
     if hasattr(value, "dtype"):
@@ -19,7 +19,7 @@ def plain(value: Any) -> Any:
 
 
 def strict_json(value: Any, indent: int | None = None) -> str:
-    """JSON has no NaN or infinity: the one becomes null, the other a string."""
+    """Write valid JSON, in which NaN becomes null and infinity a string."""
 
     def mend(entry: Any) -> Any:
         if isinstance(entry, dict):

@@ -40,7 +40,7 @@ class Given(str):
 
 
 def spellings(names: Iterable[str]) -> dict[str, str]:
-    """Of two that are spelt alike, one gets a trailing underscore.
+    """Spell all names apart. Of two that are alike, one gets a trailing underscore.
 
     `status` goes first, then what was varied, then evodyn's own names, then the model's.
     """
@@ -62,7 +62,7 @@ def spellings(names: Iterable[str]) -> dict[str, str]:
 
 
 def escapes(data: "xarray.Dataset", as_folders: bool) -> dict[str, str]:
-    """Stand-ins for the names that a file would mangle."""
+    """Give stand-ins for the names that a file would mangle."""
     names = [str(name) for name in dict.fromkeys([*data.variables, *data.dims])]
     folded = [name.casefold() for name in names]
 

@@ -31,14 +31,8 @@ def read_parameters(path: Path, known: Sequence[str]) -> Table:
         stated = inner
     values = {}
     for key, value in stated.items():
-        line = next(
-            (
-                k
-                for k, row in enumerate(text.split("\n"), 1)
-                if re.search(rf"(?<!\w){re.escape(key)}\W?\s*[=:]", row)
-            ),
-            1,
-        )
+        assigned = re.compile(rf"(?<!\w){re.escape(key)}\W?\s*[=:]")
+        line = next((k for k, row in enumerate(text.split("\n"), 1) if assigned.search(row)), 1)
         place, names = f"{path}, line {line}", matching_names(key, known)
         if not names:
             raise InputError(f"{place}: {unknown('parameter', key, known)}")
@@ -50,9 +44,8 @@ def read_parameters(path: Path, known: Sequence[str]) -> Table:
         try:
             values[names[0]] = np.array(_numbers(value), dtype=float)
         except (ValueError, OverflowError):
-            raise InputError(
-                f"{place}: {key} must be a number or a list of numbers, not {value!r}."
-            ) from None
+            wanted = "a number or a list of numbers"
+            raise InputError(f"{place}: {key} must be {wanted}, not {value!r}.") from None
     return Table(values, (), [])
 
 

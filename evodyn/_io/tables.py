@@ -29,7 +29,7 @@ class Table(NamedTuple):
 
 
 def read_table(path: str | os.PathLike[str], known: Sequence[str]) -> Table:
-    """The columns whose headers are among the known names."""
+    """Read the columns whose headers are among the known names."""
     path = Path(path)
     content = read_bytes(path)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
@@ -63,9 +63,8 @@ def read_table(path: str | os.PathLike[str], known: Sequence[str]) -> Table:
         if len(names) > 1:
             raise InputError(f"{place}: {title!r} could be {' or '.join(names)}. Write it exactly.")
         if names and names[0] in used:
-            raise InputError(
-                f"{place}: {title!r} is {names[0]} again, after column {used[names[0]] + 1}."
-            )
+            first = used[names[0]] + 1
+            raise InputError(f"{place}: {title!r} is {names[0]} again, after column {first}.")
         if names:
             used[names[0]] = k
         elif not title and (not any(texts) or texts == tuple(map(str, range(1, len(body) + 1)))):
@@ -75,19 +74,14 @@ def read_table(path: str | os.PathLike[str], known: Sequence[str]) -> Table:
             notes.append(f"{path}: column {k + 1} ({title!r}) is used only as labels.")
         else:
             hint = re.search(r" Did you mean .*?\?", str(unknown("", title, known)))
-            notes.append(
-                f"{path}: column {k + 1} ({title!r}) is not used.{hint[0] if hint else ''}"
-            )
+            unused = f"{path}: column {k + 1} ({title!r}) is not used."
+            notes.append(unused + (hint[0] if hint else ""))
     mark = _decimal_mark([cell for k in used.values() for cell in cells[k]], delimiter)
-    columns = {
-        name: np.array(
-            [
-                _number(cell, mark, path, row, k, header[k])
-                for (row, _), cell in zip(body, cells[k], strict=True)
-            ]
-        )
-        for name, k in used.items()
-    }
+    columns = {}
+    for name, k in used.items():
+        rows_and_cells = zip(body, cells[k], strict=True)
+        numbers = [_number(v, mark, path, row, k, header[k]) for (row, _), v in rows_and_cells]
+        columns[name] = np.array(numbers)
     return Table(columns, labels, notes)
 
 
@@ -97,13 +91,12 @@ def _names_for(title: str, known: Sequence[str]) -> list[str]:
 
 def _are_labels(title: str, texts: tuple[str, ...], column: int) -> bool:
     wordy = not all(NUMBER.fullmatch(tidy(text).replace(",", ".")) for text in texts)
-    return all(texts) and (
-        wordy or title.casefold() in _LABEL_HEADERS or (not title and not column)
-    )
+    titled = title.casefold() in _LABEL_HEADERS or (not title and not column)
+    return all(texts) and (wordy or titled)
 
 
 def _find_header(rows: list[Row], known: Sequence[str]) -> tuple[int, int]:
-    """The row that names the most, and how many. Of equals it is the last, below any title."""
+    """Give the row that names the most, and how many. Of equals it is the last, below any title."""
     best = (0, 0)
     for position, (_, row) in enumerate(rows[:_HEADER_WITHIN]):
         if best[1] and any(NUMBER.fullmatch(tidy(str(cell)).replace(",", ".")) for cell in row):
@@ -118,18 +111,16 @@ def _find_header(rows: list[Row], known: Sequence[str]) -> tuple[int, int]:
 
 def _delimited(path: Path, text: str, known: Sequence[str]) -> tuple[list[Row], str]:
     def split(text: str, delimiter: str) -> list[Row]:
-        reader = csv.reader(
-            io.StringIO(text), delimiter=delimiter, skipinitialspace=delimiter != "\t"
-        )
+        padded = delimiter != "\t"
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=padded)
         try:
             return [(reader.line_num, row) for row in reader if any(map(tidy, row))]
         except csv.Error as error:
             raise InputError(f"{path}, row {reader.line_num}: {error}.") from None
 
     def fit(delimiter: str) -> tuple[int, bool]:
-        rows = split(
-            "\n".join(text.split("\n", 4 * _HEADER_WITHIN)[: 4 * _HEADER_WITHIN]), delimiter
-        )
+        head = text.split("\n", 4 * _HEADER_WITHIN)[: 4 * _HEADER_WITHIN]
+        rows = split("\n".join(head), delimiter)
         position, matches = _find_header(rows, known)
         return matches, len({len(row) for _, row in rows[position:]}) == 1
 
@@ -151,10 +142,8 @@ def _sheet(path: Path, content: bytes, known: Sequence[str]) -> list[Row]:
     import openpyxl
 
     try:
-        if (
-            sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
-            > 4 * MAX_BYTES
-        ):
+        parts = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if sum(part.file_size for part in parts) > 4 * MAX_BYTES:
             raise InputError(f"it unpacks to more than the limit of {4 * MAX_BYTES // 2**20} MiB")
         book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
         sheets = {}
@@ -162,9 +151,7 @@ def _sheet(path: Path, content: bytes, known: Sequence[str]) -> list[Row]:
             sheet.reset_dimensions()
             numbered = enumerate(sheet.iter_rows(values_only=True), 1)
             rows = [(k, ["" if cell is None else cell for cell in row]) for k, row in numbered]
-            sheets[sheet.title] = [
-                (k, row) for k, row in rows if any(tidy(str(cell)) for cell in row)
-            ]
+            sheets[sheet.title] = [(k, row) for k, row in rows if any(tidy(str(v)) for v in row)]
     except Exception as error:  # openpyxl lets its parsers' errors through
         raise InputError(f"{path} cannot be read as an xlsx workbook: {error}.") from error
     tables = {title: rows for title, rows in sheets.items() if _find_header(rows, known)[1]}
@@ -177,22 +164,17 @@ def _aligned(path: Path, header: list[str], body: list[Row], delimiter: str) -> 
     for number, row in body:
         extra = [k for k, cell in enumerate(row) if k >= len(header) and tidy(str(cell))]
         if extra and delimiter:
-            advice = " With decimal commas, separate the columns by semicolons." * (
-                delimiter == ","
-            )
-            raise InputError(
-                f"{path}, row {number}, column {extra[0] + 1}: a value with no header.{advice}"
-            )
+            advice = " With decimal commas, separate the columns by semicolons."
+            place = f"{path}, row {number}, column {extra[0] + 1}"
+            raise InputError(f"{place}: a value with no header.{advice * (delimiter == ',')}")
     return header + [""] * (max(len(row) for _, row in body) - len(header))
 
 
 def _decimal_mark(cells: list[Any], delimiter: str) -> str:
-    """ "." or ",", or "" where nothing settles whether 1,234 or 1.234 is over a thousand."""
+    """Tell the decimal mark, or give "" if nothing settles whether 1,234 is over a thousand."""
     texts = [tidy(cell) for cell in cells if isinstance(cell, str)]
     clear = [
-        text
-        for text in texts
-        if not _GROUPED.fullmatch(text) and NUMBER.fullmatch(text.replace(",", "."))
+        v for v in texts if not _GROUPED.fullmatch(v) and NUMBER.fullmatch(v.replace(",", "."))
     ]
     for mark in ".,":
         if any(mark in text for text in clear):
@@ -216,8 +198,6 @@ def _number(cell: Any, mark: str, path: Path, row: int, column: int, title: str)
     elif mark:
         problem = f"{text!r} is ambiguous, as other cells use {mark!r} for decimals"
     else:
-        problem = (
-            f"{text!r} may have a decimal mark or a thousands separator. Add a decimal place, or "
-            "drop the separator"
-        )
+        problem = f"{text!r} may have a decimal mark or a thousands separator. "
+        problem += "Add a decimal place, or drop the separator"
     raise InputError(f"{path}, row {row}, column {column + 1} ({title}): {problem}.")

@@ -31,7 +31,7 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(path: Path, content: bytes) -> tuple[str, list[str]]:
-    """The text, and a note if its encoding had to be assumed."""
+    """Give the text, and a note if its encoding had to be assumed."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     if encoding is None and content.count(0) > len(content) / 4:
         encoding = "utf-16-le" if content[1::2].count(0) > content[::2].count(0) else "utf-16-be"
@@ -40,9 +40,8 @@ def decode(path: Path, content: bytes) -> tuple[str, list[str]]:
         text = content.decode(encoding or "utf-8")
     except UnicodeDecodeError:
         if encoding:
-            raise InputError(
-                f"{path} is marked as {encoding}, but is damaged or cut short."
-            ) from None
+            damaged = f"{path} is marked as {encoding}, but is damaged or cut short."
+            raise InputError(damaged) from None
         text = content.decode("cp1252", errors="replace")
         notes = [f"{path} is not UTF-8, and was read as Windows-1252. Only labels can be affected."]
     text = text.lstrip("\ufeff").rstrip("\x1a\x00")
@@ -52,17 +51,14 @@ def decode(path: Path, content: bytes) -> tuple[str, list[str]]:
 
 
 def tidy(text: str) -> str:
-    """Without the invisible characters and typographic signs that editors put in."""
-    text = (
-        re.sub("[\u200b\u200e\u200f\ufeff]", "", text)
-        .replace("\u2212", "-")
-        .replace("\u221e", "inf")
-    )
+    """Remove the invisible characters and typographic signs that editors put in."""
+    text = re.sub("[\u200b\u200e\u200f\ufeff]", "", text)
+    text = text.replace("\u2212", "-").replace("\u221e", "inf")
     return re.sub(r"\s+", " ", text).strip()
 
 
 def matching_names(written: str, known: Sequence[str]) -> list[str]:
-    """The known names that it may mean. Case is ignored only if nothing matches with it."""
+    """Give the known names that it may mean. Case is ignored only if nothing matches with it."""
 
     def plain(name: str) -> str:
         return re.sub(r"[ ._-]+", "", unicodedata.normalize("NFKC", tidy(name)))

@@ -12,20 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._types import Array
-from .internals import (
-    INTERP,
-    ORDERINGS,
-    PLAIN_CALLS,
-    RESHAPES,
-    SCAN,
-    Equation,
-    bind,
-    function_called,
-    is_real,
-    name_of,
-    scan_operands,
-    subprograms,
-)
+from . import internals
+from .internals import INTERP, ORDERINGS, RESHAPES, Equation, bind, is_real, name_of, subprograms
 from .interpreter import Rules, all_equations, interpret, states_its_derivative
 
 
@@ -36,7 +24,7 @@ class _Value(NamedTuple):
 
 
 def blurred(function: Callable[..., Array], args: Any, shifted: Any) -> Array:
-    """`function(*args)`, with each switch blurred over as much as it moves at the shifted args."""
+    """Call `function(*args)`, blurring each switch over as far as it moves at the shifted args."""
     program = jax.make_jaxpr(function)(*args)
     pairs = zip(args, jax.lax.stop_gradient(shifted), strict=True)
     return interpret(program, _Blurring(), [_Value(*pair) for pair in pairs])[0].here
@@ -59,9 +47,8 @@ def _exceeds(a: _Value, b: _Value) -> _Value:
     gap, shifted = a.here - b.here, a.shifted - b.shifted
     width = jax.lax.stop_gradient(jnp.abs(shifted - gap))
     near = jnp.abs(gap) < width
-    share = jnp.where(
-        near, 0.5 + jnp.where(near, gap, 0.0) / jnp.where(near, 2 * width, 1.0), gap > 0
-    )
+    ramp = 0.5 + jnp.where(near, gap, 0.0) / jnp.where(near, 2 * width, 1.0)
+    share = jnp.where(near, ramp, gap > 0)
     return _Value(a.here > b.here, a.shifted > b.shifted, share)
 
 
@@ -80,27 +67,21 @@ def _both(function: Callable[..., Array], *values: _Value) -> _Value:
 
 
 def _reduced(name: str, value: _Value, axes: tuple[int, ...]) -> _Value:
-    """As a tournament."""
+    """Find the largest or smallest entry by a tournament."""
 
     def first(v: Array) -> Array:
         return jnp.moveaxis(v, axes, range(len(axes))).reshape(-1, *v.sum(axes).shape)
 
     value = _both(first, value)
     while (count := len(value.here)) > 1:
-        a, b, odd = (
-            _Value(value.here[cut], value.shifted[cut])
-            for cut in (slice(0, count - 1, 2), slice(1, count, 2), slice(count // 2 * 2, None))
-        )
+        cuts = slice(0, count - 1, 2), slice(1, count, 2), slice(count // 2 * 2, None)
+        a, b, odd = (_Value(value.here[cut], value.shifted[cut]) for cut in cuts)
         value = _both(lambda *v: jnp.concatenate(v), _extreme(name, a, b), odd)
     return _both(lambda v: v[0], value)
 
 
-def _share(condition: _Value) -> Array:
-    return condition.here * 1.0 if condition.share is None else condition.share
-
-
 def _switch(equation: Any, args: list[_Value]) -> _Value | None:
-    """None if the operation is no switch, and uses no blurred condition."""
+    """Blur one operation. Give None if it is no switch, and uses no blurred condition."""
     name, params = name_of(equation), equation.params
     if args and all(map(is_real, equation.invars)):
         if name in ORDERINGS:
@@ -118,7 +99,7 @@ def _switch(equation: Any, args: list[_Value]) -> _Value | None:
     if not passes_conditions or all(arg.share is None for arg in args):
         return None
     exact = _exactly(equation, args)[0]
-    shares = [_share(arg) for arg in args]
+    shares = [arg.here * 1.0 if arg.share is None else arg.share for arg in args]
     if name == "select_n" and is_real(equation.outvars[0]):
         return _where(args[0], args[2], args[1])
     if name == "convert_element_type" and is_real(equation.outvars[0]):
@@ -138,14 +119,14 @@ def _exactly(equation: Equation, args: list[_Value]) -> list[_Value]:
 
 def _is_table(equation: Equation) -> bool:
     """Say whether this is `jnp.interp` in one table without a period. An index hides its kinks."""
-    if name_of(equation) not in PLAIN_CALLS or function_called(equation) != INTERP:
+    if (
+        name_of(equation) not in internals.PLAIN_CALLS
+        or internals.function_called(equation) != INTERP
+    ):
         return False
     periodic = any(name_of(e) == "sort" for e, _ in all_equations(subprograms(equation)[0]))
-    return (
-        not periodic
-        and is_real(equation.invars[0])
-        and all(v.aval.ndim == 1 for v in equation.invars[1:3])
-    )
+    one_table = all(v.aval.ndim == 1 for v in equation.invars[1:3])
+    return not periodic and is_real(equation.invars[0]) and one_table
 
 
 def _polyline(z: Array, knots: Array, values: Array, before: Array, after: Array) -> Array:
@@ -166,7 +147,7 @@ class _Blurring(Rules[_Value]):
         return not (states_its_derivative(equation) or _is_table(equation))
 
     def apply(self, equation: Equation, args: list[_Value], in_model: bool) -> list[_Value]:
-        if name_of(equation) == SCAN:
+        if name_of(equation) == internals.SCAN:
             return self._scan(equation, [_Value(*arg[:2]) for arg in args], in_model)
         if in_model and _is_table(equation):
             return [self._table(equation, args)]
@@ -174,7 +155,7 @@ class _Blurring(Rules[_Value]):
         return _exactly(equation, args) if found is None else [found]
 
     def _scan(self, equation: Equation, args: list[_Value], in_model: bool) -> list[_Value]:
-        (fixed, carried), params = scan_operands(equation), equation.params
+        (fixed, carried), params = internals.scan_operands(equation), equation.params
 
         def step(state: list[_Value], rows: list[_Value]) -> tuple[list[_Value], list[_Value]]:
             out = interpret(subprograms(equation)[0], self, args[:fixed] + state + rows, in_model)

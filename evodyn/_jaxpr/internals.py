@@ -38,18 +38,11 @@ ORDERINGS = _names("ge gt le lt")
 JUMPS = ORDERINGS | _names("ceil eq floor ne rem round sign")
 KINKS = _names("abs clamp max min")
 SWITCHES = JUMPS | KINKS | _names("argmax argmin cummax cummin lt_to reduce_max reduce_min sort")
-ELEMENTWISE = (
-    JUMPS
-    | KINKS
-    | _names(
-        "add and atan atan2 convert_element_type cos cosh digamma div erf erfc exp exp2 expm1 "
-        "integer_pow is_finite lgamma log log1p logistic mul neg not or pow rsqrt select_n sin sinh "
-        "sqrt square sub tan tanh xor"
-    )
-)
-REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"} | {
-    f"reduce_{name}": name for name in ("max", "min", "and", "or")
-}
+ELEMENTWISE = JUMPS | KINKS | _names("add and atan atan2 convert_element_type cos cosh digamma div")
+ELEMENTWISE |= _names("erf erfc exp exp2 expm1 integer_pow is_finite lgamma log log1p logistic mul")
+ELEMENTWISE |= _names("neg not or pow rsqrt select_n sin sinh sqrt square sub tan tanh xor")
+REDUCTIONS = {"reduce_sum": "add", "reduce_prod": "mul"}
+REDUCTIONS |= {f"reduce_{name}": name for name in ("max", "min", "and", "or")}
 RESHAPES = _names("broadcast_in_dim reshape slice squeeze transpose")
 REARRANGEMENTS = RESHAPES | _names("concatenate copy rev split stack stop_gradient unstack")
 LINEAR = _names("add_any cumsum dot_general dynamic_slice gather pad scatter-add")

@@ -8,27 +8,13 @@ from typing import Any, Generic, TypeVar
 import jax
 import numpy as np
 
-from .internals import (
-    CALLS_WITH_DERIVATIVE,
-    KINKED_WITH_DERIVATIVE,
-    PLAIN_CALLS,
-    WHILE,
-    Equation,
-    Program,
-    Variable,
-    constants_of,
-    function_called,
-    is_literal,
-    is_program,
-    jaxpr_of,
-    name_of,
-    subprograms,
-)
+from . import internals
+from .internals import PLAIN_CALLS, WHILE, Equation, Program, jaxpr_of, name_of, subprograms
 from .scopes import is_in_model
 
 V = TypeVar("V")
 _LOOP_PASSES = 50  # assumed of a loop whose length is not known
-_CALLS = PLAIN_CALLS | CALLS_WITH_DERIVATIVE
+_CALLS = PLAIN_CALLS | internals.CALLS_WITH_DERIVATIVE
 
 
 class Rules(abc.ABC, Generic[V]):
@@ -52,12 +38,12 @@ def interpret(
 ) -> list[V]:
     """Run a program under some rules. `within` says that it is called from the user's code."""
     jaxpr = jaxpr_of(program)
-    constants = zip(jaxpr.constvars, constants_of(program), strict=True)
+    constants = zip(jaxpr.constvars, internals.constants_of(program), strict=True)
     values = {v: rules.constant(value, v.aval) for v, value in constants}
     values.update(zip(jaxpr.invars, args, strict=True))
 
-    def read(v: Variable) -> V:
-        return rules.constant(v.val, v.aval) if is_literal(v) else values[v]
+    def read(v: internals.Variable) -> V:
+        return rules.constant(v.val, v.aval) if internals.is_literal(v) else values[v]
 
     for equation in jaxpr.eqns:
         given, in_model = [read(v) for v in equation.invars], is_in_model(equation, within)
@@ -71,8 +57,8 @@ def interpret(
 
 def states_its_derivative(equation: Equation) -> bool:
     """Say whether a call has a derivative rule that its inside would not reproduce."""
-    custom = name_of(equation) in CALLS_WITH_DERIVATIVE
-    return custom and function_called(equation) not in KINKED_WITH_DERIVATIVE
+    custom = name_of(equation) in internals.CALLS_WITH_DERIVATIVE
+    return custom and internals.function_called(equation) not in internals.KINKED_WITH_DERIVATIVE
 
 
 def all_equations(program: Program, passes: int = 1) -> Iterator[tuple[Equation, int]]:
@@ -108,7 +94,7 @@ def _key(value: Any) -> Any:
         return value
     if isinstance(value, tuple):
         return tuple(map(_key, value))
-    if not is_program(value):
+    if not internals.is_program(value):
         return id(value)
     numbering, inputs = _Numbering(), jaxpr_of(value).invars
     results = interpret(value, numbering, [(k, v.aval) for k, v in enumerate(inputs)])

@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-_FOLDED: dict[str, Callable[..., Any]] = {
-    name: getattr(operator, name)
-    for name in ("add", "sub", "mul", "neg", "lt", "le", "gt", "ge", "eq", "ne")
-} | {"max": np.maximum, "min": np.minimum, "abs": np.abs}
+from .._types import Function
+from .internals import ORDERINGS
+
+_FOLDED: dict[str, Function] = {"max": np.maximum, "min": np.minimum, "abs": np.abs}
+_FOLDED |= {k: getattr(operator, k) for k in ("add", "sub", "mul", "neg", *ORDERINGS, "eq", "ne")}
 _COMMUTING = ("add", "mul", "and", "or", "max", "min", "eq", "ne")
 
 
@@ -48,15 +49,12 @@ class Graph:
         value = np.asarray(value).astype(dtype)[()]
         key = ("constant", str(dtype), value.tobytes())
         if key not in self._known:
-            self._known[key] = self._add(
-                Node(len(self.nodes), "constant", dtype, False, lambda: value, (), value)
-            )
+            node = Node(len(self.nodes), "constant", dtype, False, lambda: value, (), value)
+            self._known[key] = self._add(node)
         return self._known[key]
 
-    def apply(
-        self, name: str, detail: Any, dtype: Any, emit: Callable[..., Any], args: Sequence[Node]
-    ) -> Node:
-        """`detail` is whatever else tells two operations of this name apart."""
+    def apply(self, name: str, detail: Any, dtype: Any, emit: Function, args: list[Node]) -> Node:
+        """Add an operation. `detail` is whatever else tells two of this name apart."""
         if simpler := self._simplified(name, dtype, args):
             return simpler
         numbers = [arg.number for arg in args]
@@ -95,7 +93,7 @@ class Graph:
         return None
 
     def _vanishes(self, name: str, dtype: Any, args: Sequence[Node]) -> bool:
-        """Of an operation on what is absent."""
+        """Say whether an operation on what is absent is absent too."""
         if name in ("add", "sub", "neg", "select_n", "convert_element_type"):
             terms = args[1:] if name == "select_n" else args
             return dtype == np.float64 and all(term.equals(0) for term in terms)
@@ -104,7 +102,7 @@ class Graph:
         return name == "mul"
 
     def needed(self, wanted: Sequence[Node]) -> list[Node]:
-        """What these depend on, in order."""
+        """List what these nodes depend on, in order."""
         numbers = {node.number for node in wanted}
         for node in reversed(self.nodes):
             if node.number in numbers:
@@ -112,7 +110,7 @@ class Graph:
         return [node for node in self.nodes if node.number in numbers]
 
     def evaluate(
-        self, wanted: Sequence[Node], values: dict[int, Any], only_fixed: bool = False
+        self, wanted: list[Node], values: dict[int, Any], only_fixed: bool = False
     ) -> None:
         """Emit what `wanted` depends on into `values`, which holds the inputs."""
         for node in self.needed(wanted):

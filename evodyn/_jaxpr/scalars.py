@@ -7,6 +7,7 @@ kept as it is. A result may differ by rounding error, and in nothing else.
 
 import functools
 import math
+import operator
 from collections.abc import Callable
 from typing import Any
 
@@ -14,19 +15,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .internals import (
-    ELEMENTWISE,
-    IOTA,
-    JUMPS,
-    LINEAR,
-    REARRANGEMENTS,
-    REDUCTIONS,
-    Equation,
-    Tracer,
-    bind,
-    name_of,
-    subprograms,
-)
+from .._types import Array
+from . import internals
+from .internals import ELEMENTWISE, IOTA, JUMPS, LINEAR, REARRANGEMENTS, REDUCTIONS, Tracer, name_of
 from .interpreter import Rules, call_key
 from .scalar_graph import Graph, Node
 from .scopes import makes_absent
@@ -34,9 +25,7 @@ from .scopes import makes_absent
 _MAX_SIZE = 64  # of an array that is spelt out
 
 
-def _broadcast(
-    a: np.ndarray, shape: tuple[int, ...], broadcast_dimensions: Any, **_: Any
-) -> np.ndarray:
+def _broadcast(a: Array, shape: tuple[int, ...], broadcast_dimensions: Any, **_: Any) -> Array:
     sizes = dict(zip(broadcast_dimensions, a.shape, strict=True))
     return np.broadcast_to(a.reshape([sizes.get(axis, 1) for axis in range(len(shape))]), shape)
 
@@ -65,9 +54,8 @@ _REARRANGE: dict[str, Callable[..., Any]] = {
 
 
 def is_small(aval: Any) -> bool:
-    return math.prod(aval.shape) <= _MAX_SIZE and not jax.dtypes.issubdtype(
-        aval.dtype, jax.dtypes.extended
-    )
+    is_plain = not jax.dtypes.issubdtype(aval.dtype, jax.dtypes.extended)
+    return math.prod(aval.shape) <= _MAX_SIZE and is_plain
 
 
 def filled(shape: tuple[int, ...], entry: Callable[[tuple[int, ...]], Node]) -> np.ndarray:
@@ -94,7 +82,7 @@ class Translator(Rules[Any]):
         self.outside[node.number] = value
         return self._spelt_out(node, aval)
 
-    def apply(self, equation: Equation, args: list[Any], in_model: bool) -> list[Any]:
+    def apply(self, equation: internals.Equation, args: list[Any], in_model: bool) -> list[Any]:
         out = self._equation(equation, args)
         out = out if isinstance(out, list) else [out]
         made = [node for value in out for node in np.ravel(value) if in_model and node.varies]
@@ -105,7 +93,7 @@ class Translator(Rules[Any]):
     def _equation(self, equation: Any, args: list[Any]) -> Any:
         name, params = name_of(equation), equation.params
         avals = [v.aval for v in [*equation.invars, *equation.outvars]]
-        if subprograms(equation) or not equation.outvars:
+        if internals.subprograms(equation) or not equation.outvars:
             return self._kept_whole(equation, args)
         if not all(is_small(aval) and aval.size for aval in avals):
             if name in REARRANGEMENTS and all(map(is_small, avals)):
@@ -114,9 +102,8 @@ class Translator(Rules[Any]):
         aval, reduction = equation.outvars[0].aval, REDUCTIONS.get(name)
         if name == "concatenate" and makes_absent(equation):
             joined = _REARRANGE[name](*args, **params)
-            return filled(
-                aval.shape, lambda i: self.graph.absent if joined[i].equals(0) else joined[i]
-            )
+            absent = self.graph.absent
+            return filled(aval.shape, lambda i: absent if joined[i].equals(0) else joined[i])
         if name in REARRANGEMENTS:
             return _REARRANGE[name](*args, **params)
         if name == "add_any":
@@ -125,10 +112,8 @@ class Translator(Rules[Any]):
             emit = functools.partial(equation.primitive.bind, **params)
             detail = str(params.get("y", params.get("rounding_method")))
             args = [np.broadcast_to(a, aval.shape) for a in args]
-            return filled(
-                aval.shape,
-                lambda i: self.graph.apply(name, detail, aval.dtype, emit, [a[i] for a in args]),
-            )
+            applied = functools.partial(self.graph.apply, name, detail, aval.dtype, emit)
+            return filled(aval.shape, lambda i: applied([a[i] for a in args]))
         if name == IOTA:
             axis = params["dimension"]
             return filled(aval.shape, lambda i: self.graph.constant(i[axis], aval.dtype))
@@ -158,9 +143,7 @@ class Translator(Rules[Any]):
         arranged = []
         for array, summed, shared in zip(args, *dimensions, strict=True):
             free = [axis for axis in range(array.ndim) if axis not in (*summed, *shared)]
-            sizes = [
-                math.prod(array.shape[axis] for axis in axes) for axes in (shared, free, summed)
-            ]
+            sizes = [math.prod(array.shape[k] for k in axes) for axes in (shared, free, summed)]
             arranged.append(array.transpose(*shared, *free, *summed).reshape(sizes))
         left, right = arranged
 
@@ -174,27 +157,23 @@ class Translator(Rules[Any]):
         inputs = [self.packed(a, v.aval) for a, v in zip(args, equation.invars, strict=True)]
 
         def emit(*values: Any) -> Any:
-            return bind(equation, values)
+            return internals.bind(equation, values)
 
         call = self.graph.apply("whole", call_key(equation), None, emit, inputs)
+        avals = [v.aval for v in equation.outvars]
         results = [
-            self.graph.apply("result", k, v.aval.dtype, lambda out, k=k: out[k], [call])
-            for k, v in enumerate(equation.outvars)
+            self.graph.apply("result", k, aval.dtype, operator.itemgetter(k), [call])
+            for k, aval in enumerate(avals)
         ]
-        return [
-            self._spelt_out(node, v.aval) for node, v in zip(results, equation.outvars, strict=True)
-        ]
+        return list(map(self._spelt_out, results, avals))
 
     def _spelt_out(self, node: Node, aval: Any) -> Any:
         if not is_small(aval):
             return node
 
         def entry(index: tuple[int, ...]) -> Node:
-            return (
-                self.graph.apply("entry", index, aval.dtype, lambda a: a[index], [node])
-                if index
-                else node
-            )
+            emit = operator.itemgetter(index)
+            return self.graph.apply("entry", index, aval.dtype, emit, [node]) if index else node
 
         return filled(aval.shape, entry)
 

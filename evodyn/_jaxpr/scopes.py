@@ -15,12 +15,12 @@ def model_scope() -> contextlib.AbstractContextManager[Any]:
 
 
 def smooth_scope() -> contextlib.AbstractContextManager[Any]:
-    """For a function that a model calls, whose switches change only how a value is computed."""
+    """Mark a function that a model calls, whose switches change only how a value is computed."""
     return jax.named_scope(_SMOOTH)
 
 
 def absent_scope() -> contextlib.AbstractContextManager[Any]:
-    """For zeros that mean no effect: a rare mutant's density, and the residents' tangents."""
+    """Mark zeros that mean no effect: a rare mutant's density, and the residents' tangents."""
     return jax.named_scope(_ABSENT)
 
 

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from .._types import Array
 from .internals import REARRANGEMENTS, Equation, Program, bind, is_real, name_of, subprograms
@@ -61,17 +62,16 @@ def _makes_features(equation: Any, args: list[Signal], marks: int) -> bool:
     name, timed = name_of(equation), [bool(arg.marks & TIME) for arg in args]
     if marks & STATE:  # a loop is not looked into, so its results must stand in
         return any(timed) and bool(subprograms(equation))
-    rounds = name == "convert_element_type" and is_real(equation.invars[0]) > is_real(
-        equation.outvars[0]
-    )
+    converts = name == "convert_element_type"
+    rounds = converts and is_real(equation.invars[0]) > is_real(equation.outvars[0])
     plain = (name in _PLAIN and not rounds) or (name == "div" and not timed[1])
     return sum(timed) > plain
 
 
 def _is_number(v: Any) -> bool:
     dtype = getattr(v.aval, "dtype", complex)
-    return not jax.dtypes.issubdtype(dtype, jax.dtypes.extended) and not jnp.issubdtype(
-        dtype, jnp.complexfloating
+    return not any(
+        jax.dtypes.issubdtype(dtype, k) for k in (jax.dtypes.extended, np.complexfloating)
     )
 
 

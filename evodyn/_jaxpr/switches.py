@@ -5,17 +5,8 @@ import operator
 from collections.abc import Sequence
 from typing import Any
 
-from .internals import (
-    SWITCHES,
-    Equation,
-    Program,
-    callback_of,
-    is_jax_function,
-    is_real,
-    jaxpr_of,
-    name_of,
-    subprograms,
-)
+from . import internals
+from .internals import SWITCHES, Equation, Program, callback_of, is_jax_function, jaxpr_of, name_of
 from .interpreter import Rules, interpret, states_its_derivative
 
 
@@ -40,11 +31,11 @@ class _Reach(Rules[int]):
         marks = functools.reduce(operator.or_, args, 0)
         if marks and not _is_smooth(equation):
             # In a loop or a branch, any input may reach any other.
-            for program in subprograms(equation):
+            for program in internals.subprograms(equation):
                 interpret(program, self, [marks] * len(jaxpr_of(program).invars), in_model)
             # What cannot be looked into is unknown, and so never smooth.
             may_switch = name_of(equation) in SWITCHES or callback_of(equation) is not None
-            if in_model and may_switch and any(map(is_real, equation.invars)):
+            if in_model and may_switch and any(map(internals.is_real, equation.invars)):
                 self.found.add(marks)
         return [marks] * len(equation.outvars)
 

@@ -5,20 +5,19 @@ up a NaN from the unused branch of a `where`.
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 
-from .._types import Array
+from .._types import Array, Function, T
 
-T = TypeVar("T")
 _VALUES_AT_ONCE = 2**22  # 32 MiB for each intermediate array
 
 
 def over_rows(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
-    """`vmap`, in batches that fit in memory if each row needs arrays of this size."""
+    """Map over rows, in batches that fit in memory if each row needs arrays of this size."""
     count = len(jax.tree.leaves(rows)[0])
     if count * size <= _VALUES_AT_ONCE:
         return jax.vmap(function)(rows)
@@ -27,10 +26,8 @@ def over_rows(function: Callable[[Any], Any], rows: Any, size: int) -> Any:
     return jax.lax.map(function, rows, batch_size=batch)
 
 
-def value_and_jacobian(
-    function: Callable[[Array], Array], at: Array, size: int = 1
-) -> tuple[Array, Array]:
-    """In forward mode. `size` is that of the largest array that the function makes."""
+def value_and_jacobian(function: Function, at: Array, size: int = 1) -> tuple[Array, Array]:
+    """Differentiate in forward mode. `size` is that of the function's largest array."""
     if len(at) * size <= _VALUES_AT_ONCE:
         jacobian, value = jax.jacfwd(lambda z: (function(z),) * 2, has_aux=True)(at)
         return value, jacobian
@@ -38,10 +35,8 @@ def value_and_jacobian(
     return value, jnp.moveaxis(over_rows(linear, jnp.eye(len(at)), size), 0, -1)
 
 
-def value_and_gradient(
-    function: Callable[[T], Array], at: T, reverse: bool, size: int = 1
-) -> tuple[Array, T]:
-    """By one vector or several. In reverse mode if that is asked for and the function allows it."""
+def value_and_gradient(function: Function, at: T, reverse: bool, size: int = 1) -> tuple[Array, T]:
+    """Differentiate by some vectors, in reverse mode if that is asked for and possible."""
     if reverse:
         try:
             return jax.value_and_grad(function)(at)

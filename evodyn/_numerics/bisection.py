@@ -1,12 +1,11 @@
 """Bisection, of one bracket or of one in each lane."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engine.lanes import choose
-from .._types import Array
+from .._types import Function
 
 
 class End(NamedTuple):
@@ -14,9 +13,7 @@ class End(NamedTuple):
     found: Any = None  # whatever was seen there
 
 
-def bisect(
-    probe: Callable[[Any, End, End], tuple[Array, Any] | None], first: End, last: End, halvings: int
-) -> tuple[End, End]:
+def bisect(probe: Function, first: End, last: End, halvings: int) -> tuple[End, End]:
     """Close in on where something that holds at `first` ceases to.
 
     `probe(middle, first, last)` says whether it holds there, and what it saw. None ends the search.

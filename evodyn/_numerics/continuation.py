@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._progress import doing, report
+from .._types import Array
 
 _MAX_CORRECTIONS = 12
 MAX_CURVE_POINTS = 5000
@@ -56,7 +57,7 @@ class Continuation(abc.ABC):
 
     @abc.abstractmethod
     def units(self, place: np.ndarray) -> np.ndarray:
-        """Give the size of each unknown, in which Newton's steps are taken. The last is the span."""
+        """Give the size of each unknown, which scales Newton's steps. The last is the span."""
 
     @abc.abstractmethod
     def weights(self, place: np.ndarray) -> np.ndarray:
@@ -99,18 +100,18 @@ class Continuation(abc.ABC):
 
     def corrected(
         self,
-        guess: np.ndarray,
-        normal: np.ndarray,
+        guess: Array,
+        normal: Array,
         towards: Any = None,
-        origin: Point | None = None,
-        length: float = np.inf,
+        origin: Any = None,
+        step: float = np.inf,
     ) -> Point | None:
-        """Find the root in the plane through `guess`. Its tangent goes `towards`, or with the normal.
+        """Find the root in the plane through `guess`. Its tangent goes `towards` or the normal.
 
-        Newton's method has left for another branch if it strays by much more than `length`.
+        Newton's method has left for another branch if it strays by much more than the `step`.
         """
         place, last, weights = guess, np.eye(len(guess))[-1], self.weights(guess)
-        reach = self.limits.stray * length + self.limits.corrected**0.6
+        reach = self.limits.stray * step + self.limits.corrected**0.6
         # Inwards, since the model may not be defined beyond the bounds.
         nudge = self.difference(guess[-1]) * np.sign(np.mean(self.bounds) - guess[-1] or 1)
         for _ in range(_MAX_CORRECTIONS):
@@ -120,16 +121,14 @@ class Continuation(abc.ABC):
             matrix = np.vstack([np.column_stack([system.jacobian, column]), plane * units])
             miss = np.append(system.residual, plane @ self.offset(place, guess))
             try:
-                step, tangent = np.linalg.solve(matrix, np.stack([-miss, last], axis=1)).T
+                move, tangent = np.linalg.solve(matrix, np.stack([-miss, last], axis=1)).T
             except np.linalg.LinAlgError:
                 return None
-            place = self.moved(place, step * units)
-            if (
-                not np.linalg.norm(weights * self.offset(place, guess)) <= reach
-                or not np.isfinite(place).all()
-            ):
+            place = self.moved(place, move * units)
+            strayed = np.linalg.norm(weights * self.offset(place, guess))
+            if not (strayed <= reach and np.isfinite(place).all()):
                 return None
-            if np.abs(step[weights > 0]).max() < self.limits.corrected:
+            if np.abs(move[weights > 0]).max() < self.limits.corrected:
                 place[-1] = guess[-1] if np.array_equal(normal, last) else place[-1]
                 tangent = tangent * units / np.linalg.norm(tangent * units * weights)
                 side = 1 if towards is None else np.sign(tangent @ (towards * weights**2))
@@ -138,19 +137,14 @@ class Continuation(abc.ABC):
         return None
 
     def at_value(
-        self,
-        guess: np.ndarray,
-        towards: np.ndarray,
-        origin: Point | None = None,
-        length: float = np.inf,
+        self, guess: Array, towards: Array, origin: Point | None = None, length: float = np.inf
     ) -> Point | None:
         return self.corrected(guess, np.eye(len(guess))[-1], towards, origin, length)
 
     def along(self, origin: Point, length: float) -> Point | None:
         guess = self.moved(origin.place, length * origin.tangent)
-        return self.corrected(
-            guess, origin.tangent * self.weights(guess) ** 2, None, origin, length
-        )
+        normal = origin.tangent * self.weights(guess) ** 2
+        return self.corrected(guess, normal, None, origin, length)
 
     @doing("following the curve")
     def follow(self, first: Point, count: int, most: int = MAX_CURVE_POINTS) -> Branch:
@@ -173,8 +167,9 @@ class Continuation(abc.ABC):
                 length = min(2 * max(length, self.limits.shortest), 1 / count)
             branch.points.extend(added.points)
             branch.changes.extend(added.changes)
-            if end := added.end or (
+            end = added.end or (
                 "range" if branch.points[-1] is edge else self.ending(branch.points)
-            ):
+            )
+            if end:
                 return branch._replace(end=end)
         return branch._replace(end="too-long" if len(branch.points) >= most else "lost")

@@ -29,7 +29,7 @@ class Contours(NamedTuple):
 
 
 def stacked_lines(lines: Sequence[Array]) -> Array:
-    """Lines in a plane as one array, with NaN past the end of each."""
+    """Stack lines in a plane as one array, with NaN past the end of each."""
     table = np.full((len(lines), max(map(len, lines), default=0), 2), np.nan)
     for row, line in zip(table, lines, strict=True):
         row[: len(line)] = line
@@ -43,18 +43,17 @@ def _met(crossings: Crossings, a: Node, b: Node) -> list[Crossing]:
 
 
 def _paired(around: list[Crossing]) -> tuple[list[tuple[Crossing, Crossing]], list[Crossing]]:
-    """Those that enclose a stretch of a cell's edge, and the rest, where three regions meet."""
+    """Pair the crossings around a stretch of a cell's edge. Three regions meet at the rest."""
     for k, (one, other) in enumerate(itertools.pairwise(around + around[:1])):
         if one.before == other.after:
-            pairs, rest = _paired(
-                around[:k] + around[k + 2 :] if other is not around[0] else around[1:-1]
-            )
+            others = around[:k] + around[k + 2 :] if other is not around[0] else around[1:-1]
+            pairs, rest = _paired(others)
             return [(one, other), *pairs], rest
     return [], around
 
 
 def _junction(ends: list[Crossing], links: dict[Place, list[Place]], cell: Array) -> Place:
-    """Nearest to the lines along which the curves enter the cell."""
+    """Find the point nearest to the lines along which the curves enter the cell."""
     corner, size = cell[0], cell[1] - cell[0]
     places = (np.array([end.place for end in ends]) - corner) / size
     matrix = 1e-3 * np.eye(2)  # draws it towards the ends, where the lines leave it open
@@ -69,7 +68,7 @@ def _junction(ends: list[Crossing], links: dict[Place, list[Place]], cell: Array
 
 
 def _chains(links: dict[Place, list[Place]], both_ways: bool) -> Iterator[list[Place]]:
-    """Uses the links up, from the open ends first."""
+    """Use the links up in chains, from the open ends first."""
     for start in sorted(links, key=lambda place: len(links[place])):
         chain = [start]
         while links[chain[-1]]:
@@ -81,7 +80,7 @@ def _chains(links: dict[Place, list[Place]], both_ways: bool) -> Iterator[list[P
 
 
 def _rim(labels: Array, values: Array, crossings: Crossings) -> Iterator[tuple[Any, Place, Place]]:
-    """Stretches of the box's edge, anticlockwise."""
+    """Yield the stretches of the box's edge, anticlockwise."""
     last, way = len(labels) - 1, range(len(labels) - 1)
     nodes = [(k, 0) for k in way] + [(last, k) for k in way]
     nodes += [(last - i, last - j) for i, j in nodes]
@@ -94,7 +93,7 @@ def _rim(labels: Array, values: Array, crossings: Crossings) -> Iterator[tuple[A
 
 
 def contours(labels: Array, values: Array, crossings: Crossings) -> Contours:
-    """`labels` is square, and `values` has a row for each of its axes."""
+    """Join crossings into curves. `labels` is square, and `values` has a row for each axis."""
     cells = {(i - di, j - dj) for (i, j), _ in crossings for di in (0, 1) for dj in (0, 1)}
     links: dict[Place, list[Place]] = defaultdict(list)
     stretches, meetings = list(_rim(labels, values, crossings)), []
@@ -115,10 +114,7 @@ def contours(labels: Array, values: Array, crossings: Crossings) -> Contours:
     onwards: dict[Any, dict[Place, list[Place]]] = defaultdict(lambda: defaultdict(list))
     for label, first, last in stretches:
         onwards[label][first].append(last)
-    sides: dict[Place, Any] = {
-        v.place: tuple(sorted(v[1:])) for vs in crossings.values() for v in vs
-    }
-    return Contours(
-        [(sides[chain[0]], np.array(chain)) for chain in _chains(links, True)],
-        [(k, np.array(ring)) for k in sorted(onwards) for ring in _chains(onwards[k], False)],
-    )
+    sides: Any = {v.place: tuple(sorted(v[1:])) for vs in crossings.values() for v in vs}
+    curves = [(sides[chain[0]], np.array(chain)) for chain in _chains(links, True)]
+    rings = [(k, np.array(ring)) for k in sorted(onwards) for ring in _chains(onwards[k], False)]
+    return Contours(curves, rings)

@@ -11,7 +11,7 @@ from .._types import Array
 
 SMALL = 8  # up to this size, arithmetic written out is quicker than a library call
 _SQUARINGS = 50  # the error of Gelfand's formula halves with each
-_REPEATED_ROW = 1e-14  # a ridge that keeps repeated rows from making a Gram matrix singular
+RIDGE = 1e-14  # keeps a neutral direction, or a repeated row, from making a matrix singular
 
 
 def identity(size: int) -> np.ndarray:
@@ -40,7 +40,7 @@ def transpose(matrix: Array) -> Array:
 
 
 def apply(matrix: Array, vector: Array) -> Array:
-    """A matrix times a vector."""
+    """Multiply a vector by a matrix."""
     if len(vector) > 8 * SMALL:
         return product(matrix, vector[:, None])[:, 0]
     return total(transpose(matrix) * vector[:, None])
@@ -56,9 +56,8 @@ def block_diagonal(blocks: list[Array]) -> Array:
     size, rows, before = sum(map(len, blocks)), [], 0
     lanes = max(block.shape[-1] for block in blocks)
     for block in blocks:
-        left, right = (
-            xp.zeros((len(block), k, lanes)) for k in (before, size - before - len(block))
-        )
+        after = size - before - len(block)
+        left, right = (xp.zeros((len(block), width, lanes)) for width in (before, after))
         rows.append(xp.concatenate([left, block + xp.zeros(lanes), right], axis=1))
         before += len(block)
     return xp.concatenate(rows)
@@ -87,7 +86,7 @@ def solve(matrix: Array, rhs: Array) -> Array:
 
 
 def _gauss_jordan(matrix: Array, rhs: Array) -> tuple[Array, Array]:
-    """Also gives the sign of the determinant.
+    """Solve by Gauss-Jordan elimination, and give the sign of the determinant too.
 
     One LAPACK call would stop XLA from compiling the loop around it as a whole.
     """
@@ -95,7 +94,7 @@ def _gauss_jordan(matrix: Array, rhs: Array) -> tuple[Array, Array]:
     rows = column(np.arange(size), matrix)
 
     def eliminate(k: int, both: tuple[Array, Array]) -> tuple[Array, Array]:
-        """The columns rotate, so that the pivot's is always the first."""
+        """Clear one column. They rotate, so that the pivot's is always the first."""
         work, sign = both
         strength = xp.where(rows >= k, xp.abs(work[:, :1]), -1.0)
         chosen = rows == xp.where(strength == strength.max(axis=0), rows, size).min(axis=0)
@@ -116,11 +115,11 @@ def least_squares(left: Array, right: Array, values: Array) -> Array:
     gram = product(left, transpose(right))
     own = diagonal(gram)
     rhs = product(left, values) if values.ndim == left.ndim else apply(left, values)
-    return solve(plus_diagonal(gram, xp.where(own == 0, 1.0, _REPEATED_ROW * own)), rhs)
+    return solve(plus_diagonal(gram, xp.where(own == 0, 1.0, RIDGE * own)), rhs)
 
 
 def regression(rows: Array, targets: Array) -> Array:
-    """The multiples of the rows that come nearest to each target, by QR."""
+    """Give the multiples of the rows that come nearest to each target, by QR."""
     if not len(rows):
         return np.zeros((len(targets), 0, 1))
     q, r = map(_lanes_last, xp.linalg.qr(_lanes_first(transpose(rows))))
@@ -132,7 +131,7 @@ def pseudo_inverse(matrix: Array) -> Array:
 
 
 def free_axes(movable: np.ndarray, rows: np.ndarray) -> np.ndarray:
-    """Orthonormal columns that span the movable traits, less the directions of the rows."""
+    """Give orthonormal columns that span the movable traits, less the directions of the rows."""
     axes = np.eye(len(movable))[:, movable]
     if not len(rows) or not movable.any():
         return axes
@@ -160,7 +159,7 @@ def eigenvalues(matrix: Array) -> Array:
 
 
 def symmetric_eigenpairs(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues in rising order, and eigenvectors as columns."""
+    """Give eigenvalues in rising order, and eigenvectors as columns."""
     if len(matrix) == 1:
         return matrix[0], xp.ones_like(matrix)
     return _where_finite(lambda m: tuple(map(_lanes_last, xp.linalg.eigh(m))), matrix)
@@ -180,7 +179,7 @@ def log_spectral_radius(matrix: Array) -> Array:
 
 
 def orthonormalise(vectors: Array) -> tuple[Array, Array]:
-    """Gram-Schmidt on the rows. Also gives each row's length once the earlier ones are removed."""
+    """Apply Gram-Schmidt to the rows. Also give each one's length without the earlier ones."""
     basis: list[Array] = []
     lengths = []
     for vector in vectors:

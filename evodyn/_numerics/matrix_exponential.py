@@ -17,14 +17,14 @@ _MAX_SQUARINGS = 60
 
 
 def multiplied(a: Array, b: Array) -> Array:
-    """Matrix products, with any further axes last."""
+    """Multiply matrices that have any further axes last."""
     if len(a) <= SMALL:  # XLA fuses a small product only if it is written as a sum
         return jnp.sum(a[:, :, None] * b, axis=1)
     return jnp.einsum("ij...,jk...->ik...", a, b)
 
 
 def exponentials(matrices: Array) -> tuple[Array, Array]:
-    """Each as a matrix of order one, and the logarithm of a factor."""
+    """Give each exponential as a matrix of order one, and the logarithm of a factor."""
     units = np.eye(len(matrices)).reshape(matrices.shape[:2] + (1,) * (matrices.ndim - 2))
     shift = constant(jnp.where(units > 0, matrices, -np.inf).max(axis=(0, 1)))
     matrices = matrices - shift * units
@@ -39,9 +39,8 @@ def exponentials(matrices: Array) -> tuple[Array, Array]:
         power, log = both
         squared = multiplied(power, power)
         size = constant(jnp.abs(squared).sum(axis=(0, 1))) + TINY
-        return jnp.where(k < needed, squared / size, power), jnp.where(
-            k < needed, 2 * log + jnp.log(size), log
-        )
+        power = jnp.where(k < needed, squared / size, power)
+        return power, jnp.where(k < needed, 2 * log + jnp.log(size), log)
 
     series = jax.lax.fori_loop(0, _TERMS, term, units + jnp.zeros_like(scaled))
     power, log = jax.lax.fori_loop(0, needed.max().astype(int), square, (series, 0 * shift))

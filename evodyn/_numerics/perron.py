@@ -12,14 +12,13 @@ import numpy as np
 from .._engine.drivers import iterate
 from .._engine.lanes import TINY, constant, largest, total, under_trace, xp
 from .._types import Array
-from .linear_algebra import apply, diagonal, identity, product, solve, transpose
+from .linear_algebra import RIDGE, apply, diagonal, identity, product, solve, transpose
 
 _SETTLED = 1e-13  # change of the eigenvectors in a round; rounding keeps it near 1e-15
 _MAX_SQUARINGS = 50  # enough to part two eigenvalues that differ by rounding error
 _SIZE_PER_PRODUCT = 12  # a squaring costs about size / 12 products with a pair of vectors
 _BOUND_STEPS = 8  # of Gelfand's bound, which is then within a small factor of the radius
 _UNDERFLOW = 1e-250
-_RIDGE = 1e-14  # keeps the bordered system regular where the dominant eigenvalue repeats
 
 
 class Perron(NamedTuple):
@@ -37,7 +36,7 @@ class _Round(NamedTuple):
 
 
 def perron(matrix: Array, guess: Array | None = None) -> Perron:
-    """The eigenvalue with the largest real part, which must be real.
+    """Give the eigenvalue with the largest real part, which must be real.
 
     Where it repeats, both eigenvectors are the ones that a positive `guess` leads to.
     """
@@ -48,18 +47,15 @@ def perron(matrix: Array, guess: Array | None = None) -> Perron:
 def _power_iteration(matrix: Array, guess: Array) -> Perron:
     # The shift makes it the only eigenvalue of largest modulus, for a periodic life cycle too.
     shifted = matrix + identity(len(matrix)) * _radius_bound(matrix)
+    first = _Round(shifted, guess, guess, np.inf, 0)
     last = iterate(
-        _round,
-        lambda r: (r.change > _SETTLED) & (r.squarings < _MAX_SQUARINGS),
-        (),
-        _Round(shifted, guess, guess, np.inf, 0),
+        _round, lambda r: (r.change > _SETTLED) & (r.squarings < _MAX_SQUARINGS), (), first
     )
     left = last.left / total(last.left * last.right)
     # A mutant that never breeds has a triangular matrix, whose powers end in underflow.
     underflow = xp.isnan(last.change) & xp.isfinite(matrix).all(axis=(0, 1))
-    value = xp.where(
-        underflow, diagonal(matrix).max(axis=0), total(left * apply(matrix, last.right))
-    )
+    value = total(left * apply(matrix, last.right))
+    value = xp.where(underflow, diagonal(matrix).max(axis=0), value)
     return Perron(value, left, last.right)
 
 
@@ -96,21 +92,19 @@ def _round(r: _Round) -> _Round:
 def eigenvector_slopes(
     matrix: Array, root: Perron, left_pushes: Array, right_pushes: Array
 ) -> tuple[Array, Array]:
-    """How the eigenvectors move, given dA' left and dA right as columns (Nelson 1976).
+    """Say how the eigenvectors move, given dA' left and dA right as columns (Nelson 1976).
 
     The border removes the null direction, and keeps left . right = 1.
     """
     scale = xp.abs(matrix).max(axis=(0, 1)) + TINY
-    bordered = (root.value + _RIDGE * scale) * identity(len(matrix)) - matrix
+    bordered = (root.value + RIDGE * scale) * identity(len(matrix)) - matrix
     bordered += scale * root.right[:, None] * root.left / largest(root.left)
 
     def across(pushes: Array, along: Array, dual: Array) -> Array:
         return pushes - along[:, None] * total(dual[:, None] * pushes)
 
-    return (
-        solve(transpose(bordered), across(left_pushes, root.left, root.right)),
-        solve(bordered, across(right_pushes, root.right, root.left)),
-    )
+    left = solve(transpose(bordered), across(left_pushes, root.left, root.right))
+    return left, solve(bordered, across(right_pushes, root.right, root.left))
 
 
 @jax.custom_jvp

@@ -8,16 +8,15 @@ import numpy as np
 from .._engine.drivers import iterate
 from .._engine.lanes import column, largest, total, under_trace, xp
 from .._types import Array
-from .linear_algebra import apply, diagonal, identity, product, solve, transpose
+from .linear_algebra import RIDGE, apply, diagonal, identity, product, solve, transpose
 
-_RIDGE = 1e-13  # keeps the system regular where more constraints meet than there are dimensions
 _GRAZING = 1e-13  # a constraint that is crossed by less, relative to the point, is left alone
 _BLOCK_PIVOTS = 10  # quick, but they can cycle; single pivots cannot (Murty 1974)
 _PIVOTS_PER_ROW = 20
 
 
 def onto_simplex(z: Array, floor: Array, amount: float) -> Array:
-    """The nearest point that sums to `amount` with no entry below `floor` (Michelot 1986).
+    """Give the nearest point that sums to `amount` with no entry below `floor` (Michelot 1986).
 
     Each floor is zero or minus infinity. Sorting would defeat XLA's path for small loops.
     """
@@ -53,7 +52,7 @@ class _ActiveSet(NamedTuple):
 def onto_polyhedron(
     z: Array, covariance: Array, rows: Array, low: Array, high: Array
 ) -> tuple[Array, Array]:
-    """The point with `low <= rows @ y <= high` that is nearest in the Mahalanobis distance.
+    """Give the point with `low <= rows @ y <= high` that is nearest in the Mahalanobis distance.
 
     Also gives the side at which each row is held. An active-set method, by block principal
     pivoting (Judice and Pires 1994).
@@ -62,9 +61,8 @@ def onto_polyhedron(
     problem = _Problem(product(rows, pushes), apply(rows, z), low, high)
     none = xp.zeros_like(problem.level)
     limit = _BLOCK_PIVOTS + _PIVOTS_PER_ROW * len(rows)
-    found = iterate(
-        _pivot, lambda s: s.wrong & (s.pivots < limit), (problem,), _ActiveSet(none, none, True, 0)
-    )
+    first = _ActiveSet(none, none, True, 0)
+    found = iterate(_pivot, lambda s: s.wrong & (s.pivots < limit), (problem,), first)
     return z + apply(pushes, found.multipliers), found.side
 
 
@@ -72,7 +70,7 @@ def _pivot(problem: _Problem, s: _ActiveSet) -> _ActiveSet:
     gram, level, low, high = problem
     stiffness, held = diagonal(gram), s.side != 0
     matrix = xp.where(held[:, None] & held, gram, 0.0)
-    matrix += identity(len(gram)) * xp.where(held, _RIDGE * stiffness, 1.0)
+    matrix += identity(len(gram)) * xp.where(held, 10 * RIDGE * stiffness, 1.0)
     multipliers = solve(matrix, xp.where(held, xp.where(s.side > 0, low, high) - level, 0.0))
     reached = level + apply(gram, multipliers)
     margin = _GRAZING * xp.maximum(xp.abs(level), largest(reached - level))

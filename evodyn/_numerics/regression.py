@@ -17,7 +17,7 @@ class Fit(NamedTuple):
 
 
 def linear_fit(offsets: Array, values: Array) -> Fit:
-    """Fit by ordinary least squares. Both have a column for each sample; those with NaN are lost."""
+    """Fit by ordinary least squares. A sample is a column of each, left out if it has NaN."""
     known = ~xp.isnan(values).any(axis=0)
     design = xp.where(known, concatenate([xp.ones_like(offsets[:1]), offsets]), 0.0)
     values, spare = xp.where(known, values, 0.0), total(known) - len(design)

@@ -21,6 +21,9 @@ class _Bracket(NamedTuple):
     error: Array
     steps: Array
 
+    def unfinished(self) -> Array:
+        return (self.error > _ACCURACY) & (self.steps < _MAX_STEPS)
+
 
 def falling_root(
     equation: Callable[[Array], Array],
@@ -30,7 +33,7 @@ def falling_root(
     *,
     tolerance: float = 0.0,
 ) -> Array:
-    """Where a decreasing function of one number is zero, for use inside a model.
+    """Find where a decreasing function of one number is zero, for use inside a model.
 
     Newton's method, which bisects whenever a step leaves the bracket. The root is accurate to about
     1e-12 of the bracket's width, and its derivatives are those of the implicit function theorem.
@@ -53,9 +56,8 @@ def falling_root(
             newton, zero = b.z - value / slope, jnp.abs(value) <= tolerance
             inside = (newton >= low) & (newton <= high)
             # Newton's error is the square of its step; bisection's is the width of the bracket.
-            error = jnp.where(
-                inside, ((newton - b.z) * (1 / width)) ** 2, (high - low) * (1 / width)
-            )
+            step, bracketed = (newton - b.z) * (1 / width), (high - low) * (1 / width)
+            error = jnp.where(inside, step**2, bracketed)
             unbracketed = ~inside & ((low == ends[0]) | (high == ends[1])) & (error <= _ACCURACY)
             z = jnp.where(inside, newton, jnp.where(zero, b.z, (low + high) / 2))
             z = jnp.where((unbracketed & ~zero) | jnp.isnan(value), jnp.nan, z)
@@ -64,9 +66,7 @@ def falling_root(
         bracket = _Bracket(start, *ends, jnp.ones(()), jnp.zeros(()))
         for _ in range(_UNROLLED):
             bracket = improve(bracket)
-        return jax.lax.while_loop(
-            lambda b: (b.error > _ACCURACY) & (b.steps < _MAX_STEPS), improve, bracket
-        ).z
+        return jax.lax.while_loop(_Bracket.unfinished, improve, bracket).z
 
     start = ends[0] + width / 2 if guess is None else jnp.clip(jax.lax.stop_gradient(guess), *ends)
     return jax.lax.custom_root(equation, start, solve, lambda linear, y: y / linear(jnp.ones(())))

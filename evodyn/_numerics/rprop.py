@@ -44,11 +44,8 @@ def stride(y: Array, step: Array, low: Array, high: Array, scale: Array) -> Arra
     factor = xp.exp(step)
     between = low + (high - low) * below * factor / (below * factor + above)
     unbounded = y + step * xp.sqrt(y**2 + scale**2)
-    moved = xp.where(
-        has_low,
-        xp.where(has_high, between, low + below * factor),
-        xp.where(has_high, high - above / factor, unbounded),
-    )
+    with_low = xp.where(has_high, between, low + below * factor)
+    moved = xp.where(has_low, with_low, xp.where(has_high, high - above / factor, unbounded))
     moved = xp.where((step < 0) & (moved - low < _ON_BOUND * scale), low, moved)
     moved = xp.where((step > 0) & (high - moved < _ON_BOUND * scale), high, moved)
     return xp.where((step == 0) | (low == high), y, moved)

@@ -14,7 +14,7 @@ import numpy as np
 
 from .._engine.lanes import xp
 from .._engine.vector_math import log, log1p
-from .._types import Array
+from .._types import Array, Function
 
 _GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _SMALL_MEAN = 10  # the rejection methods hold from here on
@@ -33,7 +33,7 @@ def keys_for(key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def uniform(keys: Array) -> Array:
-    """Strictly between zero and one."""
+    """Draw numbers strictly between zero and one."""
     return ((keys >> np.uint64(12)).astype(jnp.int64) + 0.5) * 2.0**-52
 
 
@@ -42,12 +42,12 @@ def normal(keys: Array) -> Array:
 
 
 def running_sum(values: Array) -> Array:
-    """A loop, which compiles and runs sooner than `cumsum` on a CPU."""
+    """Sum in a loop, which compiles and runs sooner than `cumsum` on a CPU."""
     return jax.lax.scan(lambda so_far, v: (so_far + v,) * 2, jnp.zeros((), values.dtype), values)[1]
 
 
 def _by_inversion(keys: Array, first: Array, ratio: Callable[[Array], Array]) -> Array:
-    """From the chance of zero, and the ratio of the chance of k + 1 to that of k."""
+    """Draw by inversion, from the chance of zero and the ratio of that of k + 1 to that of k."""
 
     def climb(state: tuple[Array, ...]) -> tuple[Array, ...]:
         k, left, chance, count = state
@@ -55,13 +55,12 @@ def _by_inversion(keys: Array, first: Array, ratio: Callable[[Array], Array]) ->
         return k + 1, left - chance, chance, count + ((left > 0) & (chance > 0))
 
     start = jnp.zeros(()), uniform(keys) - first, first, jnp.zeros_like(first)
-    return jax.lax.while_loop(
-        lambda s: (s[1].max() > 0) & (s[0] < _MOST_BY_INVERSION), climb, start
-    )[3]
+    end = jax.lax.while_loop(lambda s: (s[1].max() > 0) & (s[0] < _MOST_BY_INVERSION), climb, start)
+    return end[3]
 
 
 def _by_rejection(
-    keys: Array, wanted: Array, hat: tuple[Array, ...], log_chance: Callable[[Array], Array]
+    keys: Array, wanted: Array, hat: tuple[Array, ...], log_chance: Function
 ) -> Array:
     a, b, centre, height = hat
 
@@ -78,13 +77,13 @@ def _by_rejection(
 
 
 def _stirling_tail(k: Array) -> Array:
-    """What Stirling's formula at k + 1 leaves of log k!."""
+    """Give what Stirling's formula at k + 1 leaves of log k!."""
     z = 1 / (k + 1)
     return z * (1 / 12 - z * z * (1 / 360 - z * z / 1260))
 
 
 def poisson(keys: Array, mean: Array) -> Array:
-    """The means must be finite."""
+    """Draw Poisson numbers, whose means must be finite."""
     large = mean >= _SMALL_MEAN
     few, many = jnp.where(large, 0.0, mean), jnp.where(large, mean, _SMALL_MEAN)
     b = 0.931 + 2.53 * jnp.sqrt(many)
@@ -103,9 +102,8 @@ def binomial(keys: Array, count: Array, chance: Array) -> Array:
     large = count * rarer >= _SMALL_MEAN
     few = jnp.where(large, 0.0, count)
     odds = rarer / (1 - rarer)
-    small = _by_inversion(
-        keys, jnp.exp(few * log1p(-rarer)), lambda k: (few - k) * odds * (1 / (k + 1))
-    )
+    none = jnp.exp(few * log1p(-rarer))
+    small = _by_inversion(keys, none, lambda k: (few - k) * odds * (1 / (k + 1)))
 
     n, p = jnp.where(large, count, 2 * _SMALL_MEAN), jnp.where(large, rarer, 0.5)
     spread, mode, r = jnp.sqrt(n * p * (1 - p)), jnp.floor((n + 1) * p), p / (1 - p)
@@ -115,7 +113,7 @@ def binomial(keys: Array, count: Array, chance: Array) -> Array:
     fixed += _stirling_tail(mode) + _stirling_tail(n - mode)
 
     def log_chance(k: Array) -> Array:
-        """Over that of the mode."""
+        """Give the log of a number's chance, relative to that of the mode."""
         own = (n + 1) * log1p((k - mode) / (n - k + 1)) + (k + 0.5) * log(r * (n - k + 1) / (k + 1))
         return jnp.where(k > n, -np.inf, fixed + own - _stirling_tail(k) - _stirling_tail(n - k))
 
@@ -124,7 +122,7 @@ def binomial(keys: Array, count: Array, chance: Array) -> Array:
 
 
 def multinomial(key: Array, count: Array, weights: Array) -> Array:
-    """By halving: every entry of a group makes the same draw of the group's left half."""
+    """Draw by halving: every entry of a group makes the same draw of the group's left half."""
     places, sums = jnp.arange(len(weights)), jnp.append(0.0, running_sum(weights))
     levels = max(len(weights) - 1, 1).bit_length()
 

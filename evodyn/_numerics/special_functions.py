@@ -21,7 +21,7 @@ Family = Callable[[int, Array], Array]
 
 
 def _quotient(numerator: Family, coefficient: Callable[[int], float], terms: int) -> Family:
-    """The derivatives of f(u) / u, from those of f and from the quotient's Taylor coefficients."""
+    """Derive f(u) / u from the derivatives of f, and from the quotient's Taylor coefficients."""
 
     @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
     def derivative(order: int, u: Array) -> Array:
@@ -48,7 +48,7 @@ _logrel = _quotient(_log_derivative, lambda k: (-1) ** k / (k + 1), 10)
 
 
 def exprel(u: ArrayLike) -> Array:
-    """`(exp(u) - 1) / u`, which is 1 at zero and has the right derivatives there.
+    """Compute `(exp(u) - 1) / u`, which is 1 at zero and has the right derivatives there.
 
     `exprel(-a * P)` is the hosts killed per attack under random search, `(1 - exp(-aP)) / aP`.
     """
@@ -57,7 +57,7 @@ def exprel(u: ArrayLike) -> Array:
 
 
 def logrel(u: ArrayLike) -> Array:
-    """`log(1 + u) / u`, which is 1 at zero and has the right derivatives there.
+    """Compute `log(1 + u) / u`, which is 1 at zero and has the right derivatives there.
 
     With negative binomial attacks the share that escapes is `exp(-a * P * logrel(a * P / k))`, even
     for an infinite `k`.

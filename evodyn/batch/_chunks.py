@@ -12,7 +12,7 @@ import numpy as np
 from .._engine.kernels import Shape, by_shape, compile_lowered, core_count
 from .._engine.lanes import lane_count, take_lanes, with_lanes
 from .._engine.packing import Packing
-from .._types import Array
+from .._types import Array, Function
 
 _compiling = threading.Lock()
 
@@ -59,7 +59,7 @@ class Workers:
         return [future.result() for future in futures]
 
     def chunked(self, function: Callable[[Any], Any], points: Any, lanes: int) -> Any:
-        """A function of at most so many lanes at a time."""
+        """Apply a function to at most so many lanes at a time."""
         count = lane_count(points)
 
         def one(index: np.ndarray) -> Any:
@@ -68,10 +68,8 @@ class Workers:
         parts = self.each(one, np.array_split(np.arange(count), -(-count // lanes)))
         return jax.tree.map(lambda *arrays: np.concatenate(arrays, axis=-1), *parts)
 
-    def compiled(
-        self, function: Callable[..., Any], task: Any, shared: Any, points: Any, lanes: int
-    ) -> Any:
-        """`function(task, *shared, points)`, compiled for the task and for so many lanes.
+    def compiled(self, function: Function, task: Any, shared: Any, points: Any, lanes: int) -> Any:
+        """Call `function(task, *shared, points)`, compiled for the task and so many lanes.
 
         The last chunk is filled up too. There is then one compilation, and a point goes through
         the same machine code whatever else is in the sweep.

@@ -19,6 +19,7 @@ from ..model._varied_names import check_varied
 MAX_POINTS = 10**9
 MAX_AXIS = 10**7
 LABELS = "points/labels"  # no parameter can have this name
+Box = Mapping[str, tuple[float, float]]
 Region = tuple[slice, ...]
 
 
@@ -38,14 +39,12 @@ class Points:
     def __init__(
         self, model: Model, vary: Mapping[str, Any] | None, table: Any, options: Sequence[str] = ()
     ) -> None:
-        """`options` are those of the job that may be varied too."""
+        """Check the axes. `options` are those of the job that may be varied too."""
         if not isinstance(vary, Mapping | None):
             raise InputError("vary must be a dict of names and values, such as {'r': [1, 2, 3]}.")
         self.axes = [] if table is None else [_table_axis(model, table)]
-        self.axes += [
-            Axis(Given(name, VARIED), {name: _column(name, v, 1)})
-            for name, v in (vary or {}).items()
-        ]
+        crossed = {name: _column(name, values, 1) for name, values in (vary or {}).items()}
+        self.axes += [Axis(Given(name, VARIED), {name: v}) for name, v in crossed.items()]
         if not self.axes:
             raise InputError("A sweep needs something to vary, or a table of points.")
         names = [name for axis in self.axes for name in axis.columns]
@@ -57,9 +56,8 @@ class Points:
         self.size = math.prod(self.shape)
         if self.size > MAX_POINTS:
             raise InputError(
-                f"This sweep has {self.size:,} points ({' x '.join(map(str, self.shape))}); "
-                "the limit "
-                f"is {MAX_POINTS:,}. Take a coarser grid, or a Sobol sample."
+                f"This sweep has {self.size:,} points ({' x '.join(map(str, self.shape))}); the "
+                f"limit is {MAX_POINTS:,}. Take a coarser grid, or a Sobol sample."
             )
         for name, values in self.columns.items():
             if name not in options:
@@ -68,7 +66,7 @@ class Points:
                 raise InputError(f"The values of {name} must be numbers that are not negative.")
 
     def tile_shape(self, size: int) -> tuple[int, ...]:
-        """The shape of a tile of at most `size` points."""
+        """Give the shape of a tile of at most `size` points."""
         tile_shape = []
         for length in reversed(self.shape):
             tile_shape.append(math.ceil(length / math.ceil(length / max(size, 1))))
@@ -76,20 +74,15 @@ class Points:
         return tuple(reversed(tile_shape))
 
     def regions(self, tile_shape: tuple[int, ...]) -> Iterator[Region]:
-        cuts = [
-            [slice(k, min(k + t, n)) for k in range(0, n, t)]
-            for n, t in zip(self.shape, tile_shape, strict=True)
-        ]
+        sizes = zip(self.shape, tile_shape, strict=True)
+        cuts = [[slice(k, min(k + t, n)) for k in range(0, n, t)] for n, t in sizes]
         return itertools.product(*cuts)
 
     def values(self, region: Region) -> dict[str, np.ndarray]:
-        """By name, one row for each point of the region."""
+        """Give each name's values, with one row for each point of the region."""
         indices = np.mgrid[region].reshape(len(region), -1)
-        return {
-            name: column[k]
-            for axis, k in zip(self.axes, indices, strict=True)
-            for name, column in axis.columns.items()
-        }
+        along = zip(self.axes, indices, strict=True)
+        return {name: column[k] for axis, k in along for name, column in axis.columns.items()}
 
     def coordinates(self) -> dict[str, tuple[tuple[str, ...], np.ndarray]]:
         coordinates: dict[str, Any] = {}
@@ -116,17 +109,15 @@ def region_shape(region: Region) -> tuple[int, ...]:
 
 def _column(name: str, values: Any, most_axes: int) -> np.ndarray:
     if hasattr(values, "__len__") and getattr(values, "ndim", None) != 0 and len(values) > MAX_AXIS:
-        raise InputError(
-            f"{name} has {len(values):,} values; the limit on one axis is {MAX_AXIS:,}."
-        )
+        limit = f"the limit on one axis is {MAX_AXIS:,}"
+        raise InputError(f"{name} has {len(values):,} values; {limit}.")
     try:
         column = np.atleast_1d(np.array(values, dtype=float))
     except (TypeError, ValueError):
         raise InputError(f"The values of {name} must be numbers.") from None
     if column.ndim > most_axes or not column.size:
-        raise InputError(
-            f"The values of {name} must be a list of numbers, not of shape {column.shape}."
-        )
+        shape = column.shape
+        raise InputError(f"The values of {name} must be a list of numbers, not of shape {shape}.")
     return column
 
 
@@ -135,30 +126,22 @@ def _table_axis(model: Model, table: Any) -> Axis:
     if isinstance(table, str | os.PathLike):
         from .._io.tables import read_table
 
-        entries = [
-            f"{k}[{j + 1}]"
-            for k, v in model.params.items()
-            if np.ndim(v) == 1
-            for j in range(len(v))
-        ]
-        table, labels, notes = read_table(
-            table, [*model.params, *entries, *model._definition.state_names, "seed"]
-        )
+        vectors = {name: v for name, v in model.params.items() if np.ndim(v) == 1}
+        entries = [f"{name}[{k + 1}]" for name, v in vectors.items() for k in range(len(v))]
+        known = [*model.params, *entries, *model._definition.state_names, "seed"]
+        table, labels, notes = read_table(table, known)
         for note in notes:
             warnings.warn(note, EvodynWarning, stacklevel=4)
     if not hasattr(table, "keys") or not len(table.keys()):
         raise InputError("points must be a file, a DataFrame, or a dict of equally long columns.")
     columns = {str(name): _column(name, table[name], 2) for name in table}
     if len({len(column) for column in columns.values()}) > 1:
-        raise InputError(
-            f"The columns of points differ in length: { {k: len(v) for k, v in columns.items()} }."
-        )
+        lengths = {name: len(column) for name, column in columns.items()}
+        raise InputError(f"The columns of points differ in length: {lengths}.")
     return Axis("point", columns, labels)
 
 
-def _sample(
-    method: str, ranges: Mapping[str, tuple[float, float]], count: int, seed: int
-) -> dict[str, np.ndarray]:
+def _sample(method: str, ranges: Box, count: int, seed: int) -> dict[str, np.ndarray]:
     from scipy.stats import qmc
 
     count = whole_number("The number of samples", count, 1, MAX_AXIS)
@@ -168,21 +151,15 @@ def _sample(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The balance properties")
         shares = getattr(qmc, method)(len(ranges), rng=seed).random(count)
-    return {
-        name: low + shares[:, k] * (high - low)
-        for k, (name, (low, high)) in enumerate(ranges.items())
-    }
+    pairs = zip(shares.T, ranges.items(), strict=True)
+    return {name: low + share * (high - low) for share, (name, (low, high)) in pairs}
 
 
-def sobol(
-    ranges: Mapping[str, tuple[float, float]], count: int, seed: int = 0
-) -> dict[str, np.ndarray]:
-    """A scrambled Sobol sample of a box, as `points` for `sweep`. Powers of two are most even."""
+def sobol(ranges: Box, count: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """Sample a box by a scrambled Sobol sequence, for `sweep`. Powers of two are most even."""
     return _sample("Sobol", ranges, count, seed)
 
 
-def latin_hypercube(
-    ranges: Mapping[str, tuple[float, float]], count: int, seed: int = 0
-) -> dict[str, np.ndarray]:
-    """A Latin hypercube sample of a box, as `points` for `sweep`."""
+def latin_hypercube(ranges: Box, count: int, seed: int = 0) -> dict[str, np.ndarray]:
+    """Sample a box by a Latin hypercube, as `points` for `sweep`."""
     return _sample("LatinHypercube", ranges, count, seed)

@@ -9,22 +9,15 @@ import numpy as np
 
 from ._points import Region, region_shape
 
-_NAMES = {
-    "model": "model",
-    "functions": "model functions (or the version of JAX)",
-    "parameters": "parameter",
-    "start": "start of",
-    "variances": "variance of",
-    "seed": "seed",
-    "settings": "setting",
-    "varied": "values of",
-    "labels": "labels",
-}
+_NAMES = {name: name for name in ("model", "seed", "labels")}
+_NAMES |= {"functions": "model functions (or the version of JAX)", "parameters": "parameter"}
+_NAMES |= {"start": "start of", "variances": "variance of"}
+_NAMES |= {"settings": "setting", "varied": "values of"}
 _ROUNDING = 1e-13  # of a result that should be zero, as a gradient at rest
 
 
 def spread_over(regions: list[Region], count: int) -> Iterator[tuple[int, ...]]:
-    """The first and the last point, and others at no regular place between."""
+    """Give the first and the last point, and others at no regular place between."""
     for share in [0.0, 1.0, *(np.arange(1, count - 1) * 0.618 % 1)] if regions else ():
         region = regions[round(share * (len(regions) - 1))]
         shape = region_shape(region)
@@ -45,15 +38,11 @@ def differences_between(stored: dict[str, Any], wanted: dict[str, Any]) -> list[
         if old == new:
             continue
         if key in ("model", "seed", "functions", "labels") or old is None:
-            found.append(
-                f"its {noun} differ"
-                if key in ("functions", "labels")
-                else f"its {noun} is {old}, not {new}"
-            )
+            listed = key not in ("functions", "labels")
+            found.append(f"its {noun} is {old}, not {new}" if listed else f"its {noun} differ")
             continue
         old, new = json.loads(old), json.loads(new)
         changed = [name for name in old | new if old.get(name) != new.get(name)]
-        found += [f"its {noun} {k}: {old.get(k)}, not {new.get(k)}" for k in changed] or [
-            "its axes are in another order"
-        ]
+        changes = [f"its {noun} {k}: {old.get(k)}, not {new.get(k)}" for k in changed]
+        found += changes or ["its axes are in another order"]
     return found[:4]

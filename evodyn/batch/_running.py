@@ -36,7 +36,7 @@ def _run_once(job: Job, values: dict[str, Any], nudge: float) -> Variables:
 
 
 def fill(store: MemoryStore, job: Job, client: Any, progress: bool) -> int:
-    """Compute the tiles that a store lacks. Count the points that assume an unstable equilibrium."""
+    """Compute the tiles that a store lacks, and count the points at an unstable equilibrium."""
     from tqdm import tqdm
 
     points, assumed = store.points, 0
@@ -61,7 +61,7 @@ def _threads(client: Any) -> int:
 
 
 def run_here(job: Job, points: Points, regions: Iterable[Region]) -> Tiles:
-    """A few tiles are under way at once, so that no core waits at the end of one."""
+    """Run a few tiles at once, so that no core waits at the end of one."""
     workers, waiting = Workers(), iter(regions)
     depth = 2 + workers.count // 4
     with ThreadPoolExecutor(depth) as drivers:
@@ -79,7 +79,7 @@ def run_here(job: Job, points: Points, regions: Iterable[Region]) -> Tiles:
 
 
 def run_on_cluster(job: Job, points: Points, regions: Iterable[Region], client: Any) -> Tiles:
-    """Tiles are collected as they finish, so a dying worker loses only unfinished ones."""
+    """Collect tiles as they finish, so that a dying worker loses only unfinished ones."""
     import cloudpickle
     import distributed
 
@@ -90,9 +90,8 @@ def run_on_cluster(job: Job, points: Points, regions: Iterable[Region], client: 
         while True:
             idle = 2 * _threads(client) - len(running)
             for region in itertools.islice(waiting, max(idle, 0)):
-                running[client.submit(_run_tile, payload, points.values(region), pure=False)] = (
-                    region
-                )
+                values = points.values(region)
+                running[client.submit(_run_tile, payload, values, pure=False)] = region
             if not running:
                 return
             for future in distributed.wait(list(running), return_when="FIRST_COMPLETED").done:

@@ -78,12 +78,8 @@ def _rows_of(result: Result) -> Variables:
 
 
 class SolveJob(Job):
-    defaults: ClassVar[dict[str, Any]] = {
-        "steps": None,
-        "on": "auto",
-        "classify": True,
-        "tolerance": DEFAULT_TOLERANCE,
-    }
+    defaults: ClassVar[dict[str, Any]] = {"steps": None, "on": "auto", "classify": True}
+    defaults |= {"tolerance": DEFAULT_TOLERANCE}
     dense = True
     most_lanes: int  # in Python; a compiled search takes `compiled_lanes`
     compiled_lanes = 512
@@ -150,12 +146,12 @@ class SolveJob(Job):
         return variables
 
     def _has_other_laws(self, c: Community, result: Any) -> np.ndarray:
-        """A total that was missed shows as a neutral direction, and a false one as a failure."""
+        """Find lanes where a missed total left a neutral direction, or a false one a failure."""
         doubtful = self.may_be_neutral(c, result) | (result._code != Status.CONVERGED)
         return doubtful if c.conserved else when(doubtful, may_conserve, (c,), np.array([False]))
 
     def _one(self, c: Community) -> Variables:
-        c = dataclasses.replace(c, conserved=None)
+        c = c._replace(conserved=None)
         c = with_totals(c, find_laws(c))
         return _rows_of(self.alone(regime_for(c, self.regime.name), c))
 
@@ -180,22 +176,16 @@ class AttractorJob(SolveJob):
 class _EvolutionJob(SolveJob):
     def plan(self, together: Callable[..., Result], steps: Any = None, alone: Any = False) -> None:
         needs_traits(self.community)
-        first, options = (
-            self.regime.attempts[0],
-            self.search._replace(judged=self.options["classify"], derivatives=False),
-        )
-        self.task = (
-            Task(together, type(first), steps, options)
-            if first.effort.cheap and not alone
-            else None
-        )
+        first = self.regime.attempts[0]
+        options = self.search._replace(judged=self.options["classify"], derivatives=False)
+        batched = first.effort.cheap and not alone
+        self.task = Task(together, type(first), steps, options) if batched else None
 
     def unfinished(self, result: Any) -> np.ndarray:
         unsettled = ~result.ecologically_stable | MAY_FLUCTUATE.has(result._code)
         # A compiled search does not close in on kinks.
-        return (unsettled & (len(self.regime.attempts) > 1)) | (
-            self.misses_kinks & (result._code != Status.CONVERGED)
-        )
+        missed = self.misses_kinks & (result._code != Status.CONVERGED)
+        return (unsettled & (len(self.regime.attempts) > 1)) | missed
 
     @property
     def misses_kinks(self) -> bool:
@@ -239,9 +229,8 @@ class EssJob(_EvolutionJob):
     def settings(self) -> dict[str, Any]:
         settings = super().settings()
         if settings.pop("optimizer") is not None:
-            settings["optimizer"] = digest_of(
-                optimizer_program(self.community, self.search.optimizer)
-            )
+            program = optimizer_program(self.community, self.search.optimizer)
+            settings["optimizer"] = digest_of(program)
         return settings
 
 
@@ -256,19 +245,15 @@ class CanonicalJob(_EvolutionJob):
 
     @staticmethod
     def together(task: Task, regime: Regime, c: Community) -> Result:
-        plan = _canonical.Plan(
-            np.array([np.inf]), task.steps, _canonical.ACCURACY, task.options.judged
-        )
+        endless = np.array([np.inf])
+        plan = _canonical.Plan(endless, task.steps, _canonical.ACCURACY, task.options.judged)
         path = _canonical.integrate_canonical(regime, c, plan)
-        return dataclasses.replace(path, times=path.times[:0], _readings=path._readings[:0])
+        return path._replace(times=path.times[:0], _readings=path._readings[:0])
 
     def alone(self, regime: Regime, c: Community) -> Result:
         return _canonical.follow_canonical(regime, c, self.options["steps"], patience=0)
 
     def unfinished(self, result: Any) -> np.ndarray:
         cut_short = (self.options["steps"] or np.inf) > _STEPS_TOGETHER
-        return (
-            super().unfinished(result)
-            | (cut_short & (result._code == Status.MAX_STEPS))
-            | self.misses_kinks
-        )
+        cut_short &= result._code == Status.MAX_STEPS
+        return super().unfinished(result) | cut_short | self.misses_kinks

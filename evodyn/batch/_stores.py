@@ -12,9 +12,10 @@ import numpy as np
 from .._errors import EvodynWarning, InputError
 from .._fields import Variables, dataset, names_in
 from .._io.atomic import replacing
-from .._io.files import load, quiet_zarr
+from .._io.files import REPLACE_ADVICE, load, quiet_zarr
 from .._io.names import escaped, escapes
 from .._status import Status
+from .._types import Params
 from ..model._fingerprint import SCHEME
 from ..model.community._at_points import Values
 from ._points import LABELS, Points, Region, region_shape
@@ -23,7 +24,6 @@ from ._resuming import agree, differences_between, spread_over
 if TYPE_CHECKING:
     import xarray
 
-_ADVICE = "Choose another path, or replace it with --force (force=True)."
 # How many finished points are computed again, and how closely they must agree: where the hashes
 # of the model match, and where the store's hash was made another way.
 _RECHECKED = {True: (4, 1e-9), False: (16, 1e-6)}
@@ -33,7 +33,7 @@ _COMPARED = ("status", "kind", "_mean", "_min", "_max", "_final")
 
 
 class MemoryStore:
-    def __init__(self, points: Points, labels: tuple[str, ...], attributes: dict[str, Any]) -> None:
+    def __init__(self, points: Points, labels: tuple[str, ...], attributes: Params) -> None:
         self.points, self.labels, self.attributes = points, labels, attributes
         self.tile_shape: tuple[int, ...] | None = None
         self.variables: Variables = {}
@@ -68,12 +68,7 @@ class ZarrStore(MemoryStore):
     """One Zarr chunk per tile. A tile's status is written last, and so marks it as complete."""
 
     def __init__(
-        self,
-        path: Path,
-        force: bool,
-        points: Points,
-        labels: tuple[str, ...],
-        attributes: dict[str, Any],
+        self, path: Path, force: bool, points: Points, labels: tuple[str, ...], attributes: Params
     ) -> None:
         import filelock
 
@@ -107,7 +102,7 @@ class ZarrStore(MemoryStore):
             stored = self._open()
             self.tile_shape = self.arrays["status"].chunks
         except (OSError, ValueError, KeyError):
-            raise InputError(f"{self.path} exists and is not a sweep. {_ADVICE}") from None
+            raise InputError(f"{self.path} exists and is not a sweep. {REPLACE_ADVICE}") from None
         self.hashed = str(stored.get("functions")).startswith(SCHEME)
         wanted = dict(self.attributes)
         if not self.hashed:
@@ -115,14 +110,11 @@ class ZarrStore(MemoryStore):
             wanted |= {k: stored.get(k) for k in ("functions", "labels")}
             wanted["varied"] = json.dumps(varied)
         if differences := differences_between(stored, wanted):
-            raise InputError(
-                f"{self.path} holds a different sweep: {'; '.join(differences)}. {_ADVICE}"
-            )
+            how = "; ".join(differences)
+            raise InputError(f"{self.path} holds a different sweep: {how}. {REPLACE_ADVICE}")
 
     def has(self, region: Region) -> bool:
-        return bool(self.arrays) and not np.any(
-            self.arrays["status"][region] == Status.PENDING.word
-        )
+        return bool(self.arrays) and Status.PENDING.word not in self.arrays["status"][region]
 
     def recheck(self, finished: list[Region], run: Callable[[Values, float], Variables]) -> None:
         count, tolerance = _RECHECKED[self.hashed]
@@ -136,9 +128,8 @@ class ZarrStore(MemoryStore):
         compared = [k for k in tile if k.endswith(_COMPARED) and names[k] in self.arrays]
 
         def differs(k: int, other: Callable[[str], Any]) -> str | None:
-            return next(
-                (v for v in compared if not agree(other(v), tile[v][1][k], tolerance)), None
-            )
+            unlike = (v for v in compared if not agree(other(v), tile[v][1][k], tolerance))
+            return next(unlike, None)
 
         # Another version rounds differently, and chaos magnifies that. Such a point shows nothing.
         nudged, unchecked = functools.cache(lambda: run(values, _NUDGE)), 0
@@ -152,7 +143,7 @@ class ZarrStore(MemoryStore):
             raise InputError(
                 f"{self.path} holds a different sweep: at {where}, its {name} is "
                 f"{self.arrays[names[name]][point]}, and is now {tile[name][1][k]}. Something that "
-                f"the model reads has changed. Restore that to go on. Or else: {_ADVICE}"
+                f"the model reads has changed. Restore that to go on. Or else: {REPLACE_ADVICE}"
             )
         if unchecked == len(points):
             message = (
@@ -182,9 +173,8 @@ class ZarrStore(MemoryStore):
         data, names = self._dataset(self._outline(tile)), self._stored_names(tile)
         data = escaped(data, escapes(data, True))
         with replacing(self.path) as temporary, quiet_zarr():
-            data.drop_vars(list(names.values())).to_zarr(
-                temporary, zarr_format=3, consolidated=False
-            )
+            without_results = data.drop_vars(list(names.values()))
+            without_results.to_zarr(temporary, zarr_format=3, consolidated=False)
             group = zarr.open_group(temporary, mode="r+")
             for name, (_, rows) in tile.items():
                 fill = {"f": np.nan, "b": False, "O": Status.PENDING.word}[rows.dtype.kind]
@@ -204,9 +194,8 @@ class ZarrStore(MemoryStore):
             self._create(tile)
         names = self._stored_names(tile)
         # A store that an earlier version began goes on with the variables that it has.
-        for name in sorted(
-            (k for k in tile if names[k] in self.arrays), key=lambda k: k == "status"
-        ):
+        kept = [name for name in tile if names[name] in self.arrays]
+        for name in sorted(kept, key=lambda name: name == "status"):
             rows = tile[name][1]
             self.arrays[names[name]][region] = rows.reshape(region_shape(region) + rows.shape[1:])
 

@@ -78,7 +78,6 @@ def sweep(
     of the run, or over the attractor. A point that fails has NaN, and changes no other point.
 
     Args:
-        model: The model.
         vary: Values by name, to be crossed. A name is a parameter, one entry of one (`"lam[2]"`),
             a starting density or trait (`"host"`, `"host.n"`), or `"seed"` for replicates.
         job: What to run: `simulate`, `lande`, `canonical`, `find_ess`, `attractor`,
@@ -140,7 +139,7 @@ def sweep(
 
 
 def _checked(model: Model, first: dict[str, Any], dense: bool) -> Community:
-    """A fault at the first point alone is that point's status, not the sweep's error."""
+    """Check the model. A fault at the first point alone is its status, and no error."""
     try:
         return prepare(with_values(model, first), dense=dense)
     except InputError as error:
@@ -152,17 +151,14 @@ def _checked(model: Model, first: dict[str, Any], dense: bool) -> Community:
 
 
 def _attributes(
-    model: Model, c: Community, where: Points, settings: dict[str, Any], first: dict[str, Any]
-) -> dict[str, Any]:
+    model: Model, c: Community, where: Points, settings: Params, first: Params
+) -> Params:
     attributes = provenance(only_lane(c), "Sweep")
     varied = {name for name in first if split_entry(name)[1] is None}
     # What the model's functions make of the varied values is not the same at every point.
     fixed = {"parameters": model.params, "start": model._start, "variances": model._variance}
     for key, values in fixed.items():
         attributes[key] = strict_json({k: v for k, v in sorted(values.items()) if k not in varied})
-    return attributes | {
-        "settings": json.dumps(settings),
-        "varied": json.dumps(where.identity()),
-        "labels": json.dumps(c.labels),
-        "functions": fingerprint(with_values(model, first)),
-    }
+    attributes |= {"settings": json.dumps(settings), "varied": json.dumps(where.identity())}
+    attributes |= {"labels": json.dumps(c.labels)}
+    return attributes | {"functions": fingerprint(with_values(model, first))}

@@ -55,10 +55,10 @@ class Carry(NamedTuple):
 
 
 def _generations(task: Task, intervals: Array, c: Community, start: Carry) -> Carry:
-    """A state is read as its generation begins, so that observables share that one's work."""
+    """Run a map. A state is read as its generation begins, so observables share that work."""
 
     def step(k: Array, carry: tuple[_run.State, Array]) -> tuple[_run.State, Array]:
-        """A faulty run goes on. XLA would repeat the test to hold it in each entry of the state."""
+        """Take a generation, even after a fault: XLA would repeat the test for every entry."""
         state, code = carry
         code = jnp.where(code == Status.CONVERGED, fault(c, state.n, state.x), code)
         return _run.generation_at(task.process, c, state, k * 1.0), code
@@ -77,8 +77,8 @@ def _generations(task: Task, intervals: Array, c: Community, start: Carry) -> Ca
 
 def _flow(
     task: Task, intervals: Array, dt: Array, c: Community, start: Carry
-) -> tuple[_run.State, Spread]:
-    """The solver stops only where the noise changes. All of a segment is counted, or none."""
+) -> tuple[Any, Spread]:
+    """Run a flow, stopping only where the noise changes. A segment is counted whole, or not."""
 
     def over(span: tuple[Array, Array], carry: tuple[_run.State, Spread]) -> Any:
         state, seen = _run.flow_over(task.process, c, carry[0], span, dt, task.method)
@@ -86,15 +86,14 @@ def _flow(
 
     if c.definition.noise is None:
         return over((intervals[0], intervals[2]), start[:2])
-    return jax.lax.fori_loop(
-        intervals[0], intervals[2], lambda k, carry: over((k, k + 1), carry), start[:2]
-    )
+    first, last = intervals[0], intervals[2]
+    return jax.lax.fori_loop(first, last, lambda k, carry: over((k, k + 1), carry), start[:2])
 
 
 def advance_lanes(
     task: Task, intervals: Array, dt: Array, points: tuple[Community, Carry]
 ) -> Carry:
-    """Take the intervals from `intervals[0]` to `intervals[2]`, and count those from `intervals[1]` on."""
+    """Run from interval `intervals[0]` to `intervals[2]`, and count from `intervals[1]` on."""
 
     def one(c: Community, start: Carry) -> Carry:
         if not c.continuous:
@@ -130,14 +129,10 @@ class EcologyJob(Job):
         c, settle = self.community, self.options["settle"]
         self.steps = whole_number("steps", self.options["steps"])
         if settle is not None and not c.definition.autonomous:
-            raise InputError(
-                "In a changing environment a point never settles, so settle cannot be used."
-            )
+            raise InputError("In a changing environment nothing settles, so settle cannot be used.")
         self.settle = None if settle is None else positive("settle", settle)
-        self.dt, self.intervals = (
-            step_length(c, self.options["dt"]),
-            self.steps * _run.intervals_per_step(c),
-        )
+        self.dt = step_length(c, self.options["dt"])
+        self.intervals = self.steps * _run.intervals_per_step(c)
         self.options = {"steps": self.steps, "dt": self.dt, "settle": self.settle}
 
     @property
@@ -151,7 +146,7 @@ class EcologyJob(Job):
         return self._lanes(self._method)
 
     def _lanes(self, method: Method) -> int:
-        """On a CPU, as many points as keep a chunk's state in the first-level cache."""
+        """Count the points that keep a chunk's state in a CPU's first-level cache."""
         if not on_cpu():
             return 65_536
         if self.community.continuous:
@@ -184,22 +179,16 @@ class EcologyJob(Job):
 
     def _end_of_segment(self, first: int, aperiodic: bool) -> int:
         length = max(256, first // 2) if self.settle else max(2048, 3 * first)
-        last = min(
-            first + min(length, _run.SCANNED_AT_ONCE if aperiodic else _LONGEST_SEGMENT),
-            self.intervals,
-        )
-        return (
-            min(last, self.intervals // 2)
-            if self.community.continuous and first < self.intervals // 2
-            else last
-        )
+        length = min(length, _run.SCANNED_AT_ONCE if aperiodic else _LONGEST_SEGMENT)
+        last, half = min(first + length, self.intervals), self.intervals // 2
+        return min(last, half) if self.community.continuous and first < half else last
 
     def run(self, values: Values, workers: Workers) -> Variables:
         c, valid = self.communities(values)
         (c, aperiodic), single = _run.with_pulses(c), only_lane(self.community)
         size = len(c.n0) + len(c.x0) + sum(int(np.prod(shape)) for shape in observed_shapes(single))
         blank = np.zeros((size, 1))
-        empty, half = _run.empty_tally(blank), self.intervals // 2
+        empty, half = Spread.empty(blank), self.intervals // 2
         whole = with_lanes(Carry(self.process.begin(c), empty, blank, 0), len(valid))
         whole = jax.tree.map(np.array, whole)
         resting = int(np.where(valid, _run.resting_intervals(c, self.dt), 0).max())
@@ -217,9 +206,8 @@ class EcologyJob(Job):
             done = ~OUTCOMES.has(code) | (~progress.state.n.any(axis=0) & c.definition.autonomous)
             if self.settle or interval == self.intervals:
                 probe = progress._replace(tally=empty)
-                probe = self._segment(
-                    workers, here, probe, aperiodic, interval, interval, interval + resting
-                )
+                beyond = interval, interval, interval + resting
+                probe = self._segment(workers, here, probe, aperiodic, *beyond)
                 rests = _run.at_rest(here, probe.state, probe.tally, self.settle)
                 refilled = here.layout.totals(probe.tally.max[: len(c.n0)]) > 0
                 ending = _run.final_status(here, progress.state, rests, refilled)
@@ -228,14 +216,10 @@ class EcologyJob(Job):
 
         # A point that has stopped stays as it is for the rest of the run.
         tally, now = whole.tally, whole.now
-        tally = tally._replace(
-            mean=tally.mean + (self.intervals - np.maximum(stopped_at, half)) * now
-        )
-        results = np.where(
-            ~OUTCOMES.has(codes),
-            np.nan,
-            [*_run.averaged_tally(tally, now, self.intervals - half), now],
-        )
+        standing = self.intervals - np.maximum(stopped_at, half)
+        tally = tally._replace(mean=tally.mean + standing * now)
+        spread = _run.averaged_tally(tally, now, self.intervals - half)
+        results = np.where(~OUTCOMES.has(codes), np.nan, [*spread, now])
         variables: Variables = {"status": ((), Status.words(codes))}
         for name, found in zip([*Spread._fields, "final"], results.swapaxes(1, 2), strict=True):
             variables |= reading_variables(single, (), f"_{name}", found)

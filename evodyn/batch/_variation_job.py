@@ -23,11 +23,7 @@ _SAVES = 101
 
 
 class _VariationJob(Job):
-    defaults: ClassVar[dict[str, Any]] = {
-        "steps": REQUIRED,
-        "mutation_rate": 0,
-        "mutation_size": None,
-    }
+    defaults: ClassVar[Any] = {"steps": REQUIRED, "mutation_rate": 0, "mutation_size": None}
     variable: ClassVar[dict[str, Any]] = {"mutation_rate": np.min, "mutation_size": np.min}
     lanes = 1
 
@@ -41,9 +37,8 @@ class _VariationJob(Job):
 
     def _outcome(self, c: Community, varied: dict[str, Any], steps: int) -> Variables:
         options = self.options | varied
-        run = self.one(
-            with_mutation(c, options["mutation_rate"], options["mutation_size"]), steps, options
-        )
+        c = with_mutation(c, options["mutation_rate"], options["mutation_size"])
+        run = self.one(c, steps, options)
         fields = {"status": ((), run.status)} | variables_of(run, "sweep")
         fields = {
             k: (dims, np.asarray(v, object if isinstance(v, str) else None))
@@ -65,10 +60,8 @@ class _VariationJob(Job):
             return self.blank
 
         found = workers.each(at, range(len(valid)))
-        return {
-            name: (dims, np.stack([fields[name][1] for fields in found]))
-            for name, (dims, _) in found[0].items()
-        }
+        dims = {name: own for name, (own, _) in found[0].items()}
+        return {k: (own, np.stack([fields[k][1] for fields in found])) for k, own in dims.items()}
 
 
 def _blank(fields: Variables) -> Variables:
@@ -78,21 +71,18 @@ def _blank(fields: Variables) -> Variables:
 class IndividualsJob(_VariationJob):
     defaults: ClassVar = dict.fromkeys(
         ["steps", "size", "mutation_rate", "mutation_size"], REQUIRED
-    ) | {"replicates": 1, "leap": DEFAULT_LEAP}
+    )
+    defaults |= {"replicates": 1, "leap": DEFAULT_LEAP}
     variable: ClassVar = _VariationJob.variable | {"size": np.max}
 
     def one(self, c: Community, steps: int, options: dict[str, Any]) -> Census:
-        return run_individuals(
-            c, steps, options["size"], options["replicates"], _SAVES, options["leap"]
-        )
+        size, replicates = options["size"], options["replicates"]
+        return run_individuals(c, steps, size, replicates, _SAVES, options["leap"])
 
 
 class DistributionJob(_VariationJob):
-    defaults: ClassVar = _VariationJob.defaults | {
-        "bounds": None,
-        "grid_points": None,
-        "inheritance": "clonal",
-    }
+    defaults: ClassVar = _VariationJob.defaults | {"bounds": None, "grid_points": None}
+    defaults |= {"inheritance": "clonal"}
 
     def one(self, c: Community, steps: int, options: dict[str, Any]) -> Census:
         grid = options["bounds"], options["grid_points"], options["inheritance"]

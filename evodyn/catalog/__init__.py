@@ -42,20 +42,20 @@ _ENTRIES = {
 
 
 def names() -> list[str]:
-    """The names of the models in the catalogue."""
+    """List the models in the catalogue."""
     return list(_ENTRIES)
 
 
 @functools.cache
 def load(name: str) -> "Model":
-    """A model of the catalogue. Use `Model.replace`, or `params=`, to change its values."""
+    """Load a model of the catalogue. Use `Model.replace`, or `params=`, to change its values."""
     one_of("model", name, _ENTRIES)
     module = importlib.import_module(f".{_ENTRIES[name][0]}", __name__)
     return module.MODELS[name] if hasattr(module, "MODELS") else module.model
 
 
 def _source(name: str) -> str:
-    """A file that stands alone and defines `model`."""
+    """Give the text of a file that stands alone and defines `model`."""
     one_of("model", name, _ENTRIES)
 
     def read(module: str) -> str:

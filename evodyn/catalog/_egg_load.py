@@ -37,7 +37,7 @@ class Counts(NamedTuple):
         return self.first + index * self.stride
 
     def ratio(self, index: Array) -> Array:
-        """Of the next value's probability to this one's."""
+        """Give the ratio of the next value's probability to this one's."""
         middle = self.value(index) + (self.stride - 1) / 2
         single = (self.mean + middle * self.spread) / ((middle + 1) * (1 + self.spread))
         return jnp.exp(self.stride * jnp.log(single + 1e-300))
@@ -48,12 +48,8 @@ def _tally(hosts: Counts, sums: tuple[Any, ...], up_to: Array) -> tuple[Any, ...
 
     def add(sums: tuple[Any, ...]) -> tuple[Any, ...]:
         index, weight, mass, met = sums
-        return (
-            index + 1,
-            weight * hosts.ratio(index),
-            mass + weight,
-            met + weight * hosts.value(index),
-        )
+        met = met + weight * hosts.value(index)
+        return index + 1, weight * hosts.ratio(index), mass + weight, met
 
     return jax.lax.while_loop(
         lambda s: (s[0] < hosts.terms) & (hosts.value(s[0]) <= up_to), add, sums
@@ -61,7 +57,7 @@ def _tally(hosts: Counts, sums: tuple[Any, ...], up_to: Array) -> tuple[Any, ...
 
 
 def _gain(eggs: Array, rival_eggs: Array, hosts_met: Array, rivals_met: Array, k: Array) -> Array:
-    """Eq. 9: the hosts that a female wins.
+    """Count the hosts that a female wins (eq. 9).
 
     The sum over hosts has a closed form in incomplete gamma functions, but XLA's are slow and may
     not end at large arguments. One running sum serves every number of rivals.
@@ -85,7 +81,7 @@ def _gain(eggs: Array, rival_eggs: Array, hosts_met: Array, rivals_met: Array, k
 
 
 def _rival_eggs(n: dict, x: dict) -> Array:
-    """With several morphs, every rival is given the mean load."""
+    """Give the rivals' egg load, which with several morphs is their mean."""
     eggs = x["parasitoid"]["eggs"] * 1.0
     return eggs[0] if len(eggs) == 1 else jnp.sum(n["parasitoid"] * eggs) / jnp.sum(n["parasitoid"])
 

@@ -17,7 +17,7 @@ SIZE = jnp.linspace(-2, 5, 50)
 
 
 def normal(mean: jax.Array, spread: float) -> jax.Array:
-    """A column for each mean. It sums to one, so that no plant leaves the mesh."""
+    """Give a column for each mean. It sums to one, so that no plant leaves the mesh."""
     return jax.nn.softmax(-((SIZE[:, None] - mean) ** 2) / (2 * spread**2), axis=0)
 
 

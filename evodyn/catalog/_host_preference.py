@@ -18,7 +18,7 @@ def _rates(p: dict) -> tuple[Array, Array]:
 
 
 def _growth(n: dict, p: dict, own: Array, pressure: tuple[Array, Array]) -> dict:
-    """Eqs. 1a and 2, for a parasitoid with preference `own` where hosts suffer `pressure`."""
+    """Apply eqs. 1a and 2 to a parasitoid with preference `own`, where hosts suffer `pressure`."""
     hosts = [jnp.sum(n[name]) for name in _HOSTS]
     kills = [host * ed.exprel(-u) for host, u in zip(hosts, pressure, strict=True)]
     return {
@@ -38,13 +38,13 @@ def _evolving(focal: dict, n: dict, x: dict, p: dict) -> dict:
 
 
 def _attacks_per_kill(u: Array) -> Array:
-    """1 / exprel(-u), with fewer divisions: it is needed some ten times in each generation."""
+    """Compute 1 / exprel(-u) with few divisions, since a generation needs it some ten times."""
     series = 1 + u / 2 + u**2 * (1 / 12 - u**2 * (1 / 720 - u**2 / 30240))
     return jnp.where(u < 0.03, series, u / jnp.where(u < 0.03, 1.0, 1 - jnp.exp(-u)))
 
 
 def _choice_once(first: Array, second: Array, attacks: Array) -> Array:
-    """Eq. 4: the preference at which both hosts yield alike over the season."""
+    """Find the preference at which both hosts yield alike over the season (eq. 4)."""
     alone = _attacks_per_kill(attacks)
     all_first, all_second = first >= second * alone, second >= first * alone
     # A corner gets an equation that is solved already, so that it holds up no batch.
@@ -64,12 +64,12 @@ def _choice_once(first: Array, second: Array, attacks: Array) -> Array:
 
 
 def _choice_throughout(first: Array, second: Array, attacks: Array) -> Array:
-    """Eq. 5: attack the commoner host until the two are level, and then both alike."""
+    """Attack the commoner host until the two are level, and then both alike (eq. 5)."""
     return jnp.clip(0.5 + 0.5 * jnp.log(first / second) / attacks, 0, 1)
 
 
 def _start(p: dict) -> tuple[Array, Array, Array]:
-    """The equilibrium at which both hosts pay alike, with host 1 raised by 1%.
+    """Give the equilibrium at which both hosts pay alike, with host 1 raised by 1%.
 
     There is none if A <= 1. The hosts then start at 1.01 and 1, and the parasitoid at 0.01.
     """

@@ -8,7 +8,7 @@ import evodyn as ed
 
 
 def parasitism(attacks: Array, k: Array) -> tuple[Array, Array]:
-    """The share of hosts that escape, and the hosts killed per attack, given attacks per host.
+    """Give the share of hosts that escape, and the hosts killed per attack.
 
     Attacks are negative binomial with clumping `k`. An infinite `k` gives the Poisson case.
     """

@@ -24,7 +24,7 @@ def uniform(p: dict) -> np.ndarray:
 
 
 def patch_yields(n: dict, x: dict, p: dict) -> tuple[Array, Array]:
-    """In each patch: a host's offspring, and the hosts killed by a parasitoid searching there."""
+    """Give a host's offspring in each patch, and the hosts that a parasitoid kills there."""
     hosts = jnp.sum(n["host"][:, None] * x["host"]["alpha"], axis=0)
     searchers = jnp.sum(n["parasitoid"][:, None] * x["parasitoid"]["beta"], axis=0)
     escape, killed = parasitism(p["a"] * searchers, p["k"])

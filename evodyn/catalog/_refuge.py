@@ -23,7 +23,7 @@ k     clumping of attacks
 
 
 def _growth(n: dict, p: dict, exposed: Array, lam: Array, eta: Array) -> dict:
-    """Eqs. 1 to 4, per head. `exposed` is the share of hosts outside the refuge."""
+    """Apply eqs. 1 to 4, per head. `exposed` is the share of hosts outside the refuge."""
     hosts = jnp.sum(n["host"])
     survival = 1 / (1 + hosts * ((p["lam"] - 1) / p["K"]))
     available = hosts * survival * exposed

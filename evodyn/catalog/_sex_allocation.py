@@ -15,14 +15,14 @@ Scoring = Callable[[Brood, Array, Array, Array, Array], Array]
 
 
 def _as_published(brood: Brood, beta: Array, q: Array, mean_beta: Array, mean_q: Array) -> Array:
-    """Searching is scored by daughters (I_Q), and sex allocation by both sexes (Phi)."""
+    """Score searching by daughters (I_Q), and sex allocation by both sexes (Phi)."""
     daughters, sons = brood(mean_beta, mean_q)
     own_daughters, own_sons = brood(mean_beta, q)
     return brood(beta, mean_q)[0] * (own_daughters / daughters + own_sons / sons) / 2
 
 
 def _two_sex(brood: Brood, beta: Array, q: Array, mean_beta: Array, mean_q: Array) -> Array:
-    """Half of a female's daughters, and half of the daughters of others that her sons mate with."""
+    """Count half of a female's daughters, and half of those that her sons mate with."""
     daughters, sons = brood(mean_beta, mean_q)
     own_daughters, own_sons = brood(beta, q)
     return (own_daughters + own_sons * daughters / sons) / 2

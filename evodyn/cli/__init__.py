@@ -20,12 +20,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return (
-                evodyn.main(
-                    [a for a in arguments if a != "--debug"], "evodyn", standalone_mode=False
-                )
-                or 0
-            )
+            words = [word for word in arguments if word != "--debug"]
+            return evodyn.main(words, "evodyn", standalone_mode=False) or 0
     except (click.Abort, KeyboardInterrupt):
         click.echo("Interrupted. A sweep to .zarr resumes with the same command.", err=True)
         return 130
@@ -40,9 +36,8 @@ def main(arguments: Sequence[str] | None = None) -> int:
         if "--json" in arguments:
             import json
 
-            click.echo(
-                json.dumps({"status": "bad_input" if status == 2 else "error", "message": message})
-            )
+            word = "bad_input" if status == 2 else "error"
+            click.echo(json.dumps({"status": word, "message": message}))
         return status
 
 
@@ -52,21 +47,13 @@ def _explained(error: Exception) -> tuple[int, str]:
     if isinstance(error, InputError | NoAnswer):
         return 1 + isinstance(error, InputError), str(error)
     if isinstance(error, OSError):
-        return (
-            1,
-            (
-                f"{error}. Files written earlier are intact, and a sweep to .zarr resumes with "
-                "the same command."
-            ),
+        advice = (
+            "Files written earlier are intact, and a sweep to .zarr resumes with the same command."
         )
+        return 1, f"{error}. {advice}"
     first_line = str(error).strip().partition("\n")[0]
-    return (
-        1,
-        (
-            f"{type(error).__name__}: {first_line} This was not foreseen; --debug shows where it "
-            "happened."
-        ),
-    )
+    advice = "This was not foreseen; --debug shows where it happened."
+    return 1, f"{type(error).__name__}: {first_line} {advice}"
 
 
 def _show_warning(message: Any, *_: Any, **__: Any) -> None:

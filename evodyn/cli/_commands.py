@@ -16,7 +16,7 @@ from ._options import FILE, json_option, model_options
 @click.group(context_settings={"help_option_names": ["-h", "--help"]})
 @click.version_option(__version__, prog_name="evodyn")
 def evodyn() -> None:
-    """Adaptive dynamics and eco-evolutionary models.
+    """Analyse adaptive dynamics and eco-evolutionary models.
 
     MODEL is a name from `evodyn models`, or your own as file.py:name. The exit status is 0 for an
     answer, 1 if none was found, and 2 for bad input. Add --debug to see a traceback.

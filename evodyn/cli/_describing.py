@@ -23,14 +23,12 @@ def describe(spec: str) -> dict[str, Any]:
     with contextlib.redirect_stdout(sys.stderr):
         model = load_model(spec)
     d = model._definition
+    species = {k: {t: type(v).__name__ for t, v in s.traits.items()} for k, s in d.species.items()}
     return {
         "name": d.name,
         "description": d.description.strip(),
         "time": "continuous" if d.continuous else "discrete",
-        "species": {
-            k: {t: type(trait).__name__ for t, trait in s.traits.items()}
-            for k, s in d.species.items()
-        },
+        "species": species,
         "parameters": resolved(model).params,
         "ranges": {name: str(allowed) for name, allowed in d.ranges.items()},
         "observables": list(d.observables),
@@ -42,10 +40,8 @@ def check(options: dict[str, Any]) -> dict[str, Any]:
         model = configured(options)
         d = (c := prepare(model, dense=False)).definition
         c = c if d.drifts else prepare(model)
-        passed = [
-            "parameters, starts, bounds and variances are in range",
-            "the model is finite at the start",
-        ]
+        passed = ["parameters, starts, bounds and variances are in range"]
+        passed += ["the model is finite at the start"]
         if c.layout.with_traits:
             passed += _RULES
         passed += ["dynamics and fitness agree"] * bool(d.dynamics and d.fitness)
@@ -53,9 +49,5 @@ def check(options: dict[str, Any]) -> dict[str, Any]:
         if c.conserved:
             passed.append(f"conserved totals, kept as in the start: {len(c.conserved.values)}")
         found = None if d.drifts else ed.attractor(model, throw=False)
-    return {
-        "status": "passed",
-        "checks": passed,
-        "attractor": found.kind if found else "none",
-        "densities": found.densities if found else None,
-    }
+    kind, densities = (found.kind, found.densities) if found else ("none", None)
+    return {"status": "passed", "checks": passed, "attractor": kind, "densities": densities}

@@ -23,9 +23,7 @@ def _axis(options: Flags) -> tuple[Any, Any, Flags]:
 
 @click.command()
 @click.option("--trait", help="The slice, such as host.alpha[1]. By default the first trait.")
-@click.option(
-    "--vary", metavar="TRAIT=START:STOP[:STEP]", help="The slice together with its range."
-)
+@click.option("--vary", metavar="TRAIT=START:STOP[:STEP]", help="The slice, with its range.")
 @click.option("--points", type=COUNT, help="Values on each axis.  [default: 101]")
 @on_option()
 @analysis_options
@@ -37,13 +35,9 @@ def pip(model: "ed.Model", options: Flags) -> Outcome:
 
 
 @click.command("continue")
-@click.option(
-    "--vary", required=True, metavar="NAME=START:STOP[:STEP]", help="The parameter and its range."
-)
+@click.option("--vary", required=True, metavar="NAME=START:STOP[:STEP]", help="The parameter.")
 @click.option("--points", type=COUNT, help="About how many points to take.  [default: 50]")
-@click.option(
-    "--evolve/--no-evolve", default=True, help="Or hold the traits, and follow the ecology."
-)
+@click.option("--evolve/--no-evolve", default=True, help="Or follow the ecology, at fixed traits.")
 @on_option("equilibrium")
 @analysis_options
 @performed
@@ -55,15 +49,8 @@ def follow(model: "ed.Model", options: Flags) -> Outcome:
 
 
 @click.command()
-@click.option(
-    "--vary",
-    multiple=True,
-    metavar="TRAIT=START:STOP",
-    help="An axis. By default the one or two traits.",
-)
-@click.option(
-    "--points", type=COUNT, help="Values on each axis.  [default: 61, or 21 on attractors]"
-)
+@click.option("--vary", multiple=True, metavar="TRAIT=START:STOP", help="An axis. By default, all.")
+@click.option("--points", type=COUNT, help="On each axis.  [default: 61, or 21 on attractors]")
 @on_option()
 @analysis_options
 @performed
@@ -74,24 +61,10 @@ def coexistence(model: "ed.Model", options: Flags) -> Outcome:
 
 
 @click.command()
-@click.option(
-    "--vary", multiple=True, required=True, metavar="NAME=START:STOP", help="Give two parameters."
-)
-@click.option(
-    "--what",
-    type=click.Choice(get_args(What)),
-    default="kind",
-    show_default=True,
-)
-@click.option(
-    "--points", type=COUNT, help="Of the grid, on each axis.  [default: 25, or 5 on attractors]"
-)
-@click.option(
-    "--on",
-    type=click.Choice(["equilibrium", "attractor"]),
-    default="equilibrium",
-    show_default=True,
-)
+@click.option("--vary", multiple=True, required=True, metavar="NAME=START:STOP", help="Give two.")
+@click.option("--what", type=click.Choice(get_args(What)), default="kind", show_default=True)
+@click.option("--points", type=COUNT, help="On each axis.  [default: 25, or 5 on attractors]")
+@on_option("equilibrium", ("equilibrium", "attractor"))
 @analysis_options
 @performed
 def boundary(model: "ed.Model", options: Flags) -> Outcome:

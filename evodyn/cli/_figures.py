@@ -9,6 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from .. import plot
+from .._errors import InputError
 from .._io.atomic import replacing
 from .._verbs import part_for
 from ..plot._parameters import default_names
@@ -18,10 +19,9 @@ from ..plot._style import COLOURS, series
 
 def write_figure(result: Any, path: Path) -> None:
     data = result.to_xarray() if hasattr(result, "to_xarray") else result
-    figure, draw = (
-        Figure(figsize=(7, 4.6), layout="constrained"),
-        part_for(data.attrs["result"], "figure"),
-    )
+    figure = Figure(figsize=(7, 4.6), layout="constrained")
+    if not (draw := part_for(data.attrs["result"], "figure")):
+        raise InputError("This command has no figure, so it takes no --plot.")
     if "ax" in inspect.signature(draw).parameters:
         figure.set_layout_engine("compressed")  # keeps the legend of a square figure in view
         draw(data, ax=figure.subplots())
@@ -40,15 +40,9 @@ def census(figure: Figure, data: Any) -> None:
 
 def run(figure: Figure, data: Any) -> None:
     marks, species = data.attrs.get("goal", {}), data.attrs["species"].split(",")
-    traits = [
-        name
-        for name in timed(data)
-        if "." in name and (marks or data[name].std("time").max() > 1e-14)
-    ]
+    traits = [k for k in timed(data) if "." in k and (marks or data[k].std("time").max() > 1e-14)]
     panels = figure.subplots(1 + bool(traits), squeeze=False, sharex=True)[:, 0]
-    positive = np.concatenate(
-        [data[name].values[data[name].values > 0] for name in species] + [[1.0]]
-    )
+    positive = np.concatenate([data[k].values[data[k].values > 0] for k in species] + [[1.0]])
     plot.time_series(data, species, log=positive.max() > 1e3 * positive.min(), ax=panels[-1])
     if traits:
         plot.time_series(data, traits, ax=panels[0]).set_xlabel("")
@@ -68,9 +62,8 @@ def sweep(figure: Figure, data: Any) -> None:
     label, values = next(series(data, [f"{name}_mean"], long[:2]))
     if "point" in long[:2]:
         ax = figure.subplots()
-        columns = [
-            data[c] for c in data.coords if data[c].dims == ("point",) and data[c].dtype.kind == "f"
-        ] or [data.point]
+        columns = [v for v in data.coords.values() if v.dims == ("point",) and v.dtype.kind == "f"]
+        columns = columns or [data.point]
         values = values if len(long) == 1 else values[:, 0]
         if len(columns) > 1:
             figure.colorbar(ax.scatter(columns[0], columns[1], c=values, s=12), label=label)

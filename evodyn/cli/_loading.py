@@ -21,18 +21,14 @@ def load_model(spec: str) -> Model:
         file, name = spec, ""
     if not file.lower().endswith(".py"):
         if spec not in catalog.names():
-            raise InputError(
-                f"{unknown('model', spec, catalog.names())} Your own is given as file.py:name."
-            )
+            error = unknown("model", spec, catalog.names())
+            raise InputError(f"{error} Your own is given as file.py:name.")
         return catalog.load(spec)
     module = _run_file(Path(file))
     models = [key for key, value in vars(module).items() if isinstance(value, Model)]
     if not models or (not name and len(models) > 1):
-        advice = (
-            f"Choose one, as in {file}:{models[0]}."
-            if models
-            else "Write model = ed.Model(...) in it."
-        )
+        advice = "Write model = ed.Model(...) in it."
+        advice = f"Choose one, as in {file}:{models[0]}." if models else advice
         raise InputError(f"{file} defines {len(models)} models. {advice}")
     name = name or models[0]
     one_of(f"model in {file}:", name, models)
@@ -55,9 +51,8 @@ def _run_file(path: Path) -> types.ModuleType:
     try:
         exec(compile(source, str(path), "exec"), vars(module))
     except SyntaxError as error:
-        raise InputError(
-            f"{error.filename}, line {error.lineno}: {error.msg}.\n    {(error.text or '').strip()}"
-        ) from error
+        place, line = f"{error.filename}, line {error.lineno}", (error.text or "").strip()
+        raise InputError(f"{place}: {error.msg}.\n    {line}") from error
     except Exception as error:
         raise explain(f"Loading {path}", error) from error
     finally:
@@ -65,11 +60,8 @@ def _run_file(path: Path) -> types.ModuleType:
     installed = [Path(sysconfig.get_path(key)) for key in ("stdlib", "purelib", "platlib")]
     for name in sorted(set(sys.modules) - before):
         file = Path(getattr(sys.modules[name], "__file__", None) or installed[0])
-        if (
-            not any(map(file.is_relative_to, installed))
-            and not name.startswith("evodyn")
-            and file.is_file()
-        ):
+        library = any(map(file.is_relative_to, installed)) or name.startswith("evodyn")
+        if not library and file.is_file():
             OWN_MODULES.append(sys.modules[name])
     return module
 
@@ -78,7 +70,7 @@ OWN_MODULES: list[types.ModuleType] = []  # that the user's file imported from b
 
 
 def configured(options: dict[str, Any]) -> Model:
-    """The model with --params, --set, --start, --variance and --seed applied."""
+    """Load the model, and apply --params, --set, --start, --variance and --seed."""
     model = load_model(options["model"])
     params: dict[str, Any] = {}
     labels = None
@@ -89,16 +81,7 @@ def configured(options: dict[str, Any]) -> Model:
         for note in notes:
             click.echo(f"Note: {note}", err=True)
     given = {
-        option: {
-            name: _parsing.value(text, f"--{option} {name}")
-            for name, text in _parsing.assignments(f"--{option}", options[option]).items()
-        }
-        for option in ("set", "start", "variance")
+        option: _parsing.values(f"--{option}", options[option]) for option in ("start", "variance")
     }
-    return model.replace(
-        params=params | given["set"],
-        start=given["start"],
-        variance=given["variance"],
-        seed=options["seed"],
-        labels=labels,
-    )
+    params |= _parsing.values("--set", options["set"])
+    return model.replace(params=params, seed=options["seed"], labels=labels, **given)

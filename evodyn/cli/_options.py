@@ -1,13 +1,15 @@
 """The options that several commands share, and how their values are read."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import click
 
 from .._errors import InputError, one_of, positive
+from .._types import On
 from ._parsing import ranges
 
 Decorator = Callable[[Any], Any]
@@ -24,20 +26,13 @@ def together(*decorators: Decorator) -> Decorator:
     return apply
 
 
-json_option = click.option(
-    "--json", is_flag=True, help="Print one JSON object instead of a report."
-)
+json_option = click.option("--json", is_flag=True, help="Print one JSON object, and no report.")
+_repeated = functools.partial(click.option, multiple=True, metavar="NAME=VALUE")
 model_options = together(
     click.argument("model"),
-    click.option(
-        "--set", multiple=True, metavar="NAME=VALUE", help="A parameter: lam=1.5 or lam=3,1.2."
-    ),
-    click.option(
-        "--start", multiple=True, metavar="NAME=VALUE", help="A start: host=10 or host.n=0.4."
-    ),
-    click.option(
-        "--variance", multiple=True, metavar="TRAIT=VALUE", help="A trait's variance; 0 fixes it."
-    ),
+    _repeated("--set", help="A parameter: lam=1.5 or lam=3,1.2."),
+    _repeated("--start", help="A start: host=10 or host.n=0.4."),
+    _repeated("--variance", metavar="TRAIT=VALUE", help="A trait's variance; 0 fixes it."),
     click.option("--params", type=FILE, help="Parameters from TOML, JSON, CSV, TSV or xlsx."),
     click.option("--seed", type=click.IntRange(min=0), help="Of noise and of random choices."),
     json_option,
@@ -46,27 +41,19 @@ output_options = together(
     click.option("--plot", type=FILE, help="Draw a figure: .png, .svg or .pdf."),
     click.option("--force", is_flag=True, help="Replace files that exist."),
 )
-analysis_options = together(
-    model_options,
-    click.option("--out", type=FILE, help="Save the result: .nc, .csv or .zarr."),
-    output_options,
-)
-steps_option = click.option(
-    "--steps", type=COUNT, help="Generations, units of time, or solver steps."
-)
+_out_option = click.option("--out", type=FILE, help="Save the result: .nc, .csv or .zarr.")
+analysis_options = together(model_options, _out_option, output_options)
+steps_option = click.option("--steps", type=COUNT, help="Generations, time units or solver steps.")
 dt_option = click.option("--dt", type=float, help="In continuous time, the length of a step.")
 tolerance_option = click.option(
-    "--tolerance",
-    default=2e-3,
-    show_default=True,
-    help="Standard error to reach in chaos or noise.",
+    "--tolerance", default=2e-3, show_default=True, help="Standard error in chaos or noise."
 )
 
 
-def on_option(default: str = "auto") -> Decorator:
-    choices = click.Choice(["auto", "equilibrium", "attractor"])
+def on_option(default: str = "auto", among: tuple[str, ...] = get_args(On)) -> Decorator:
+    choices = click.Choice(among)
     return click.option(
-        "--on", type=choices, default=default, show_default=True, help="The residents' state."
+        "--on", type=choices, default=default, show_default=True, help="Resident state."
     )
 
 
@@ -77,15 +64,12 @@ mutation_options = together(
 finite_options = together(
     click.option("--size", type=float, help="Individuals to a unit of density."),
     click.option("--replicates", type=COUNT, help="Independent populations.  [default: 1]"),
-    click.option(
-        "--leap", type=float, help="In continuous time, events a head in one leap.  [default: 0.02]"
-    ),
+    click.option("--leap", type=float, help="Events a head in one leap of time.  [default: 0.02]"),
 )
+_INHERITANCE = click.Choice(["clonal", "infinitesimal"])
 grid_options = together(
-    click.option("--bounds", multiple=True, metavar="TRAIT=LOW:HIGH", help="An axis of the grid."),
-    click.option(
-        "--inheritance", type=click.Choice(["clonal", "infinitesimal"]), help="[default: clonal]"
-    ),
+    _repeated("--bounds", metavar="TRAIT=LOW:HIGH", help="An axis of the grid."),
+    click.option("--inheritance", type=_INHERITANCE, help="[default: clonal]"),
 )
 
 

@@ -30,20 +30,23 @@ def number(text: str, where: str) -> float:
 
 
 def value(text: str, where: str) -> Any:
-    """A number; a vector, with commas; or vectors for several morphs, with slashes between."""
+    """Read a number, a vector with commas, or vectors for several morphs between slashes."""
     if "/" in text:
         rows = [value(row, where) for row in text.split("/")]
         if not all(isinstance(row, list) and len(row) == len(rows[0]) for row in rows):
-            raise InputError(
-                f"{where}: a slash separates vectors of one length. Write a fraction as a decimal."
-            )
+            advice = "Write a fraction as a decimal."
+            raise InputError(f"{where}: a slash separates vectors of one length. {advice}")
         return rows
     numbers = [number(part, where) for part in text.split(",")]
     return numbers if len(numbers) > 1 else numbers[0]
 
 
+def values(flag: str, given: Iterable[str]) -> dict[str, Any]:
+    return {k: value(text, f"{flag} {k}") for k, text in assignments(flag, given).items()}
+
+
 def interval(text: str, where: str) -> tuple[float, float, int | None]:
-    """start:stop[:step]. Gives the ends, and the number of values if there is a step."""
+    """Read start:stop[:step] as the ends, and the number of values if there is a step."""
     parts = [number(part, where) for part in text.split(":")]
     if len(parts) not in (2, 3) or not all(map(math.isfinite, parts)):
         raise InputError(f"{where}: expected start:stop:step in finite numbers, not {text!r}.")
@@ -62,7 +65,7 @@ def interval(text: str, where: str) -> tuple[float, float, int | None]:
 
 
 def axis(text: str, where: str) -> list[float]:
-    """start:stop:step with the stop included, or a list with commas."""
+    """Read start:stop:step with the stop included, or a list with commas."""
     if ":" not in text:
         return [number(part, where) for part in text.split(",")]
     start, stop, count = interval(text, where)

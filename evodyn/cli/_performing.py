@@ -78,7 +78,8 @@ def _tell(outcome: Outcome, notes: list[str], as_json: bool) -> int:
         click.echo(strict_json(summary | {"warnings": notes}))
     elif answered:
         report = part_for("Sweep" if is_sweep else type(result).__name__, "report")
-        click.echo("\n".join(line for one in outcome.listed or [summary] for line in report(one)))
+        lines = (line for one in outcome.listed or [summary] for line in report(one))
+        click.echo("\n".join(lines) if report else repr(result))
     for note in notes:
         click.echo(f"Warning: {note}", err=True)
     if answered:

@@ -18,6 +18,7 @@ _UNINVADABLE = {
     "local": "only by nearby mutants; a distant one invades",
     "no": "no, nearby mutants invade",
 }
+_CHANGE = "{what}: {before} -> {after}"
 _ENDINGS = {
     "converged": "came to rest",
     "max_steps": "was still changing at the end",
@@ -28,7 +29,7 @@ _ENDINGS = {
 
 
 def numbers(values: Any, digits: int = 9) -> str:
-    """Morphs are separated by bars, and the entries of a vector by commas."""
+    """Write morphs between bars, and the entries of a vector between commas."""
     values = np.asarray(values)
     if values.ndim > 1:
         return "  |  ".join(numbers(row, digits) for row in values)
@@ -37,10 +38,6 @@ def numbers(values: Any, digits: int = 9) -> str:
 
 def _line(label: str, text: Any) -> str:
     return f"  {label:<27} {text}"
-
-
-def _yes(flag: Any) -> str:
-    return "yes" if flag else "no"
 
 
 def _by_morph(values: Any, digits: int = 9) -> str:
@@ -52,11 +49,8 @@ def state(summary: dict[str, Any]) -> Iterator[str]:
         for trait, values in traits.items():
             error = summary.get("standard_error", {}).get(species, {}).get(trait, 0)
             # Rounding error about zero would read as a result.
-            shown = (
-                np.where(np.abs(values) < 1e-14, 0.0, values)
-                if "kind" in summary or "events" in summary
-                else values
-            )
+            at_rest = "kind" in summary or "events" in summary
+            shown = np.where(np.abs(values) < 1e-14, 0.0, values) if at_rest else values
             doubt = f"  (standard error {_by_morph(error, 2)})" if np.max(error) > 1e-9 else ""
             yield _line(f"{species}.{trait}", _by_morph(shown, 5 if doubt else 9) + doubt)
     for species, values in summary["densities"].items():
@@ -77,14 +71,11 @@ def strategy(summary: dict[str, Any]) -> Iterator[str]:
     yield _line("uninvadable", _UNINVADABLE[summary["uninvadable"]])
     for species, fitness in summary["best_mutant_fitness"].items():
         if fitness > 0:
-            traits = "; ".join(
-                f"{k} = {numbers(v, 6)}" for k, v in summary["best_mutant"][species].items()
-            )
+            best = summary["best_mutant"][species]
+            traits = "; ".join(f"{name} = {numbers(value, 6)}" for name, value in best.items())
             yield _line(f"best {species} mutant", f"{traits}, with fitness {fitness:.6g}")
-    strongly = (
-        " (strongly: whatever the variances)" if summary["strongly_convergence_stable"] else ""
-    )
-    yield _line("convergence stable", _yes(summary["convergence_stable"]) + strongly)
+    strongly = " (strongly: whatever the variances)" * bool(summary["strongly_convergence_stable"])
+    yield _line("convergence stable", ("yes" if summary["convergence_stable"] else "no") + strongly)
     yield _ecology(summary)
     for parameter, by_species in summary.get("sensitivity", {}).items():
         for species, traits in by_species.items():
@@ -141,13 +132,9 @@ def attractor(summary: dict[str, Any]) -> Iterator[str]:
 
 
 def invasibility(summary: dict[str, Any]) -> Iterator[str]:
-    yield (
-        f"Invasibility along {summary['trait']}, from {summary['range'][0]:g} to "
-        f"{summary['range'][1]:g}."
-    )
-    yield _line(
-        "residents", ", ".join(f"{count} {word}" for word, count in summary["residents"].items())
-    )
+    low, high = summary["range"]
+    yield f"Invasibility along {summary['trait']}, from {low:g} to {high:g}."
+    yield _line("residents", ", ".join(f"{k} {word}" for word, k in summary["residents"].items()))
     for point in summary["singular_points"]:
         yield _line(f"singular at {round(point['value'], 12):.7g}", _KINDS[point["kind"]])
     if not summary["singular_points"]:
@@ -157,17 +144,11 @@ def invasibility(summary: dict[str, Any]) -> Iterator[str]:
 def curve(summary: dict[str, Any]) -> Iterator[str]:
     name, values = summary["parameter"], summary["values"]
     died = ", where a morph dies out" if summary["status"] == "extinct" else ""
-    yield (
-        f"Followed through {len(values)} points, from {name} = {values[0]:.9g} to "
-        f"{values[-1]:.9g}{died}."
-    )
+    span = f"from {name} = {values[0]:.9g} to {values[-1]:.9g}"
+    yield f"Followed through {len(values)} points, {span}{died}."
     yield _line("at the start", f"{summary['kind'][0]}; uninvadable: {summary['uninvadable'][0]}")
     for change in summary["changes"]:
-        what = (
-            "fold"
-            if change["what"] == "fold"
-            else f"{change['what']}: {change['before']} -> {change['after']}"
-        )
+        what = "fold" if change["what"] == "fold" else _CHANGE.format_map(change)
         yield _line(f"{name} = {change['value']:.7g}", what)
 
 
@@ -177,10 +158,7 @@ def ecological_curve(summary: dict[str, Any]) -> Iterator[str]:
     yield _line("at the start", "stable" if summary["stable"][0] else "unstable")
     for change in summary["changes"]:
         where = "" if change["cycle"] is None else f", on cycle {change['cycle']}"
-        yield _line(
-            f"{name} = {change['value']:.7g}",
-            f"{change['what']}: {change['before']} -> {change['after']}{where}",
-        )
+        yield _line(f"{name} = {change['value']:.7g}", _CHANGE.format_map(change) + where)
     for k, cycle in enumerate(summary["cycles"]):
         ends = [f"{cycle['values'][i]:.5g} (period {cycle['period'][i]:.4g})" for i in (0, -1)]
         yield _line(f"cycle {k}", f"from {ends[0]} to {ends[1]}; end: {cycle['end']}")
@@ -227,15 +205,12 @@ def description(model: dict[str, Any]) -> Iterator[str]:
     yield f"{model['name']}, in {model['time']} time\n\n{model['description']}".strip()
     yield "\nSpecies and traits:"
     for species, traits in model["species"].items():
-        yield _line(
-            species, ", ".join(f"{name} ({kind})" for name, kind in traits.items()) or "no traits"
-        )
+        listed = ", ".join(f"{name} ({kind})" for name, kind in traits.items())
+        yield _line(species, listed or "no traits")
     yield "Parameters and defaults:"
     for name, value in model["parameters"].items():
-        yield _line(
-            f"{name} = {numbers(value)}",
-            f"in {model['ranges'][name]}" if name in model["ranges"] else "",
-        ).rstrip()
+        allowed = f"in {model['ranges'][name]}" if name in model["ranges"] else ""
+        yield _line(f"{name} = {numbers(value)}", allowed).rstrip()
     if model["observables"]:
         yield f"Observables: {', '.join(model['observables'])}"
 

@@ -8,14 +8,11 @@ from .._errors import InputError
 from ._options import COUNT, Flags, analysis_options, chosen, dt_option, on_option, steps_option
 from ._performing import Outcome, performed
 
+_JOBS = click.Choice(["ecology", "lande", "canonical"])
+
 
 @click.command()
-@click.option(
-    "--job",
-    type=click.Choice(["ecology", "lande", "canonical"]),
-    default="lande",
-    show_default=True,
-)
+@click.option("--job", type=_JOBS, default="lande", show_default=True)
 @steps_option
 @click.option("--every", type=COUNT, help="Save only every so many steps.")
 @dt_option
@@ -42,9 +39,8 @@ def simulate(model: "ed.Model", options: Flags) -> Outcome:
 @performed
 def attractor(model: "ed.Model", options: Flags) -> Outcome:
     """Tell equilibrium, cycle and chaos apart."""
-    several = ed.attractor(
-        model, starts=options["starts"] or 1, throw=False, **chosen(options, "steps")
-    )
+    starts = options["starts"] or 1
+    several = ed.attractor(model, starts=starts, throw=False, **chosen(options, "steps"))
     outcome = Outcome(several[0], eigenvalues=several[0].eigenvalues)
     if options["starts"]:
         outcome.list_all("attractors", several, lambda _: {})
@@ -54,9 +50,7 @@ def attractor(model: "ed.Model", options: Flags) -> Outcome:
 
 
 @click.command()
-@click.option(
-    "--distant/--no-distant", default=True, show_default=True, help="Let distant mutants invade."
-)
+@click.option("--distant/--no-distant", default=True, help="Let distant mutants invade, or not.")
 @click.option("--max-morphs", type=COUNT, default=8, show_default=True)
 @steps_option
 @on_option()

@@ -6,45 +6,32 @@ import click
 
 import evodyn as ed
 
-from ._options import (
-    COUNT,
-    Flags,
-    analysis_options,
-    chosen,
-    on_option,
-    optimizer_from,
-    optimizer_options,
-    tolerance_option,
-)
+from . import _options
+from ._options import COUNT, Flags, chosen
 from ._performing import Outcome, performed
 
 
 def _verdicts(found: "ed.Strategy") -> dict[str, Any]:
     names = ("selection_jacobian", "selection_jacobian_error", "gradient", "hessian", "eigenvalues")
-    return {name: getattr(found, name) if found.converged else None for name in names} | {
-        "trait_labels": found.trait_labels
-    }
+    verdicts = {name: getattr(found, name) if found.converged else None for name in names}
+    return verdicts | {"trait_labels": found.trait_labels}
 
 
 @click.command()
-@on_option()
+@_options.on_option()
 @click.option(
-    "--starts", type=COUNT, help="Search from this many starts, and list all that is found."
+    "--starts", type=COUNT, help="Search from so many starts, and list all that is found."
 )
 @click.option("--sensitivity", is_flag=True, help="Add derivatives by every parameter.")
-@tolerance_option
-@optimizer_options
-@analysis_options
+@_options.tolerance_option
+@_options.optimizer_options
+@_options.analysis_options
 @performed
 def ess(model: "ed.Model", options: Flags) -> Outcome:
     """Find and classify the ESS or Co-ESS."""
-    search: Any = chosen(options, "on", "tolerance") | {
-        "optimizer": optimizer_from(options),
-        "throw": False,
-    }
-    several: Any = (
-        ed.find_ess(model, starts=options["starts"], **search) if options["starts"] else []
-    )
+    search: Any = chosen(options, "on", "tolerance") | {"throw": False}
+    search["optimizer"], starts = _options.optimizer_from(options), options["starts"]
+    several: Any = ed.find_ess(model, starts=starts, **search) if starts else []
     found = several[0] if len(several) == 1 else ed.find_ess(model, **search)
     found = found if found.converged or not several else several[0]
     outcome = Outcome(found, **_verdicts(found))
@@ -66,8 +53,8 @@ def ess(model: "ed.Model", options: Flags) -> Outcome:
 
 
 @click.command()
-@on_option()
-@analysis_options
+@_options.on_option()
+@_options.analysis_options
 @performed
 def structure(model: "ed.Model", options: Flags) -> Outcome:
     """Give each stage's share, value and selection."""

@@ -11,53 +11,34 @@ import evodyn as ed
 
 from .._errors import InputError
 from .._verbs import jobs
-from ._options import (
-    COUNT,
-    FILE,
-    Flags,
-    chosen,
-    dt_option,
-    finite_options,
-    grid_options,
-    model_options,
-    mutation_options,
-    on_option,
-    optimizer_from,
-    optimizer_options,
-    output_options,
-    steps_option,
-    tolerance_option,
-)
+from . import _options
+from ._options import COUNT, FILE, Flags, chosen
 from ._parsing import assignments, axis, ranges
 from ._performing import Outcome, performed
 
 
 @click.command()
 @click.option("--job", type=click.Choice(jobs()), default="lande", show_default=True)
-@click.option(
-    "--vary", multiple=True, metavar="NAME=START:STOP:STEP", help="An axis; or NAME=A,B,C."
-)
+@click.option("--vary", multiple=True, metavar="NAME=START:STOP:STEP", help="An axis; or NAME=A,B.")
 @click.option("--points", type=FILE, help="A table with one row per point.")
-@click.option(
-    "--sobol", type=COUNT, help="Take this many Sobol points within the ranges of --vary."
-)
+@click.option("--sobol", type=COUNT, help="Take so many Sobol points within the ranges of --vary.")
 @click.option("--latin", type=COUNT, help="Take a Latin hypercube instead.")
-@steps_option
-@dt_option
+@_options.steps_option
+@_options.dt_option
 @click.option("--settle", type=float, help="Stop a point once it changes by less than this share.")
-@on_option()
+@_options.on_option()
 @click.option("--classify/--no-classify", default=True, help="For ess: add the verdicts.")
-@tolerance_option
-@optimizer_options
-@mutation_options
-@finite_options
-@grid_options
+@_options.tolerance_option
+@_options.optimizer_options
+@_options.mutation_options
+@_options.finite_options
+@_options.grid_options
 @click.option("--grid-points", type=COUNT, help="For distribution: points on each axis.")
 @click.option("--scheduler", metavar="ADDRESS", help="Run on a dask cluster.")
 @click.option("--progress/--no-progress", default=None, help="By default, only in a terminal.")
 @click.option("--out", type=FILE, required=True, help=".nc, .csv, or .zarr, which can be resumed.")
-@model_options
-@output_options
+@_options.model_options
+@_options.output_options
 @functools.partial(performed, stores_itself=True)
 def sweep(model: "ed.Model", options: Flags) -> Outcome:
     """Run a job over a grid or table of parameters."""
@@ -66,13 +47,11 @@ def sweep(model: "ed.Model", options: Flags) -> Outcome:
     given |= chosen(options, "force", "progress", "mutation_rate", "mutation_size", "size", "leap")
     given |= chosen(options, "replicates", "bounds", "grid_points", "inheritance")
     with _client(options["scheduler"]) as client:
-        data = ed.sweep(
-            model, vary, points=points, client=client, optimizer=optimizer_from(options), **given
-        )
+        given["optimizer"] = _options.optimizer_from(options)
+        data = ed.sweep(model, vary, points=points, client=client, **given)
     summary = {"points": data.status.size, "dimensions": dict(data.status.sizes)}
-    return Outcome(
-        data, status="completed", out=str(options["out"]), **summary, statuses=_counts(data.status)
-    )
+    summary["statuses"] = _counts(data.status)
+    return Outcome(data, status="completed", out=str(options["out"]), **summary)
 
 
 def _points(options: Flags) -> tuple[dict[str, list[float]], Any]:
@@ -101,9 +80,8 @@ def _client(address: str | None) -> Any:
         import cloudpickle
         import distributed
     except ImportError:
-        raise InputError(
-            '--scheduler needs dask. In the checkout, run: pip install ".[cluster]"'
-        ) from None
+        advice = 'In the checkout, run: pip install ".[cluster]"'
+        raise InputError(f"--scheduler needs dask. {advice}") from None
     from ._loading import OWN_MODULES
 
     for module in OWN_MODULES:

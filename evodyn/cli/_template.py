@@ -11,7 +11,7 @@ import evodyn as ed
 
 
 def dynamics(n: dict, x: dict, p: dict) -> dict:
-    """The next generation's densities.
+    """Give the next generation's densities.
 
     n["fish"] has one entry for each morph, and so has x["fish"]["size"]. evodyn adds mutants as
     further morphs, so whatever the fish do to each other must be summed over all of them.
@@ -31,7 +31,7 @@ model = ed.Model(
     species={
         # The starting density, and the traits. Besides ed.Real there are ed.Interval, ed.Simplex
         # and ed.Integer. A variance of zero holds a trait fixed.
-        "fish": ed.Species(density=0.5, traits={"size": ed.Real(0.3, variance=0.01)}),
+        "fish": ed.Species(density=0.5, traits={"size": ed.Real(0.3, variance=0.01)})
     },
     params={"r": 1.0, "sigma": 0.5},  # defaults, which --set changes
     ranges={"r": "(0, inf)", "sigma": "(0, inf)"},

@@ -1,42 +1,31 @@
 """The commands for populations that vary within."""
 
+import functools
+
 import click
 
 import evodyn as ed
 
 from .._errors import InputError
-from ._options import (
-    COUNT,
-    Flags,
-    analysis_options,
-    chosen,
-    finite_options,
-    grid_options,
-    mutation_options,
-    together,
-)
+from . import _options
+from ._options import COUNT, Flags, chosen
 from ._performing import Outcome, performed
 
 _SHARED = "steps", "saves", "mutation_rate", "mutation_size"
-_census = together(
-    click.option(
-        "--steps",
-        type=COUNT,
-        default=1000,
-        show_default=True,
-        help="Generations, units of time, or seasons.",
-    ),
-    click.option("--saves", type=COUNT, default=101, show_default=True, help="Times to save."),
-    mutation_options,
+_count = functools.partial(click.option, type=COUNT, show_default=True)
+_census = _options.together(
+    _count("--steps", default=1000, help="Generations, units of time, or seasons."),
+    _count("--saves", default=101, help="Times to save."),
+    _options.mutation_options,
 )
 
 
 @click.command()
 @_census
-@finite_options
+@_options.finite_options
 @click.option("--ancestry", is_flag=True, help="Record the ancestors of the survivors.")
 @click.option("--until-extinction", is_flag=True, help="End a replicate when it loses a species.")
-@analysis_options
+@_options.analysis_options
 @performed
 def individuals(model: "ed.Model", options: Flags) -> Outcome:
     """Simulate a finite population, with mutation."""
@@ -48,9 +37,9 @@ def individuals(model: "ed.Model", options: Flags) -> Outcome:
 
 @click.command()
 @_census
-@grid_options
+@_options.grid_options
 @click.option("--points", type=COUNT, help="On each axis.  [default: 201, or 41 for two traits]")
-@analysis_options
+@_options.analysis_options
 @performed
 def distribution(model: "ed.Model", options: Flags) -> Outcome:
     """Follow the density over a grid of traits."""
@@ -60,7 +49,7 @@ def distribution(model: "ed.Model", options: Flags) -> Outcome:
 
 @click.command()
 @_census
-@analysis_options
+@_options.analysis_options
 @performed
 def moments(model: "ed.Model", options: Flags) -> Outcome:
     """Follow the means and covariances of traits."""

@@ -12,9 +12,9 @@ import numpy as np
 from .._engine.lanes import only_lane, under_trace
 from .._engine.records import static
 from .._errors import InputError, one_of, whole_number
-from .._fields import ROWS, axes, listed, shown, variable
+from .._fields import ROWS, axes, lines, listed, shown, variable
 from .._io.names import VARIED, Given
-from .._numerics.contours import contours, stacked_lines
+from .._numerics.contours import contours
 from .._result import Result, deliver, verb
 from .._status import Status
 from .._types import Array, Params, What
@@ -51,29 +51,15 @@ class Boundary(Result):
     parameters: tuple[str, ...] = static()
     what: str = static()
 
-    _shown = shown(
-        "what", verdicts=lambda r: sorted(dict(r._outlines)), sides="sides", curves="curves"
-    )
+    _shown = shown("what", verdicts=lambda r: sorted(dict(r._outlines))) | shown("sides", "curves")
     _fields = (
         axes("values"),
         variable("region", ROWS, of="regions"),
-        variable(
-            "outline_points",
-            "outline",
-            "outline_point",
-            "axis",
-            of=lambda r: stacked_lines([ring for _, ring in r._outlines]),
-        ),
+        lines("outline_points", "outline", "axis", of=lambda r: [ring for _, ring in r._outlines]),
         variable("outline_region", "outline", of=listed("_outlines", 0)),
+        lines("curve_points", "curve", "axis", of=lambda r: [np.c_[*v.values()] for v in r.curves]),
         variable(
-            "curve_points",
-            "curve",
-            "curve_point",
-            "axis",
-            of=lambda r: stacked_lines([np.column_stack([*curve.values()]) for curve in r.curves]),
-        ),
-        variable(
-            "curve_sides", "curve", "side", of=lambda r: np.array(r.sides, object).reshape(-1, 2)
+            "curve_sides", "curve", "side", of=lambda r: np.array(r.sides, "O").reshape(-1, 2)
         ),
     )
 
@@ -107,7 +93,6 @@ def boundary(
     holds no point of the grid may be missed.
 
     Args:
-        model: The model.
         box: The range of each of two parameters, or of entries such as `"lam[2]"`.
         what: `"kind"`, as where branching begins; `"ecologically_stable"`, which on attractors
             gives their kinds; or `"persistence"`, which says what is lost.
@@ -120,17 +105,10 @@ def boundary(
     one_of("verdict", what, get_args(What))
     one_of("choice of on:", on, ["equilibrium", "attractor"])
     model = resolved(model, params, start)
-    spans = (
-        np.array([np.ravel(v) for v in box.values() if np.size(v) == 2], dtype=float)
-        if isinstance(box, Mapping)
-        else np.zeros(0)
-    )
-    if (
-        under_trace()
-        or spans.shape != (2, 2)
-        or len(box) != 2
-        or not np.all(np.isfinite(spans) & (spans[:, :1] < spans[:, 1:]))
-    ):
+    ranges = list(box.values()) if isinstance(box, Mapping) else []
+    spans = np.array([np.ravel(v) for v in ranges if np.size(v) == 2], dtype=float)
+    two = not under_trace() and spans.shape == (2, 2) and len(ranges) == 2
+    if not (two and np.all(np.isfinite(spans) & (spans[:, :1] < spans[:, 1:]))):
         raise InputError(
             "boundary needs two parameters with finite, rising ranges, as in "
             "{'a': (0, 1), 'b': (1, 5)}, outside jit."
@@ -143,25 +121,13 @@ def boundary(
     if c.space.varies_in_steps or (what == "kind" and not c.space.heritable.any()):
         raise InputError("boundary follows traits that vary smoothly. For others, use ed.sweep.")
     regime = regime_for(c, on, or_attractor=True)
-    size = whole_number(
-        "points", regime.effort.plane_points if points is None else points, 3, _MAX_POINTS
-    )
+    size = whole_number("points", points, 3, _MAX_POINTS, default=regime.effort.plane_points)
     values = np.linspace(spans[:, 0], spans[:, 1], size, axis=1)
-    words, crossings = survey(
-        Judge(model, tuple(box), what, regime, laws_of(c)), values, regime.effort.located
-    )
+    judge = Judge(model, tuple(box), what, regime, laws_of(c))
+    words, crossings = survey(judge, values, regime.effort.located)
     joined, outlines = contours(words, values, crossings)
     curves = [dict(zip(box, points.T, strict=True)) for _, points in joined]
     code = np.asarray(int(Status.CONVERGED if (words != NO_ANSWER).any() else Status.STALLED))
-    found = Boundary(
-        only_lane(c),
-        code,
-        values,
-        words,
-        curves,
-        [sides for sides, _ in joined],
-        outlines,
-        tuple(box),
-        what,
-    )
+    sides, names = [sides for sides, _ in joined], tuple(box)
+    found = Boundary(only_lane(c), code, values, words, curves, sides, outlines, names, what)
     return deliver(found, throw)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._engine.drivers import when
-from .._engine.lanes import only_lane, total, under_trace
+from .._engine.lanes import only_lane, refuse_tracing, total
 from .._errors import InputError, one_of, whole_number
 from .._numerics.bisection import End, bisect
-from .._numerics.contours import Crossing, Crossings, contours
+from .._numerics.contours import Crossing, contours
 from .._result import deliver, verb
 from .._status import Status, best_status
 from .._types import Array, On, Params, Traits
-from ..ecology._orbit import Window
+from ..ecology._orbit import Measure, Window
 from ..evolution._canonical import follow_canonical
 from ..model._model import Model, dotted
 from ..model.checks._prepare import prepare
@@ -35,16 +35,14 @@ _WINDOWS = 4
 _MAX_SEARCHES = 40
 _PATH_STEPS, _PATH_ACCURACY = 150, 1e-4
 _PATH_STARTS = np.array([[1, 1], [1, 3], [3, 1], [3, 3]]) / 4  # in the box
-Range = tuple[float, float]
+Ends = tuple[float, float]
 
 
-def _axes(c: Community, bounds: Range | Mapping[str, Range] | None) -> dict[str, Range | None]:
-    """By default every trait that varies."""
+def _axes(c: Community, bounds: Ends | Mapping[str, Ends] | None) -> dict[str, Ends | None]:
+    """Choose the traits of the axes, by default all that vary."""
     labels = c.layout.trait_labels()
     free = [label for label, varies in zip(labels, c.space.heritable[:, 0], strict=True) if varies]
-    axes: dict[str, Any] = (
-        dotted(bounds) if isinstance(bounds, Mapping) else dict.fromkeys(free, bounds)
-    )
+    axes: Any = dotted(bounds) if isinstance(bounds, Mapping) else dict.fromkeys(free, bounds)
     for label in axes:
         one_of("trait", label, labels)
     species = {label.partition(".")[0] for label in axes}
@@ -72,17 +70,12 @@ def _measured(c: Community, entries: list[int], x: Traits, regime: Regime) -> tu
     def of(here: Window) -> Array:
         both = gradient_and_hessian_on(here)
         mean = c.layout.abundance(here.orbit.mean(here.orbit.n))
-        return np.stack(
-            np.broadcast_arrays(mean[entries], both[0, entries], both[1:][entries, entries])
-        )
+        rows = mean[entries], both[0, entries], both[1:][entries, entries]
+        return np.stack(np.broadcast_arrays(*rows))
 
     coexist = code == Status.CONVERGED
-    found = when(
-        coexist,
-        lambda x, r: r.average(c, x, of, (3, 2), _WINDOWS).mean,
-        (x, regime),
-        np.full((3, 2, 1), np.nan),
-    )
+    measure, none = Measure(of, (3, 2)), np.full((3, 2, 1), np.nan)
+    found = when(coexist, lambda x, r: r.average(c, x, measure, _WINDOWS).mean, (x, regime), none)
     return Pairs(coexist, ~regime.assumed, regime.differentiable, *found), code
 
 
@@ -110,7 +103,7 @@ def _in_plane(
 def _outlines(
     c: Community, entries: list[int], values: Array, pairs: Pairs, regime: Regime
 ) -> list[Array]:
-    """Of the region of coexistence, by bisection along the grid's lines."""
+    """Outline the region of coexistence, by bisection along the grid's lines."""
     inside = pairs.coexist
     changes = [np.diff(inside, axis=k, append=np.take(inside, [-1], axis=k)) for k in (0, 1)]
     axis, *starts = np.nonzero(changes)
@@ -118,18 +111,15 @@ def _outlines(
     (first, last), within = values[np.arange(2)[:, None], nodes], inside[*starts]
     # Near an edge an attractor is slow to settle.
     halvings = regime.attempts[0 if pairs.differentiable[inside].all() else -1].effort.pair_halvings
-    ends = bisect(
-        lambda v, *_: (_at(c, entries, v, regime).coexist == within, None),
-        End(first),
-        End(last),
-        halvings,
-    )
+
+    def as_first(v: Array, *_: End) -> tuple[Array, None]:
+        return _at(c, entries, v, regime).coexist == within, None
+
+    ends = bisect(as_first, End(first), End(last), halvings)
     first, last = (end.place for end in ends)
-    crossings: Crossings = {
-        (tuple(a), tuple(b)): [Crossing(tuple(place), was, not was)]
-        for a, b, place, was in zip(
-            nodes[0].T, nodes[1].T, (first + last).T / 2, within, strict=True
-        )
+    found = zip(nodes[0].T, nodes[1].T, (first + last).T / 2, within, strict=True)
+    crossings = {
+        (tuple(a), tuple(b)): [Crossing(tuple(at), was, not was)] for a, b, at, was in found
     }
     return [ring for coexist, ring in contours(inside, values, crossings).outlines if coexist]
 
@@ -137,26 +127,22 @@ def _outlines(
 def _coalitions(
     c: Community, entries: list[int], values: Array, pairs: Pairs, regime: Regime, ordered: bool
 ) -> list[Strategy]:
-    """From each cell that both isoclines cross. A bound that holds a trait counts as one."""
+    """Search from each cell that both isoclines cross. A bound that holds a trait counts as one."""
     gradient = pairs.gradient.copy()
     limits = np.stack([c.space.low[entries, 0], c.space.high[entries, 0]], axis=1)
     for k, own in enumerate([gradient[0], gradient[1].T]):
         for end, outwards in [(0, -1), (-1, 1)]:
             own[end] *= (values[k, end] != limits[k, end]) | (outwards * own[end] < 0)
     corners = np.lib.stride_tricks.sliding_window_view(gradient, (2, 2), axis=(1, 2))
-    crossed = ((np.fmin.reduce(corners, (3, 4)) <= 0) & (np.fmax.reduce(corners, (3, 4)) >= 0)).all(
-        axis=0
-    )
+    least, most = np.fmin.reduce(corners, (3, 4)), np.fmax.reduce(corners, (3, 4))
+    crossed = ((least <= 0) & (most >= 0)).all(axis=0)
     found: list[Strategy] = []
     spacing = values[:, 1] - values[:, 0]
     for cell in np.argwhere(np.triu(crossed, 1) if ordered else crossed)[:_MAX_SEARCHES]:
-        row, column = (
-            np.argwhere(pairs.coexist[cell[0] : cell[0] + 2, cell[1] : cell[1] + 2])[0] + cell
-        )
+        around = pairs.coexist[cell[0] : cell[0] + 2, cell[1] : cell[1] + 2]
+        row, column = np.argwhere(around)[0] + cell
         point = np.array([values[0, row], values[1, column]])
-        if any(
-            np.all(np.abs(traits_of(known)[entries, 0] - point) <= 1.5 * spacing) for known in found
-        ):
+        if any(np.all(np.abs(traits_of(s)[entries, 0] - point) <= 1.5 * spacing) for s in found):
             continue
         start = c.starting_from(c.n0, _with_pair(c, entries, point[:, None]))
         # Beside a branching point the pair is nearly neutral, and no attractor could be told.
@@ -173,15 +159,11 @@ def _paths(
     c: Community, entries: list[int], values: Array, pairs: Pairs, regime: Regime
 ) -> list[Array]:
     cells, paths = np.argwhere(pairs.coexist), []
-    nearest = {
-        int(np.argmin(total((cells - place * values.shape[1]).T ** 2)))
-        for place in _PATH_STARTS
-        if len(cells)
-    }
+    places = _PATH_STARTS * values.shape[1] if len(cells) else []
+    nearest = {int(np.argmin(total((cells - place).T ** 2))) for place in places}
     for row, column in cells[sorted(nearest)]:
-        start = c.starting_from(
-            c.n0, _with_pair(c, entries, np.array([[values[0, row]], [values[1, column]]]))
-        )
+        pair = np.array([[values[0, row]], [values[1, column]]])
+        start = c.starting_from(c.n0, _with_pair(c, entries, pair))
         path = follow_canonical(regime, start, _PATH_STEPS, None, _PATH_ACCURACY)
         paths.append(path._readings[np.isfinite(path.times[:, 0]), len(c.n0) :, 0][:, entries])
     return paths
@@ -190,7 +172,7 @@ def _paths(
 @verb
 def coexistence(
     model: Model,
-    bounds: Range | Mapping[str, Range] | None = None,
+    bounds: Ends | Mapping[str, Ends] | None = None,
     points: int | None = None,
     *,
     params: Params | None = None,
@@ -198,13 +180,12 @@ def coexistence(
     on: On = "auto",
     throw: bool = True,
 ) -> Coexistence:
-    """The trait evolution plot of one species, or the phase plane of two.
+    """Compute the trait evolution plot of one species, or the phase plane of two.
 
     For one species, two morphs coexist where each can invade the other. Their selection gradients
     give the isoclines, and the singular coalitions lie where these cross.
 
     Args:
-        model: The model.
         bounds: The range of the trait, as in `pip`; or ranges by name, which also choose the one or
             two traits. The other traits stay at their start.
         points: On each axis: by default 61, or 21 with seasons or noise.
@@ -213,21 +194,14 @@ def coexistence(
         on: The resident state: see `invasion_fitness`.
         throw: Whether to raise `NoAnswer` if no resident persists.
     """
-    if under_trace():
-        raise InputError("coexistence cannot run under jit or vmap.")
+    refuse_tracing("coexistence searches as it goes")
     c = prepare(model, params, start)
     needs_traits(c)
     axes, regime, labels = _axes(c, bounds), regime_for(c, on), c.layout.trait_labels()
-    count = whole_number(
-        "points",
-        regime.attempts[0].effort.pair_points if points is None else points,
-        3,
-        _MAX_POINTS,
-    )
+    count = whole_number("points", points, 3, _MAX_POINTS, regime.attempts[0].effort.pair_points)
     entries = [labels.index(label) for label in axes]
-    values = np.array(
-        [trait_values(c, k, span, count) for k, span in zip(entries, axes.values(), strict=True)]
-    )
+    spans = zip(entries, axes.values(), strict=True)
+    values = np.array([trait_values(c, k, span, count) for k, span in spans])
     c = c.varying_only(np.isin(np.arange(len(c.x0)), entries))
     names = tuple(axes)
     wanted = np.ones((count, count), dtype=bool)
@@ -240,11 +214,8 @@ def coexistence(
         code = best_status(columns.code)
         block = cut.block
         wanted = np.triu((fitness > INVADES).all(axis=0), 1)
-        c = c.with_morphs(
-            block,
-            np.tile(block.by_stage(c.n0) / 2, (1, 2, 1)),
-            np.tile(block.by_trait(c.x0), (1, 2, 1)),
-        )
+        n, y = (np.tile(v, (1, 2, 1)) for v in (block.by_stage(c.n0) / 2, block.by_trait(c.x0)))
+        c = c.with_morphs(block, n, y)
         entries = [entries[0], entries[0] + block.width]
         values = np.tile(values, (2, 1))
         names = names * 2
@@ -257,16 +228,7 @@ def coexistence(
         code = Status.CONVERGED if pairs.coexist.any() else Status.EXTINCT
     coalitions = _coalitions(c, entries, values, pairs, regime, alone)
     paths = [] if alone else _paths(c, entries, values, pairs, regime)
-    found = Coexistence(
-        only_lane(c),
-        np.asarray(int(code)),
-        values,
-        fitness,
-        coalitions,
-        paths,
-        pairs,
-        [] if alone else _outlines(c, entries, values, pairs, regime),
-        tuple(entries),
-        names,
-    )
+    outlines = [] if alone else _outlines(c, entries, values, pairs, regime)
+    parts = values, fitness, coalitions, paths, pairs, outlines, tuple(entries), names
+    found = Coexistence(only_lane(c), np.asarray(int(code)), *parts)
     return deliver(found, throw)

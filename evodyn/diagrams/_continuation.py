@@ -39,7 +39,6 @@ def continuation(
     changes are located to 1/64 of a step, and folds are not passed.
 
     Args:
-        model: The model.
         parameter: Its name, or one entry of a vector, as in `"lam[2]"`.
         bounds: The value to start from, and the one to go towards.
         points: About how many points to take.

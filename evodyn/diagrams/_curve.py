@@ -13,13 +13,9 @@ from .._status import Status
 from ..model.community._community import Community
 from ..strategy._strategy import Strategy
 
-CHANGES = (
-    variable("change_value", "change", of=listed("changes", "value", float)),
-    *[
-        variable(f"change_{k}", "change", of=listed("changes", k, object, str))
-        for k in ("what", "before", "after")
-    ],
-)
+_WORDS = {k: listed("changes", k, object, str) for k in ("what", "before", "after")}
+CHANGES = [variable("change_value", "change", of=listed("changes", "value", float))]
+CHANGES += [variable(f"change_{k}", "change", of=words) for k, words in _WORDS.items()]
 _ALONG = "traits", "densities", "kind", "uninvadable", "convergence_stable", "ecologically_stable"
 
 
@@ -62,9 +58,8 @@ class Curve(AlongAParameter):
     def of(cls, c: Community, status: Status, parameter: str, branch: Branch) -> "Curve":
         values = np.array([point.value for point in branch.points])
         stacked = stacked_results([only_lane(point.found.strategy) for point in branch.points])
-        return cls(
-            only_lane(c), np.asarray(int(status)), parameter, values, stacked, branch.changes
-        )
+        code = np.asarray(int(status))
+        return cls(only_lane(c), code, parameter, values, stacked, branch.changes)
 
     def _is_answer(self) -> bool:
         # A curve that ends where a morph dies out has been followed as far as it goes.

@@ -11,7 +11,7 @@ from .._numerics.bisection import End, bisect
 from .._status import Kind, Status
 from .._types import Array, Phenotype, Traits
 from ..ecology._kernels import WINDOW
-from ..ecology._orbit import Window
+from ..ecology._orbit import Measure, Window
 from ..model.community._community import Community
 from ..model.community._layout import Block
 from ..model.traits._constraints import obeys
@@ -46,29 +46,30 @@ class Cut:
         return slice(first, first + self.block.width)
 
     def line(self, c: Community) -> tuple[Phenotype, Phenotype]:
-        """The phenotype at zero, and its slope. Other shares keep their proportions."""
+        """Give the phenotype at zero, and its slope. Other shares keep their proportions."""
         y = c.x0[self.span]
         slot = next(s for s in self.block.slots if self.entry < s.span.stop)
         chosen = column(np.arange(len(y)) == self.entry, y)[slot.span]
+        before, after = y[: slot.first], y[slot.span.stop :]
+        origin, slope = slot.kind._line(y[slot.span], chosen)
         origin, slope = (
-            concatenate([rest[: slot.first], own, rest[slot.span.stop :]])
-            for rest, own in zip((y, 0 * y), slot.kind._line(y[slot.span], chosen), strict=True)
+            concatenate([before, origin, after]),
+            concatenate([0 * before, slope, 0 * after]),
         )
         return origin, slope
 
     def phenotypes(self, c: Community, values: Array) -> Array:
-        """With one lane for each value."""
+        """Give the phenotypes along the line, with one lane for each value."""
         origin, slope = self.line(c)
         return origin + slope * values
 
     def residents(self, c: Community, values: Array) -> Traits:
-        return concatenate(
-            [c.x0[: self.span.start], self.phenotypes(c, values), c.x0[self.span.stop :]]
-        )
+        before, after = c.x0[: self.span.start], c.x0[self.span.stop :]
+        return concatenate([before, self.phenotypes(c, values), after])
 
 
 def residents_at(c: Community, x: Traits, regime: Regime) -> tuple[Regime, Array]:
-    """Their state, and its status."""
+    """Settle these residents, and give their status too."""
     regime = regime.settle(c, c.n0, x, _COLUMN_STEPS)
     code = regime.measurable
     for name in c.definition.constraints:
@@ -78,7 +79,7 @@ def residents_at(c: Community, x: Traits, regime: Regime) -> tuple[Regime, Array
 
 
 def edges_of_viability(c: Community, cut: Cut, inner: Array, outer: Array, regime: Regime) -> Array:
-    """Between values at which the residents persist, and others."""
+    """Locate the edges between values at which the residents persist, and others."""
 
     def viable(values: Array, *_: End) -> tuple[Array, None]:
         return residents_at(c, cut.residents(c, values), regime)[1] == Status.CONVERGED, None
@@ -96,7 +97,7 @@ def _gradient(c: Community, cut: Cut, values: Array, regime: Regime) -> tuple[Ar
     def along(window: Window) -> Array:
         return total(np.where(direction != 0, gradient_on(window)[cut.span] * direction, 0.0))
 
-    found = regime.average(c, x, along, (), _WINDOWS)
+    found = regime.average(c, x, Measure(along, ()), _WINDOWS)
     return np.where(code == Status.CONVERGED, found.mean, np.nan), found.error + 0 * values
 
 
@@ -121,17 +122,15 @@ def singular_points(
             root = brentq(slope, values[left], values[right], xtol=doubt)
             x, direction = cut.residents(c, np.array([root])), np.zeros_like(c.x0)
             direction[cut.span], (there, code) = cut.line(c)[1], residents_at(c, x, regime)
-            if (
-                code == Status.CONVERGED
-                and (kind := kind_along(c, x, there.narrowed, direction, secant, _WINDOWS))
-                is not None
-            ):
+            if code != Status.CONVERGED:
+                continue
+            if (kind := kind_along(c, x, there.narrowed, direction, secant, _WINDOWS)) is not None:
                 points.append({"value": root, "kind": Kind.words(kind).item()})
     return points
 
 
 def integer_rests(values: np.ndarray, fitness: np.ndarray) -> list[dict[str, Any]]:
-    """The values that neither neighbour invades."""
+    """Give the values that neither neighbour invades."""
     points = []
     for k in np.flatnonzero(np.isfinite(np.diag(fitness))):
         near = [j for j in (k - 1, k + 1) if 0 <= j < len(values)]

@@ -92,7 +92,7 @@ class EcologicalCurve(AlongAParameter):
 
     @property
     def densities(self) -> BySpecies:
-        """With the points as a first axis. With seasons, the time mean."""
+        """The densities, with the points as a first axis. With seasons, the time mean."""
         return self._layout.densities(self._n)
 
     @property
@@ -102,12 +102,12 @@ class EcologicalCurve(AlongAParameter):
 
     @property
     def minima(self) -> BySpecies:
-        """On that attractor."""
+        """The least densities on that attractor."""
         return self._layout.densities(self._spread.min)
 
     @property
     def maxima(self) -> BySpecies:
-        """On that attractor."""
+        """The greatest densities on that attractor."""
         return self._layout.densities(self._spread.max)
 
     @property
@@ -123,23 +123,15 @@ class EcologicalCurve(AlongAParameter):
         for k, end in enumerate(every.ends):
             own = every.branch == k
             n = {
-                name: self._layout.densities(v[own])
-                for name, v in zip(names, every.spread, strict=True)
+                k: self._layout.densities(v[own]) for k, v in zip(names, every.spread, strict=True)
             }
-            along = {
-                "values": every.value[own],
-                "stable": every.stable[own],
-                "period": every.period[own],
-            }
+            along = {k: getattr(every, k.rstrip("s"))[own] for k in ("values", "stable", "period")}
             found.append(along | n | {"end": end})
         return found
 
     def _warnings(self) -> list[str]:
-        lost = [
-            cycle["values"][-1]
-            for cycle in self.cycles
-            if cycle["end"] in ("lost", "too-long") and cycle["stable"][-1]
-        ]
+        ended = [cycle for cycle in self.cycles if cycle["end"] in ("lost", "too-long")]
+        lost = [cycle["values"][-1] for cycle in ended if cycle["stable"][-1]]
         values = ", ".join(f"{value:.6g}" for value in sorted([*lost, *self._cycles.missed]))
         message = (
             f"A cycle could not be followed on from {self.parameter} = {values}. It may have "
@@ -150,7 +142,7 @@ class EcologicalCurve(AlongAParameter):
 
 @doing("following the attractors")
 def _attractor_beside(point: Point) -> tuple[Array, LongRun, Spread]:
-    """The mean densities, and the attractor beside them with its spread."""
+    """Give the mean densities, and the attractor beside them with its spread."""
     (c, n), own = point.found.guess[:2], point.found.spread()
     if not point.found.character.unstable:
         return own.mean, point.found.character.long_run, own
@@ -161,7 +153,7 @@ def _attractor_beside(point: Point) -> tuple[Array, LongRun, Spread]:
 def _at_the_edges(
     states: SteadyStates, main: Branch, beside: list[LongRun]
 ) -> list[tuple[float, LongRun]]:
-    """The attractors that are reached there from the model's start, and from the curve."""
+    """Give the attractors that are reached there from the model's start, and from the curve."""
     edges = [(v, attractor_from_start(states.at(v), _STEPS)._long_run) for v in states.bounds]
     ends = (0, -1) if main.end == "range" else (0,)
     return edges + [(main.points[k].value, beside[k]) for k in ends]
@@ -169,24 +161,15 @@ def _at_the_edges(
 
 def _without_a_start(c: Community, code: int, name: str, value: float) -> EcologicalCurve:
     none = np.full((1, len(c.n0)), np.nan)
-    return EcologicalCurve(
-        only_lane(c),
-        np.asarray(code),
-        name,
-        np.array([value]),
-        np.array([False]),
-        [],
-        none,
-        np.array([AttractorKind.NONE]),
-        Spread(none, none, none),
-        _Cycles.of([], [], len(c.n0)),
-    )
+    kinds, cycles = np.array([AttractorKind.NONE]), _Cycles.of([], [], len(c.n0))
+    point = only_lane(c), np.asarray(code), name, np.array([value]), np.array([False])
+    return EcologicalCurve(*point, [], none, kinds, Spread(none, none, none), cycles)
 
 
 def ecological_curve(
     model: Model, c: Community, name: str, bounds: tuple[float, float], count: int
 ) -> EcologicalCurve:
-    """`c` is the community at the first value."""
+    """Follow the ecology along a parameter, from the community `c` at its first value."""
     if c.definition.noise is not None:
         raise InputError(
             "With noise there is no equilibrium or cycle to follow. "
@@ -203,20 +186,12 @@ def ecological_curve(
     main = states.follow(first, count)
     n, beside, spreads = map(list, zip(*map(_attractor_beside, main.points), strict=True))
     cycles, missed = follow_cycles(states, main, _at_the_edges(states, main, beside), count)
-    changes = [
-        change.described() | {"cycle": place}
-        for place, branch in [(None, main), *enumerate(cycles)]
-        for change in branch.changes
-    ]
-    return EcologicalCurve(
-        only_lane(c),
-        np.asarray(int(CURVE_ENDS.get(main.end, Status.STALLED))),
-        name,
-        np.array([point.value for point in main.points]),
-        np.array([not point.found.character.unstable for point in main.points]),
-        changes,
-        np.array(n),
-        np.array([long_run.kind[0] for long_run in beside]),
-        Spread(*np.swapaxes(spreads, 0, 1)),
-        _Cycles.of(cycles, missed, len(c.n0)),
-    )
+    branches = [(None, main), *enumerate(cycles)]
+    changes = [v.described() | {"cycle": k} for k, branch in branches for v in branch.changes]
+    code = np.asarray(int(CURVE_ENDS.get(main.end, Status.STALLED)))
+    values = np.array([point.value for point in main.points])
+    stable = np.array([not point.found.character.unstable for point in main.points])
+    kinds = np.array([long_run.kind[0] for long_run in beside])
+    spread, own = Spread(*np.swapaxes(spreads, 0, 1)), _Cycles.of(cycles, missed, len(c.n0))
+    curve = only_lane(c), code, name, values, stable, changes
+    return EcologicalCurve(*curve, np.array(n), kinds, spread, own)

@@ -23,7 +23,7 @@ def landscape(
     bounds: tuple[float, float] | None = None,
     points: int = 201,
 ) -> InvasionFitness:
-    """The fitness of mutants along one trait, among the residents that a search has found.
+    """Measure the fitness of mutants along one trait, among the residents of a strategy.
 
     Args:
         strategy: From `find_ess` or `classify`.
@@ -32,20 +32,15 @@ def landscape(
         points: The number of mutants.
     """
     if not isinstance(strategy, Strategy) or np.ndim(strategy.converged) or not strategy.converged:
-        raise InputError(
-            "landscape needs one strategy that has converged, from ed.find_ess or ed.classify."
-        )
+        raise InputError("landscape needs one converged strategy, from ed.find_ess or ed.classify.")
     found = one_lane(strategy)
-    c, regime = (
-        found._community.starting_from(found._long_run.n, traits_of(found)),
-        AnyAttractor.of(found._long_run),
-    )
+    c = found._community.starting_from(found._long_run.n, traits_of(found))
+    regime = AnyAttractor.of(found._long_run)
     labels = c.layout.trait_labels()
     one_of("trait", trait := trait or labels[0], labels)
     cut = Cut.at(c, index := labels.index(trait))
-    mutants = cut.phenotypes(
-        c, trait_values(c, index, bounds, whole_number("points", points, 2, MAX_POINTS))
-    )
+    count = whole_number("points", points, 2, MAX_POINTS)
+    mutants = cut.phenotypes(c, trait_values(c, index, bounds, count))
     value, error = mutant_fitness(c, cut.block, mutants[..., None], c.x0, regime, DEFAULT_WINDOWS)
     value = np.where(obeys(c, cut.block, mutants[..., None], c.x0), value, np.nan)[:, 0]
     named = {cut.block.name: cut.block.named(mutants.T)}

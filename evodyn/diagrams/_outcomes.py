@@ -42,7 +42,7 @@ class Judge:
     laws: Laws | None
 
     def at(self, points: Array, near: Labelled | None = None) -> tuple[Labelled, np.ndarray]:
-        """A column for each point. Gives what was found, and the verdicts as words."""
+        """Judge some points, which are columns. Give what was found, and the verdicts as words."""
         c, valid = communities(self.model, dict(zip(self.names, points, strict=True)))
         c = with_totals(with_environment(c), self.laws)
         c = c.batched(self.regime.effort.cheap)
@@ -80,8 +80,6 @@ class Judge:
         if self.what == "ecologically_stable":
             return np.where(answered, found.regime.stability(c), words)
         for lane in np.flatnonzero(found.gone.any(axis=0) & (found.code == Status.EXTINCT)):
-            words[lane] = (
-                " and ".join(b.name for b in c.layout if found.gone[b.density_span, lane].any())
-                + " lost"
-            )
+            gone = [b.name for b in c.layout if found.gone[b.density_span, lane].any()]
+            words[lane] = " and ".join(gone) + " lost"
         return np.where(answered, "all persist", words)

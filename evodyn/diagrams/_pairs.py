@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engine.records import static
-from .._fields import ROWS, axes, listed, shown, variable
-from .._numerics.contours import stacked_lines
+from .._fields import ROWS, axes, lines, listed, shown, variable
 from .._result import Result
 from .._types import Array
 from ..strategy._strategy import Strategy, traits_of
@@ -57,14 +56,8 @@ class Coexistence(Result):
         variable("ecologically_stable", ROWS, of="_pairs.stable"),
         variable("coalition_traits", "coalition", "resident", of="_points"),
         variable("coalition_kind", "coalition", of=listed("_coalitions", "kind")),
-        variable("path_traits", "path", "step", "resident", of=lambda r: stacked_lines(r.paths)),
-        variable(
-            "outline_points",
-            "outline",
-            "outline_point",
-            "resident",
-            of=lambda r: stacked_lines(r._outlines),
-        ),
+        lines("path_traits", "path", "step", "resident", of="paths"),
+        lines("outline_points", "outline", "resident", of="_outlines"),
     )
 
     @property
@@ -84,24 +77,20 @@ class Coexistence(Result):
 
     @property
     def curvature(self) -> Array:
-        """Of fitness around each. An isocline is a maximum where this is negative."""
+        """The curvature of fitness around each. An isocline is a maximum where it is negative."""
         return self._pairs.curvature
 
     def _warnings(self) -> list[str]:
         unstable = np.sum(self.coexist & ~self._pairs.stable)
-        return [
-            f"For {unstable} of the pairs the equilibrium is unstable, but was assumed."
-        ] * bool(unstable)
+        message = f"For {unstable} of the pairs the equilibrium is unstable, but was assumed."
+        return [message] * bool(unstable)
 
     @property
     def _points(self) -> Array:
-        return np.reshape(
-            [traits_of(found)[[*self._entries]] for found in self.coalitions], (-1, 2)
-        )
+        points = [traits_of(found)[[*self._entries]] for found in self.coalitions]
+        return np.reshape(points, (-1, 2))
 
     @property
     def _coalitions(self) -> list[dict[str, Any]]:
-        return [
-            {"values": v, "kind": found.kind}
-            for v, found in zip(self._points, self.coalitions, strict=True)
-        ]
+        pairs = zip(self._points, self.coalitions, strict=True)
+        return [{"values": point, "kind": found.kind} for point, found in pairs]

@@ -62,12 +62,8 @@ class InvasibilityPlot(Result):
     _on: On = static()
 
     _rows = "resident", "mutant"
-    _shown = shown(
-        "trait",
-        range=lambda r: r.values[[0, -1]],
-        residents="_statuses",
-        singular_points="singular_points",
-    )
+    _shown = shown("trait", range=lambda r: r.values[[0, -1]], residents="_statuses")
+    _shown |= shown("singular_points")
     _fields = (
         variable("trait", of=lambda r: np.full(np.shape(r._code), r.trait, dtype=object)),
         *[variable(name, ROWS) for name in ("fitness", "standard_error", "mutually_invasible")],
@@ -80,12 +76,12 @@ class InvasibilityPlot(Result):
 
     @property
     def fitness(self) -> Array:
-        """With shape (residents, mutants). NaN where the residents do not persist."""
+        """The invasion fitness, with shape (residents, mutants). NaN where residents die out."""
         return self._columns.fitness
 
     @property
     def standard_error(self) -> Array:
-        """Zero at equilibria and on cycles."""
+        """The standard error of fitness, which is zero at equilibria and on cycles."""
         return self._columns.error
 
     @property
@@ -112,15 +108,12 @@ class InvasibilityPlot(Result):
         index = self._layout.trait_labels().index(self.trait)
         viable = np.pad(np.asarray(self._columns.code) == Status.CONVERGED, 1)
         first, beyond = np.flatnonzero(np.diff(viable)).reshape(-1, 2).T
-        inner, outer = (
-            values[np.clip(np.append(a, b), 0, len(values) - 1)]
-            for a, b in [(first, beyond - 1), (first - 1, beyond)]
-        )
+        inner = values[np.append(first, beyond - 1)]
+        outer = values[np.clip(np.append(first - 1, beyond), 0, len(values) - 1)]
         if not self._layout.discrete[index]:
             with np.errstate(all="ignore"):
-                inner = edges_of_viability(
-                    c, Cut.at(c, index), inner, outer, regime_for(c, self._on)
-                )
+                regime = regime_for(c, self._on)
+                inner = edges_of_viability(c, Cut.at(c, index), inner, outer, regime)
         return inner.reshape(2, -1).T
 
     def _warnings(self) -> list[str]:
@@ -130,15 +123,14 @@ class InvasibilityPlot(Result):
 
     @property
     def _statuses(self) -> dict[str, int]:
-        return dict(
-            zip(*np.unique(Status.words(self._columns.code), return_counts=True), strict=True)
-        )
+        words, counts = np.unique(Status.words(self._columns.code), return_counts=True)
+        return dict(zip(words, counts, strict=True))
 
 
 def columns_of(
     cut: Cut, windows: int, regime: Regime, c: Community, x: Traits, mutants: Phenotypes
 ) -> Columns:
-    """One lane for each resident."""
+    """Measure all mutants against each resident, which has a lane of its own."""
     block, (regime, code) = cut.block, residents_at(c, x, regime)
     if c.equations.in_batch and not block.stages:  # all mutants in one call
         fitness, error = pairwise_fitness(c, block, mutants, regime.n, x), np.zeros((1, 1))
@@ -161,14 +153,11 @@ def trait_values(c: Community, index: int, bounds: tuple[float, float] | None, p
     start, low, high = (v[index].item() for v in (c.x0, c.space.low, c.space.ceiling))
     reach = max(abs(start), 1.0)
     if bounds is None:
-        bounds = (
-            low if np.isfinite(low) else start - reach,
-            high if np.isfinite(high) else start + 2 * reach * np.isfinite(low) + reach,
-        )
+        top = high if np.isfinite(high) else start + 2 * reach * np.isfinite(low) + reach
+        bounds = low if np.isfinite(low) else start - reach, top
     if not (low <= bounds[0] < bounds[1] <= high and np.isfinite(bounds).all()):
-        raise InputError(
-            f"The range {tuple(bounds)} must be finite, rising, and within {low:g} to {high:g}."
-        )
+        within = f"within {low:g} to {high:g}"
+        raise InputError(f"The range {tuple(bounds)} must be finite, rising, and {within}.")
     return c.layout.kinds[index]._grid(*bounds, points)
 
 
@@ -188,7 +177,6 @@ def pip(
     """Compute a pairwise invasibility plot. Each resident is solved once, for all its mutants.
 
     Args:
-        model: The model.
         trait: The slice, such as `"fish.size"`, `"host.alpha[1]"`, or `"fish#2.size"` for a second
             morph. By default the first trait. The others stay at their start.
         bounds: The range of values. By default the trait's bounds, or the start's neighbourhood.
@@ -208,10 +196,8 @@ def pip(
     values = trait_values(c, index, bounds, whole_number("points", points, 2, MAX_POINTS))
     cut = Cut.at(c, index)
     x = cut.residents(c, values)
-    measure, mutants = (
-        functools.partial(columns_of, cut, windows),
-        cut.phenotypes(c, values)[..., None],
-    )
+    measure = functools.partial(columns_of, cut, windows)
+    mutants = cut.phenotypes(c, values)[..., None]
     wide = regime.effort.cheap and len(values) >= _WORTH_A_BATCH
     columns = measure(regime, c.batched(wide), x, mutants)
     for attempt in [] if under_trace() else later:
@@ -219,9 +205,5 @@ def pip(
         columns = when(pending, measure, (attempt, c, x, mutants), columns)
         regime = attempt if pending.any() else regime
     columns = Columns(*[part.T for part in columns])
-    return deliver(
-        InvasibilityPlot(
-            only_lane(c), best_status(columns.code), values, columns, trait, regime.name
-        ),
-        throw,
-    )
+    code = best_status(columns.code)
+    return deliver(InvasibilityPlot(only_lane(c), code, values, columns, trait, regime.name), throw)

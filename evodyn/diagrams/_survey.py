@@ -1,6 +1,7 @@
 """Where the verdicts change along the lines of a grid, by continuation with halving steps."""
 
 import itertools
+import operator
 
 import jax
 import numpy as np
@@ -17,7 +18,7 @@ _MOST_ON_AN_EDGE = 3  # crossings
 
 
 def _rank(found: Labelled, words: np.ndarray) -> Array:
-    """A curve is approached from the side with an answer, and with more species."""
+    """Rank the sides of a curve. It is approached from that with an answer, and more species."""
     return (found.code == Status.CONVERGED) * 2.0 + (words != NO_ANSWER) - found.gone.mean(axis=0)
 
 
@@ -25,7 +26,7 @@ def _rank(found: Labelled, words: np.ndarray) -> Array:
 def _approach(
     judge: Judge, ends: Array, near: Labelled, words: np.ndarray, finest: float
 ) -> tuple[Array, Labelled]:
-    """How far along each edge the verdict at its start holds, and the residents there."""
+    """Find how far along each edge the verdict at its start holds, and the residents there."""
     share, step = np.zeros(len(words)), np.full(len(words), 0.5)
     near, bracketed = jax.tree.map(np.array, with_lanes(near, len(words))), share > 0
     while len(lanes := np.flatnonzero((step > finest / 2) & (share < 1))):
@@ -47,7 +48,7 @@ def _update(whole: Labelled, lanes: Array, new: Labelled, source: Array) -> None
 
 
 def _just_beyond(judge: Judge, places: Array, reached: Labelled) -> tuple[Labelled, np.ndarray]:
-    """Continued across the curve, or else afresh."""
+    """Judge places across the curve, by continuation or else afresh."""
     found, said = judge.at(places, reached)
     found, lanes = jax.tree.map(np.array, found), np.flatnonzero(found.code != Status.CONVERGED)
     if len(lanes):
@@ -57,7 +58,7 @@ def _just_beyond(judge: Judge, places: Array, reached: Labelled) -> tuple[Labell
 
 
 def survey(judge: Judge, values: Array, accuracy: float) -> tuple[np.ndarray, Crossings]:
-    """The verdicts on the grid, and the crossings of its edges.
+    """Give the verdicts on the grid, and the crossings of its edges.
 
     A stretch runs between two sites. These are the grid's nodes, and then any points between them
     at which a third verdict turned up.
@@ -80,9 +81,8 @@ def survey(judge: Judge, values: Array, accuracy: float) -> tuple[np.ndarray, Cr
         rank = _rank(found, words)[pairs]
         own, other = np.where(rank[0] >= rank[1], pairs, pairs[::-1])
         ends = np.stack([sites[:, own], sites[:, other]])
-        share, reached = _approach(
-            judge, ends, take_lanes(found, own), words[own], accuracy * (size - 1)
-        )
+        finest = accuracy * (size - 1)
+        share, reached = _approach(judge, ends, take_lanes(found, own), words[own], finest)
         beyond = ends[0] + np.minimum(share + _BEYOND, 1) * (ends[1] - ends[0])
         there, said = _just_beyond(judge, beyond, reached)
         crossed = ends[0] + np.minimum(share, 1 - accuracy) * (ends[1] - ends[0])
@@ -100,10 +100,9 @@ def survey(judge: Judge, values: Array, accuracy: float) -> tuple[np.ndarray, Cr
         _update(found, other[missed], reached, missed)
         words[other[missed]] = words[own[missed]]
         places = {k: v for k, v in places.items() if set(other[missed]).isdisjoint(k)}
+        new = jax.tree.map(operator.itemgetter((..., added)), (beyond, said, there))
         sites, words, found = jax.tree.map(
-            lambda old, new, added=added: np.concatenate([old, new[..., added]], axis=-1),
-            (sites, words, found),
-            (beyond, said, there),
+            lambda *v: np.concatenate(v, -1), (sites, words, found), new
         )
     crossings = {
         (divmod(edge[0], size), divmod(edge[1], size)): [

@@ -10,7 +10,7 @@ from .._errors import InputError, whole_number
 from .._fields import Field, all_readings, shown, variable
 from .._result import Result, deliver, verb
 from .._status import AttractorKind, Status
-from .._types import Array, BySpecies, ByTrait, Params
+from .._types import Array, BySpecies, ByTrait, Params, Starts
 from ..model._model import Model, resolved
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
@@ -53,12 +53,12 @@ class Resident(Result):
 
     @property
     def densities(self) -> BySpecies:
-        """By species, one entry per morph: the time mean where they fluctuate."""
+        """The densities by species, one for each morph: the time mean where they fluctuate."""
         return self._layout.densities(self._spread.mean[..., : self._long_run.n.shape[-1]])
 
     @property
     def traits(self) -> ByTrait:
-        """By species and trait, one entry per morph."""
+        """The traits by species and name, with one entry for each morph."""
         return self._layout.traits(self._spread.mean[..., self._long_run.n.shape[-1] :])
 
     @property
@@ -73,7 +73,7 @@ class Resident(Result):
 
     @property
     def eigenvalues(self) -> Array:
-        """Of an equilibrium, dominant first; of a cycle, its multipliers."""
+        """The eigenvalues of an equilibrium or the multipliers of a cycle, dominant first."""
         return self._spectrum
 
     @property
@@ -133,32 +133,16 @@ def attractor_from_start(c: Community, steps: Any) -> Attractor:
 
 
 @overload
-def attractor(
-    model: Model,
-    *,
-    params: Params | None = None,
-    start: Params | None = None,
-    starts: None = None,
-    steps: int = ...,
-    throw: bool = True,
-) -> Attractor: ...
+def attractor(model: Model, *, starts: None = None, **options: Any) -> Attractor: ...
 @overload
+def attractor(model: Model, *, starts: Starts, **options: Any) -> list[Attractor]: ...
+@verb  # type: ignore[misc]
 def attractor(
     model: Model,
     *,
     params: Params | None = None,
     start: Params | None = None,
-    starts: int | Sequence[Params],
-    steps: int = ...,
-    throw: bool = True,
-) -> list[Attractor]: ...
-@verb
-def attractor(
-    model: Model,
-    *,
-    params: Params | None = None,
-    start: Params | None = None,
-    starts: int | Sequence[Params] | None = None,
+    starts: Starts | None = None,
     steps: int = ATTRACTOR_STEPS,
     throw: bool = True,
 ) -> Attractor | list[Attractor]:
@@ -169,7 +153,6 @@ def attractor(
     largest Lyapunov exponent, once two rounds agree.
 
     Args:
-        model: The model.
         params: Parameters that differ from the model's.
         start: Densities and traits that differ from the model's start.
         starts: A list of such starts, or a number of them to scatter around the model's. The
@@ -225,7 +208,6 @@ def equilibrium(
     """Find the equilibrium that the populations reach or circle, with its eigenvalues.
 
     Args:
-        model: The model.
         params: Parameters that differ from the model's.
         start: Densities and traits that differ from the model's start.
         near_start: Go straight from the start by Newton's method. This also finds a saddle, such
@@ -244,6 +226,6 @@ def equilibrium(
 
 
 def _is_one_of_many(c: Community, long_run: LongRun) -> bool:
-    """As at the end of an epidemic. Only the path then says which of them is reached."""
+    """Say whether equilibria form a line, as after an epidemic. The path must then choose."""
     rates = np.abs(spectrum(c, long_run) - (not c.continuous))
     return bool(np.any(rates <= _STILL * np.abs(long_run.matrix).max()))

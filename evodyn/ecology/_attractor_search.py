@@ -1,6 +1,5 @@
 """Finding out what the populations settle on, in rounds that double in length."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +8,7 @@ from .._engine.drivers import Context, in_groups, iterate, when
 from .._engine.lanes import choose, column, first_true, largest, total, xp
 from .._progress import doing
 from .._status import AttractorKind, Status
-from .._types import Array, Densities, Scalar, Traits
+from .._types import Array, Densities, Function, Scalar, Traits
 from ..model.community._community import Community
 from ..model.community._equations import DENSITY_FLOOR
 from ..model.environment._memory import settled_memory
@@ -82,18 +81,15 @@ def find_attractor(
     long_run, windows = unknown_long_run(n).but(t=t, dt=_interval_length(c, n, x)), memory_factor(c)
     long_run = long_run.but(memory=settled_memory(c, long_run.t))
     unseen = Averages(n * np.nan, n * np.nan, long_run.exponents, 0.0)
-    start = _Search(
-        long_run, False, unseen, windows, 0, steps * windows, 0, 0.0, _PERTURBATION, n < 0
-    )
+    budget = steps * windows
+    start = _Search(long_run, False, unseen, windows, 0, budget, 0, 0.0, _PERTURBATION, n < 0)
     long_run = in_groups(search, ((c, x, needed), start), lanes_at_once(n))
     gone = lost(c, long_run.n)
     missed = (gone & needed).any(axis=0)
     followed = long_run.usable | (long_run.code == Status.UNDECIDED)
-    return long_run.but(
-        code=xp.where(gone.any(axis=0) & followed, Status.EXTINCT, long_run.code),
-        kind=xp.where(missed & long_run.usable, AttractorKind.EXTINCTION, long_run.kind),
-        usable=long_run.usable & ~missed,
-    )
+    code = xp.where(gone.any(axis=0) & followed, Status.EXTINCT, long_run.code)
+    kind = xp.where(missed & long_run.usable, AttractorKind.EXTINCTION, long_run.kind)
+    return long_run.but(code=code, kind=kind, usable=long_run.usable & ~missed)
 
 
 def _round(c: Community, x: Traits, needed: Array, s: _Search) -> _Search:
@@ -112,15 +108,9 @@ def _round(c: Community, x: Traits, needed: Array, s: _Search) -> _Search:
     ended = (code != Status.CONVERGED) | dead
 
     long_run, decided = name_orbit(c, long_run, s.last, now, s.windows)
-    after = s._replace(
-        long_run=long_run,
-        decided=decided,
-        last=now,
-        windows=xp.where(s.spent == 0, s.windows, 2 * s.windows),
-        spent=s.spent + s.windows * WINDOW,
-        perturbation=_PERTURBATION + 0 * s.perturbation,
-        refilled=refilled,
-    )
+    windows, spent = xp.where(s.spent == 0, s.windows, 2 * s.windows), s.spent + s.windows * WINDOW
+    after = s._replace(long_run=long_run, decided=decided, last=now, windows=windows, spent=spent)
+    after = after._replace(perturbation=_PERTURBATION + 0 * s.perturbation, refilled=refilled)
     if c.definition.noise is None:
         alive = ~ended
         if not c.continuous:  # the next round will show whether it is stuck
@@ -133,13 +123,9 @@ def _round(c: Community, x: Traits, needed: Array, s: _Search) -> _Search:
 
 def _failure(long_run: LongRun, code: Array, dead: Array) -> LongRun:
     cases = [(code == Status.DIVERGED, AttractorKind.DIVERGENCE), (dead, AttractorKind.EXTINCTION)]
-    return long_run.but(
-        code=xp.where(code == Status.CONVERGED, Status.EXTINCT, code),
-        kind=first_true(cases, AttractorKind.NONE),
-        stable=False,
-        usable=False,
-        exponents=np.nan * long_run.exponents,
-    )
+    code = xp.where(code == Status.CONVERGED, Status.EXTINCT, code)
+    kind, unknown = first_true(cases, AttractorKind.NONE), np.nan * long_run.exponents
+    return long_run.but(code=code, kind=kind, stable=False, usable=False, exponents=unknown)
 
 
 def _closed_if_it_is(c: Community, s: _Search, x: Traits, samples: Array, alive: Array) -> _Search:
@@ -194,26 +180,18 @@ def _retuned(s: _Search, samples: Array, windows: Array) -> _Search:
     fewest, best, most = _TURNS
     retune = ~s.decided & ~((turns > fewest) & (turns < most)) & (s.retunings < _MAX_RETUNINGS)
     factor = xp.where(retune, xp.clip(best / turns, 1 / 8, 16), 1.0)
-    return s._replace(
-        long_run=s.long_run.but(dt=s.long_run.dt * factor),
-        windows=xp.where(retune, windows, s.windows),
-        retunings=s.retunings + retune,
-    )
+    long_run = s.long_run.but(dt=s.long_run.dt * factor)
+    windows = xp.where(retune, windows, s.windows)
+    return s._replace(long_run=long_run, windows=windows, retunings=s.retunings + retune)
 
 
 def attractor_near(
-    c: Community,
-    last: LongRun,
-    n: Densities,
-    x: Traits,
-    afresh: Callable[..., LongRun],
-    steps: Any,
-    must_attract: bool = True,
+    c: Community, last: LongRun, n: Densities, x: Traits, afresh: Function, steps: Any, stable: bool
 ) -> LongRun:
     """Continue the cycle of other residents if there is one, and else call `afresh`."""
     if c.definition.noise is not None:
         return afresh(c, n, x, last.t, steps)
-    given, cycles = (c, last, n, x, must_attract), last.kind == AttractorKind.CYCLE
+    given, cycles = (c, last, n, x, stable), last.kind == AttractorKind.CYCLE
     long_run, found = when(cycles, cycle_near, given, (last, False))
     code = xp.where(lost(c, long_run.n).any(axis=0), Status.EXTINCT, long_run.code)
     return when(~found, afresh, (c, n, x, last.t, steps), long_run.but(code=code))

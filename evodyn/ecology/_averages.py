@@ -25,7 +25,7 @@ _IN_NOISE, _IN_CHAOS, _ON_A_TORUS, _WHILE_UNDECIDED = 0.5, 0.25, 1e-4, 0.02
 
 
 def bump(position: Array) -> Array:
-    """Weights on (0, 1) that make quasiperiodic averages converge fast (Das and Yorke 2018)."""
+    """Give weights on (0, 1) for quick quasiperiodic averages (Das and Yorke 2018)."""
     return xp.exp(4 - 1 / (position * (1 - position)))
 
 
@@ -43,6 +43,9 @@ class _Round(NamedTuple):
     done: Array
     windows: Array
 
+    def unfinished(self) -> Array:
+        return (self.done < self.windows) & self.last.reached & healthy(self.last.n)
+
 
 def observe(
     c: Community, long_run: LongRun, x: Traits, windows: Array
@@ -51,12 +54,9 @@ def observe(
     size, count = len(long_run.n), len(long_run.exponents)
     tangents = first_tangents(size)[..., None]
     nothing = Segment(long_run.n, True, np.zeros((WINDOW, size, 1)), tangents)
-    end, last, sums, _, _ = iterate(
-        _window,
-        lambda r: (r.done < r.windows) & r.last.reached & healthy(r.last.n),
-        (c, long_run, x),
-        _Round(long_run, nothing, np.zeros((1 + 2 * size + count, 1)), 0, windows),
-    )
+    first = _Round(long_run, nothing, np.zeros((1 + 2 * size + count, 1)), 0, windows)
+    done = iterate(_window, _Round.unfinished, (c, long_run, x), first)
+    end, last, sums = done.long_run, done.last, done.sums
     mean, square, stretching = xp.split(sums[1:] / sums[0], [size, 2 * size])
     duration, exponents = windows * WINDOW * long_run.dt, stretching / long_run.dt
     now = Averages(mean + _log(long_run.n), xp.sqrt(xp.abs(square - mean**2)), exponents, duration)

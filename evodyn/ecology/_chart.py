@@ -40,7 +40,7 @@ def forecast(layout: Layout, n: Densities, step: Array) -> Densities:
 
 
 def offset(layout: Layout, n: Densities, origin: Densities) -> Array:
-    """The step that leads from `origin` to `n`. Zero for an absent morph."""
+    """Give the step that leads from `origin` to `n`. Zero for an absent morph."""
     totals = layout.totals(origin)
     size = xp.maximum(totals, TINY)
     step = xp.log(xp.maximum(n / size, TINY))
@@ -50,7 +50,7 @@ def offset(layout: Layout, n: Densities, origin: Densities) -> Array:
 
 
 def _residual(c: Community, n: Densities, rates: Densities) -> tuple[Array, Array]:
-    """Growth rates in the chart, and their derivatives by the model's rates."""
+    """Give growth rates in the chart, and their derivatives by the model's rates."""
     totals = c.layout.totals(n)
     size = xp.maximum(totals, DENSITY_FLOOR)
     if c.continuous:
@@ -67,18 +67,18 @@ def _residual(c: Community, n: Densities, rates: Densities) -> tuple[Array, Arra
 
 
 def growth_residual(c: Community, n: Densities, x: Traits) -> Array:
-    """Growth rates in the chart, which are zero at an equilibrium and for an absent morph."""
+    """Give growth rates in the chart, which are zero at an equilibrium and for an absent morph."""
     return _residual(c, n, _kernels.rates(c, n, x))[0]
 
 
 def held_residual(c: Community, n: Densities, x: Traits) -> Array:
-    """The same, but zero only where the conserved totals are those of the start."""
+    """Give a residual that is zero only where the conserved totals are those of the start too."""
     growth = growth_residual(c, n, x)
     return restraint(c, n, x).residual(growth, c.conserved.pull) if c.conserved else growth
 
 
 def restored(c: Community, n: Densities, x: Traits) -> Densities:
-    """Nearby densities with the totals of the start."""
+    """Give nearby densities with the totals of the start."""
     for _ in range(_RESTORING_STEPS if c.conserved else 0):
         step = restraint(c, n, x).residual(0 * n, 1.0)
         n = move(c.layout, n, step / xp.maximum(largest(step), 1.0))

@@ -6,14 +6,8 @@ import numpy as np
 
 from .._engine.drivers import iterate
 from .._engine.lanes import column, concatenate, largest, pick, total, under_trace, xp
-from .._numerics.linear_algebra import (
-    apply,
-    identity,
-    log_spectral_radius,
-    product,
-    solve,
-    transpose,
-)
+from .._numerics import linear_algebra
+from .._numerics.linear_algebra import RIDGE, apply, identity, product, solve, transpose
 from .._status import AttractorKind, Status
 from .._types import Array, Densities, Scalar, Traits
 from ..model.community._community import Community
@@ -22,7 +16,7 @@ from ._chart import growth_residual, move, offset
 from ._densities import DORMANT, present
 from ._kernels import WINDOW
 from ._long_run import LongRun
-from ._schedule import INTERVALS_PER_SEASON, carry, schedule
+from ._schedule import INTERVALS_PER_SEASON, carry, intervals_per_season, schedule
 from ._totals import restraint
 
 _NEUTRAL = 1e-6  # a multiplier this close to the unit circle decides nothing
@@ -32,7 +26,6 @@ _LEAST_AMPLITUDE = 1e-6  # a smaller oscillation is an equilibrium and the solve
 _MAP_TOLERANCE, _FLOW_TOLERANCE = 1e-10, 1e-8  # a hundred times the error of one round
 _PERIOD_REACH = 0.2  # in its logarithm; beyond that, Newton has left for another orbit
 _WILD = 1000  # tolerances: a step this long from a closed orbit is rounding error magnified
-_RIDGE = 1e-13  # keeps a neutral multiplier from giving NaN
 _MAX_ITERATIONS = 15
 _PARTS = 6  # of a free-running cycle, so that a half or a third of its period would be noticed
 _TIMED = 1e-6  # a last change of the period alone
@@ -57,20 +50,18 @@ class Polished(NamedTuple):
 
 
 def free_running(c: Community) -> bool:
-    """Whether the period is a real number that has to be solved for."""
+    """Say whether the period is a real number that has to be solved for."""
     return c.continuous and c.definition.period is None
 
 
 def _stride(c: Community) -> Array:
-    """The intervals of a cycle are a multiple of this."""
-    intervals = (
-        1 if free_running(c) else INTERVALS_PER_SEASON if c.continuous else xp.round(c.period)
-    )
+    """Give the number of which a cycle's intervals are a multiple."""
+    intervals = 1 if free_running(c) else intervals_per_season(c)
     return (intervals * xp.ones_like(c.period)).astype(int)
 
 
 def spot_return(c: Community, x: Traits, samples: Array, dt: Scalar, longer_than: Scalar) -> Cycle:
-    """The first return to `samples[0]`."""
+    """Give the first return to `samples[0]`."""
     start = samples[0]
     path = offset(c.layout, samples.swapaxes(0, 1), start[:, None])
     intervals = column(np.arange(len(samples)), start)
@@ -111,13 +102,8 @@ def _tolerance(c: Community) -> float:
 
 
 def once_round(c: Community, cycle: Cycle, x: Traits, t: Scalar) -> ReturnMap:
-    parts = (
-        _PARTS
-        if free_running(c)
-        else cycle.intervals // INTERVALS_PER_SEASON
-        if c.continuous
-        else cycle.intervals
-    )
+    parts = cycle.intervals // INTERVALS_PER_SEASON if c.continuous else cycle.intervals
+    parts = _PARTS if free_running(c) else parts
     ahead, size = schedule(c, t, cycle.intervals * cycle.dt / parts, parts, cycle.dt), len(cycle.n)
     back = carry(c, cycle.n, identity(size), x, ahead, renormalise=False)
     moved, monodromy = offset(c.layout, back.n, cycle.n), transpose(back.tangents)
@@ -126,26 +112,22 @@ def once_round(c: Community, cycle: Cycle, x: Traits, t: Scalar) -> ReturnMap:
         held = restraint(c, cycle.n, x)
         closes = largest(held.across(gap)) < 10 * _tolerance(c)
         gap, monodromy = held.residual(gap, 1.0), monodromy - held.across(monodromy)
-    matrix = (1 + _RIDGE) * identity(size) - monodromy
+    matrix = (1 + 10 * RIDGE) * identity(size) - monodromy
     if free_running(c):
         drift = growth_residual(c, back.n, x) * cycle.intervals * cycle.dt
-        phase = concatenate(
-            [growth_residual(c, cycle.n, x) * cycle.intervals * cycle.dt, np.zeros((1, 1))]
-        )
+        speed = growth_residual(c, cycle.n, x) * cycle.intervals * cycle.dt
+        phase = concatenate([speed, np.zeros((1, 1))])
         matrix = concatenate([concatenate([matrix, -drift[:, None]], axis=1), phase[None]])
         gap = concatenate([gap, np.zeros((1, 1))])
     middle = pick(back.samples.swapaxes(0, 1), ahead.intervals // 2)
-    halfway = xp.where(
-        ahead.intervals % (2 if c.continuous else 2 * _stride(c)) == 0,
-        offset(c.layout, middle, cycle.n),
-        0.0,
-    )
+    sampled = ahead.intervals % (2 if c.continuous else 2 * _stride(c)) == 0
+    halfway = xp.where(sampled, offset(c.layout, middle, cycle.n), 0.0)
     least = _least_share(c, cycle, back.samples, ahead.intervals)
     return ReturnMap(back.n, moved, closes, monodromy, gap, matrix, halfway, least)
 
 
 def retiming(circuit: ReturnMap) -> Scalar:
-    """The change in the log of a free period that would bring the end level with the start."""
+    """Give the change in the log of a free period that would bring the end level with the start."""
     speed = circuit.matrix[-1]
     return total(speed * circuit.gap) / total(speed * circuit.matrix[:, -1])
 
@@ -153,15 +135,14 @@ def retiming(circuit: ReturnMap) -> Scalar:
 def _least_share(c: Community, cycle: Cycle, samples: Array, parts: Array) -> Scalar:
     counts = np.arange(1, (WINDOW // 6 if under_trace() else max(parts.max() // 2, 1)) + 1)
     gaps = largest(offset(c.layout, samples[counts].swapaxes(0, 1), cycle.n[:, None]))
-    back = (gaps < xp.minimum(10 * _tolerance(c), cycle.reach / 100)) & (
-        parts % counts[:, None] == 0
-    )
+    back = gaps < xp.minimum(10 * _tolerance(c), cycle.reach / 100)
+    back &= parts % counts[:, None] == 0
     back &= counts[:, None] % (1 if c.continuous else _stride(c)) == 0
     return xp.minimum(xp.where(back, counts[:, None], parts).min(axis=0) / parts, 1.0)
 
 
 def transverse(c: Community, monodromy: Array, n: Densities, x: Traits) -> Array:
-    """Without the multiplier 1 that belongs to motion along a free-running cycle."""
+    """Remove the multiplier 1 that belongs to motion along a free-running cycle."""
     if not free_running(c):
         return monodromy
     along = growth_residual(c, n, x)
@@ -169,8 +150,8 @@ def transverse(c: Community, monodromy: Array, n: Densities, x: Traits) -> Array
 
 
 def attracts(c: Community, monodromy: Array, n: Densities, x: Traits) -> tuple[Array, Array]:
-    """Whether a cycle attracts, and whether it repels. A neutral one does neither."""
-    growth = log_spectral_radius(transverse(c, monodromy, n, x))
+    """Say whether a cycle attracts, and whether it repels. A neutral one does neither."""
+    growth = linear_algebra.log_spectral_radius(transverse(c, monodromy, n, x))
     return growth < -_NEUTRAL, growth >= _NEUTRAL
 
 
@@ -181,27 +162,26 @@ class _Shooting(NamedTuple):
     done: Array
     count: Array
 
+    def unfinished(self) -> Array:
+        return self.cycle.found & ~self.done & (self.count < _MAX_ITERATIONS)
+
 
 def polish(
     c: Community, guess: Cycle, x: Traits, t: Scalar, on_it: bool = True, must_attract: bool = True
 ) -> Polished:
-    """Newton on the return map, if `guess.found`. The period is reduced to the least one.
+    """Apply Newton to the return map, if `guess.found`, and reduce the period to the least one.
 
     If the guess may be `on_it`, the period comes first. Newton would slide among neutral cycles.
     """
-    cycle, monodromy, _, done, _ = iterate(
-        _shoot,
-        lambda s: s.cycle.found & ~s.done & (s.count < _MAX_ITERATIONS),
-        (c, guess, x, t),
-        _Shooting(guess, 0 * identity(len(guess.n)), on_it and free_running(c), False, 0),
-    )
+    first = _Shooting(guess, 0 * identity(len(guess.n)), on_it and free_running(c), False, 0)
+    end = iterate(_shoot, _Shooting.unfinished, (c, guess, x, t), first)
+    cycle, monodromy, done = end.cycle, end.monodromy, end.done
     (stable, repels), found = attracts(c, monodromy, cycle.n, x), cycle.found & done
     # A neutral cycle counts only if the populations were on it already.
     slack = _NEAR_RETURN * guess.reach / (1 if free_running(c) else 10)
     already = largest(offset(c.layout, cycle.n, guess.n)) < slack
-    cycle = cycle._replace(
-        found=found & (stable | (~repels & already & on_it) | (not must_attract))
-    )
+    accepted = stable | (~repels & already & on_it) | (not must_attract)
+    cycle = cycle._replace(found=found & accepted)
     return Polished(cycle, monodromy, stable, found & repels)
 
 
@@ -222,9 +202,8 @@ def _shoot(c: Community, guess: Cycle, x: Traits, t: Scalar, s: _Shooting) -> _S
     # To go where the circuit has led is always safe. Only the extrapolation beyond is damped.
     beyond = step[:size] - circuit.offset
     damping = xp.minimum(1.0, _LONGEST_STEP / largest(beyond))
-    n = move(
-        c.layout, cycle.n, xp.where(damping < 1, circuit.offset + damping * beyond, step[:size])
-    )
+    damped = circuit.offset + damping * beyond
+    n = move(c.layout, cycle.n, xp.where(damping < 1, damped, step[:size]))
     dt = cycle.dt * xp.exp(damping * step[-1]) if free_running(c) else cycle.dt
     near = _is_near(c, n, guess, circuit) & (xp.abs(xp.log(dt / guess.dt)) < _PERIOD_REACH)
     intervals = xp.maximum(xp.round(cycle.intervals * circuit.least), 1).astype(int)
@@ -232,54 +211,38 @@ def _shoot(c: Community, guess: Cycle, x: Traits, t: Scalar, s: _Shooting) -> _S
         near &= largest(circuit.matrix[-1]) > _LEAST_AMPLITUDE
         dt = dt * cycle.intervals * circuit.least / intervals
     done &= (circuit.least == 1) & circuit.closes
-    return _Shooting(
-        Cycle(near, n, intervals, dt, guess.reach), circuit.monodromy, timing, done, s.count + 1
-    )
+    cycle = Cycle(near, n, intervals, dt, guess.reach)
+    return _Shooting(cycle, circuit.monodromy, timing, done, s.count + 1)
 
 
 def _is_near(c: Community, n: Densities, guess: Cycle, circuit: ReturnMap) -> Array:
-    """Similar morphs trade places very slowly, so only their total must stay near the guess."""
+    """Say whether this is near the guess. Similar morphs trade places slowly, and are pooled."""
     pool = product(transpose(classes(c)), classes(c)) if c.layout.polymorphic.any() else None
     moved = offset(c.layout, *[v if pool is None else apply(pool, v) for v in (n, guess.n)])
     # Nor does it matter how empty a compartment is, if it is about to be refilled.
     near = xp.minimum(largest(moved), 10 * largest(apply(circuit.monodromy, moved))) < guess.reach
-    plunged = column(c.layout.polymorphic, n) & (
-        c.layout.totals(n) < np.exp(_EXCLUDED) * c.layout.totals(guess.n)
-    )
+    plunged = c.layout.totals(n) < np.exp(_EXCLUDED) * c.layout.totals(guess.n)
+    plunged &= column(c.layout.polymorphic, n)
     return near & ~plunged.any(axis=0) & (present(c, circuit.n) == present(c, guess.n)).all(axis=0)
 
 
 def on_cycle(c: Community, long_run: LongRun, found: Polished) -> tuple[LongRun, Array]:
-    """The long-run state, and whether it is that of a cycle. One generation is an equilibrium."""
+    """Give the long-run state, and whether it is a cycle. One generation is an equilibrium."""
     cycle = found.cycle
-    closed = long_run.but(
-        code=Status.CONVERGED,
-        kind=AttractorKind.CYCLE,
-        n=cycle.n,
-        dt=cycle.dt,
-        intervals=cycle.intervals,
-        stable=found.stable,
-        usable=True,
-        matrix=found.monodromy,
-    )
-    return closed, cycle.found & (
-        (cycle.intervals > 1) | c.continuous | (not c.definition.autonomous)
-    )
+    closed = long_run.but(code=Status.CONVERGED, kind=AttractorKind.CYCLE, usable=True)
+    closed = closed.but(n=cycle.n, dt=cycle.dt, intervals=cycle.intervals)
+    closed = closed.but(stable=found.stable, matrix=found.monodromy)
+    moves = (cycle.intervals > 1) | c.continuous | (not c.definition.autonomous)
+    return closed, cycle.found & moves
 
 
 def cycle_near(
     c: Community, last: LongRun, n: Densities, x: Traits, must_attract: bool = True
 ) -> tuple[LongRun, Array]:
-    """The cycle that continues another from a guess `n`, and whether there is one."""
+    """Give the cycle that continues another from a guess `n`, and whether there is one."""
     dormant = (n > 0) & (n <= DORMANT)
-    guess = Cycle(
-        last.kind == AttractorKind.CYCLE,
-        xp.where(dormant, 0.0, n),
-        last.intervals,
-        last.dt,
-        np.array([_FOLLOWING_REACH]),
-    )
-    long_run, found = on_cycle(
-        c, last, polish(c, guess, x, last.t, on_it=False, must_attract=must_attract)
-    )
+    n, reach = xp.where(dormant, 0.0, n), np.array([_FOLLOWING_REACH])
+    guess = Cycle(last.kind == AttractorKind.CYCLE, n, last.intervals, last.dt, reach)
+    polished = polish(c, guess, x, last.t, on_it=False, must_attract=must_attract)
+    long_run, found = on_cycle(c, last, polished)
     return long_run.but(n=xp.where(dormant, DORMANT, long_run.n)), found

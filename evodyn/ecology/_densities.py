@@ -35,33 +35,28 @@ def healthy(n: Densities) -> Array:
 
 
 def fault(c: Community, n: Densities, x: Traits, reached: Array = np.True_) -> Array:
-    """What is wrong with a state. Zero, which is `Status.CONVERGED`, if nothing is."""
+    """Say what is wrong with a state: zero, which is `Status.CONVERGED`, if nothing is."""
     lost_control = ~reached | ((n < 0).any(axis=0) & c.continuous)
     blown_up = lost_control & (xp.abs(n).max(axis=0) > _BLOWN_UP * (1 + c.n0.max(axis=0)))
     huge = (n >= CEILING).any(axis=0) | (xp.abs(x) >= CEILING).any(axis=0)
-    return first_true(
-        [
-            (huge | blown_up, Status.DIVERGED),
-            (xp.isnan(n).any(axis=0) | xp.isnan(x).any(axis=0), Status.NON_FINITE),
-            ((n < 0).any(axis=0), Status.NEGATIVE_DENSITY),
-            (~reached, Status.INTEGRATION_FAILED),
-        ],
-        Status.CONVERGED,
-    )
+    not_numbers = xp.isnan(n).any(axis=0) | xp.isnan(x).any(axis=0)
+    cases = [(huge | blown_up, Status.DIVERGED), (not_numbers, Status.NON_FINITE)]
+    cases += [((n < 0).any(axis=0), Status.NEGATIVE_DENSITY), (~reached, Status.INTEGRATION_FAILED)]
+    return first_true(cases, Status.CONVERGED)
 
 
 def lost(c: Community, n: Densities) -> Array:
-    """Which densities belong to a morph that was there at the start and is gone."""
+    """Say which densities belong to a morph that was there at the start and is gone."""
     return present(c, c.n0) & (c.layout.totals(n) == 0)
 
 
 def evolving_lost(c: Community, n: Densities) -> Array:
-    """Whether a morph with traits is gone."""
+    """Say whether a morph with traits is gone."""
     return (lost(c, n) & column(c.layout.evolving, n)).any(axis=0)
 
 
 def stranded(c: Community, n: Densities) -> Array:
-    """Which densities are so low that, if they rest there, only rounding error holds them up."""
+    """Mark densities so low that, if they rest there, only rounding error holds them up."""
     totals = c.layout.totals(n)
     return (totals > 0) & (totals < _STRANDED * c.layout.totals(c.n0))
 
@@ -72,13 +67,13 @@ def reintroduce(c: Community, n: Densities) -> Densities:
 
 
 def extinct_species(c: Community, n: Densities) -> list[str]:
-    """The species of a single result that have lost a morph."""
+    """Give the species of a single result that have lost a morph."""
     gone = lost(c, np.asarray(n))
     return [block.name for block in c.layout if gone[block.density_span].any()]
 
 
 def driven_extinct(c: Community, gone: list[str], x: Traits) -> str:
-    """What to say where the start was viable, and evolution has lost these species at `x`."""
+    """Word the message where the start was viable, and evolution has lost these species at `x`."""
     evolving = [name for name, space in c.space.species.items() if np.any(space.heritable)]
     own = [name for name in gone if name in evolving and c.layout[name].morphs == 1]
     what = f"selection drives {' and '.join(gone) or 'a resident'} to extinction"
@@ -87,10 +82,8 @@ def driven_extinct(c: Community, gone: list[str], x: Traits) -> str:
         return f"This is evolutionary suicide: the start is viable, but {what}."
     if own:
         return f"The start is viable, but {what}: evolutionary suicide, or another species' doing."
-    return (
-        f"The start is viable, but {what}. Start without the lost morph, or at density zero, to "
-        "study the community that is left."
-    )
+    advice = "Start without the lost morph, or at density zero, to study the community that is left"
+    return f"The start is viable, but {what}. {advice}."
 
 
 def nudged(n: Densities) -> Densities:

@@ -9,13 +9,8 @@ import numpy as np
 
 from .._engine.drivers import iterate, when
 from .._engine.lanes import TINY, choose, largest, total, xp
-from .._numerics.linear_algebra import (
-    determinant,
-    identity,
-    log_spectral_radius,
-    plus_diagonal,
-    solve,
-)
+from .._numerics import linear_algebra
+from .._numerics.linear_algebra import RIDGE, determinant, identity, log_spectral_radius, solve
 from .._numerics.perron import perron
 from .._types import Array, Densities, Scalar, Traits
 from ..model.community import _kernels
@@ -28,7 +23,6 @@ _MAX_ITERATIONS = 80
 EXACT = 1e-8  # a last step; convergence is quadratic, so the next would be rounding error
 _ROUNDING = 1e-15  # a residual that no step could improve
 _RESIDUAL = 100  # times Jacobian and last step; a short step with more residual is no solution
-_RIDGE = 1e-14  # keeps a neutral direction, as between identical morphs, from giving NaN
 _LONGEST_STEP, _LONGEST_WITH_STAGES = 2.0, 0.9
 _BACKTRACK = 0.25
 _FORCED_SHARE = 0.1  # so short a step is taken even uphill, to get out of a false minimum
@@ -56,9 +50,9 @@ class Root(NamedTuple):
 
 
 def restoring(jacobian: Array, push: Array) -> Array:
-    """The step in the chart that cancels a push on the residual, or each column of pushes."""
-    ridge = _RIDGE * xp.abs(jacobian).max(axis=1) + TINY**0.5
-    return solve(plus_diagonal(-jacobian, ridge), push)
+    """Give the step in the chart that cancels a push on the residual, or each column of pushes."""
+    ridge = RIDGE * xp.abs(jacobian).max(axis=1) + TINY**0.5
+    return solve(linear_algebra.plus_diagonal(-jacobian, ridge), push)
 
 
 class _Newton(NamedTuple):
@@ -72,15 +66,14 @@ class _Newton(NamedTuple):
 def newton(
     c: Community, n: Densities, x: Traits, may_drop: Array | bool = True, last_step: float = EXACT
 ) -> Root:
-    """The equilibrium near `n`. A morph that plunges without end is dropped from it."""
+    """Give the equilibrium near `n`. A morph that plunges without end is dropped from it."""
 
     def unfinished(s: _Newton) -> Array:
         return ~s.root.solved & (s.count < _MAX_ITERATIONS) & (s.share > _LEAST_SHARE)
 
     first = _Newton(Root.unsolved(n), np.inf, xp.zeros_like(n), 1.0, 0)
-    root = iterate(
-        _newton_step, unfinished, (c, x, c.layout.totals(c.n0) * may_drop, last_step), first
-    ).root
+    usual = c.layout.totals(c.n0) * may_drop
+    root = iterate(_newton_step, unfinished, (c, x, usual, last_step), first).root
     solved = root.solved & healthy(root.n)
     if c.conserved:  # a total may leak in states that the search for laws did not visit
         leak = largest(restraint(c, root.n, x).across(growth_residual(c, root.n, x)))
@@ -121,7 +114,7 @@ def _plunging(c: Community, n: Densities, step: Array, residual: Array, usual: D
 
 
 def can_invade(c: Community, n: Densities, x: Traits, rare: Array) -> Array:
-    """Whether any of the absent morphs marked in `rare` would grow."""
+    """Say whether any of the absent morphs marked in `rare` would grow."""
     return when(rare.any(axis=0), _would_grow, (c, n, x, rare), False)
 
 
@@ -136,19 +129,19 @@ def _would_grow(c: Community, n: Densities, x: Traits, rare: Array) -> Array:
 def follow(
     c: Community, n: Densities, x: Traits, may_drop: Array | bool = True, last_step: float = EXACT
 ) -> Root:
-    """Like `newton`, but a morph counts as dropped only if it cannot come back."""
+    """Run `newton`, but count a morph as dropped only if it cannot come back."""
     root = newton(c, n, x, may_drop, last_step)
     return root._replace(solved=root.solved & ~can_invade(c, root.n, x, lost(c, root.n)))
 
 
 def is_saddle(root: Root) -> Array:
-    """A saddle, such as an Allee threshold, divides basins; populations never circle it."""
+    """Recognise a saddle, such as an Allee threshold, which populations never circle."""
     scaled = -root.jacobian / (xp.abs(root.jacobian).max(axis=1, keepdims=True) + TINY)
     return determinant(scaled) < -_NEUTRAL
 
 
 def stability(c: Community, root: Root) -> tuple[Array, Array]:
-    """A matrix similar to the community's Jacobian, and whether the equilibrium attracts."""
+    """Give a matrix similar to the community's Jacobian, and whether the equilibrium attracts."""
     units = identity(len(root.n))
     if not c.continuous:
         matrix = root.jacobian + units

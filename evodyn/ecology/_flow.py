@@ -23,30 +23,27 @@ _LOOSER_TANGENTS = {False: 30, True: 3000}
 
 
 def below_floor(n: Densities, rates: Densities) -> Densities:
-    """The model sees no density below a stand-in. What only multiplies is scaled down from it."""
-    return jnp.where(
-        (n < DENSITY_FLOOR) & (jnp.abs(rates) < FLOOR_RATE), rates * (n / DENSITY_FLOOR), rates
-    )
+    """Scale rates that only multiply down from the least density that the model sees."""
+    multiplies = (n < DENSITY_FLOOR) & (jnp.abs(rates) < FLOOR_RATE)
+    return jnp.where(multiplies, rates * (n / DENSITY_FLOOR), rates)
 
 
 class Flow:
     """The densities, at fixed traits. Their error is relative, however deep a trough."""
 
     longest: Scalar = np.inf  # step
+    tolerance: Scalar = TOLERANCE
 
     def __init__(
         self,
         environment: EquationsAt,
         calendar: Calendar,
-        state: tuple[Densities, Traits],
+        n: Densities,
+        x: Traits,
         interval: Scalar,
-        tolerance: Scalar = TOLERANCE,
     ) -> None:
-        self.environment = environment
-        self.calendar = calendar
-        self.interval = interval
-        self.tolerance = tolerance
-        equations, (n, self.x) = environment(0.0), state
+        self.environment, self.calendar, self.interval = environment, calendar, interval
+        equations, self.x = environment(0.0), x
         self.layout, self.definition, self.count = equations.layout, equations.definition, len(n)
         self.shape, self.threshold = (1, len(n)), _thresholds(equations, n, self.x)
 
@@ -60,7 +57,7 @@ class Flow:
         return self.culled(below_floor(y, event.rates(y, self.x)))
 
     def tidy(self, step: Step, before: Array, n: Array) -> Array:
-        """What is below the threshold is lost, unless an inflow is filling it."""
+        """Drop what is below the threshold, unless an inflow is filling it."""
         totals = self.layout.totals
         n = jnp.where((n < 0) & (n > -_UNDERSHOOT * totals(before) - self.threshold), 0.0, n)
         return jnp.where((totals(n) > totals(before)) & (step.t > 0), n, self.culled(n))
@@ -99,16 +96,15 @@ class Flow:
 
 
 def _thresholds(equations: Equations, n: Densities, x: Traits) -> Array:
-    """Only a density that just multiplies can be followed below the stand-in."""
+    """Give each density's threshold. Only one that just multiplies may go below the stand-in."""
     d, layout = equations.definition, equations.layout
     if d.extinction >= LEAST_THRESHOLD:
         return d.extinction
     multiplies = layout.densities_where(lambda b: not b.stages and (b.slots or not d.dynamics))
     if (unknown := ~multiplies & ~layout.staged).any():
         alone = np.eye(len(n))[unknown] > 0
-        inflow = jax.vmap(lambda own: equations.rates(jnp.where(own, 0.0, n + FLOOR_RATE**0.4), x))(
-            alone
-        )
+        without_each = jnp.where(alone, 0.0, n + FLOOR_RATE**0.4)
+        inflow = jax.vmap(equations.rates, (0, None))(without_each, x)
         multiplies = multiplies | (alone & (jnp.abs(inflow) < FLOOR_RATE)).any(axis=0)
     return jnp.where(multiplies, max(d.extinction, DEEPEST), LEAST_THRESHOLD)
 
@@ -117,12 +113,9 @@ class _Extended:
     """A flow's state, with more entries after it."""
 
     def __init__(self, flow: Flow) -> None:
-        self.flow = flow
-        self.interval = flow.interval
-        self.tolerance = flow.tolerance
-        self.shape = flow.shape
-        self.resolution, self.sound, self.width = flow.resolution, flow.sound, flow.shape[1]
-        self.horizon = flow.horizon
+        self.flow, self.interval, self.tolerance = flow, flow.interval, flow.tolerance
+        self.resolution, self.sound, self.horizon = flow.resolution, flow.sound, flow.horizon
+        self.shape, self.width = flow.shape, flow.shape[1]
 
     def land(self, step: Step) -> Array:
         own = self.flow.landed(step, step.start[: self.width], step.end[: self.width])
@@ -141,9 +134,8 @@ class WithTangents(_Extended):
         return self._pushed(functools.partial(self.flow.field, t), y)
 
     def land(self, step: Step) -> Array:
-        return self._pushed(
-            functools.partial(self.flow.landed, step, step.start[: self.width]), step.end
-        )
+        start = step.start[: self.width]
+        return self._pushed(functools.partial(self.flow.landed, step, start), step.end)
 
     def size(self, y: Array) -> Array:
         rows = y.reshape(self.shape)
@@ -165,9 +157,8 @@ class WithMutants(_Extended):
 
     def field(self, t: Scalar, y: Array) -> Array:
         now, n = self.flow.environment(t), y[: self.width]
-        growth = [
-            now.growth(now.layout[k], v, n, self.flow.x).mean() for k, v in self.mutants.items()
-        ]
+        x = self.flow.x
+        growth = [now.growth(now.layout[k], y, n, x).mean() for k, y in self.mutants.items()]
         return join([self.flow.field(t, n), jnp.nan_to_num(join(growth), posinf=0, neginf=0)])
 
     def size(self, y: Array) -> Array:
@@ -185,5 +176,5 @@ class WithIntegrals(_Extended):
         return join([self.flow.field(t, y[: self.width]), self.readings(t, y)])
 
     def size(self, y: Array) -> Array:
-        """An observable may be rounding error or NaN, and must not hold up the solver."""
+        """Exempt the integrals from control, since an observable may be rounding error or NaN."""
         return join([self.flow.size(y[: self.width]), np.full(len(y) - self.width, np.inf)])

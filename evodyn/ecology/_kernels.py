@@ -1,7 +1,7 @@
 """The model kernels that run the populations: a stretch of orbit, with what is measured on it."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,11 +9,11 @@ import numpy as np
 
 from .._engine.drivers import when
 from .._engine.kernels import hot_kernel, kernel
-from .._engine.lanes import TINY, xp
+from .._engine.lanes import TINY, set_row, xp
 from .._numerics.linear_algebra import orthonormalise
 from .._numerics.ode.integrate import integrate
 from .._numerics.ode.step_control import Halt, Method, Solver, Step
-from .._types import Array, Densities, Phenotype, Scalar, Traits
+from .._types import Array, Densities, Phenotype, Scalar, T, Traits
 from ..model.community._community import Community
 from ..model.community._equations import Equations, join
 from ..model.community._readings import observed
@@ -22,7 +22,6 @@ from ..model.environment._noise import Noise, at_time
 from ._densities import cull, healthy
 from ._flow import Flow, WithMutants, WithTangents
 
-T = TypeVar("T")
 WINDOW = 3600  # intervals; most simple fractions of a season then end on a sample
 MAX_EXPONENTS = 4
 # Gauss-Lobatto's rule on a step, which has the order of the solver.
@@ -36,7 +35,7 @@ _REVIVAL = 1e-140  # of a direction that a superstable step has wiped out
 def generations(
     equations: Equations, n: Densities, x: Traits, count: Array
 ) -> tuple[Densities, Densities]:
-    """The densities some generations later, and their sum over those generations."""
+    """Give the densities some generations later, and their sum over those generations."""
 
     def generation(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         n, so_far = state
@@ -47,12 +46,12 @@ def generations(
 
 
 def first_tangents(size: int) -> np.ndarray:
-    """Orthonormal rows in no special direction."""
+    """Give orthonormal rows in no special direction."""
     return np.linalg.qr(np.random.default_rng(0).normal(size=(size, min(size, MAX_EXPONENTS))))[0].T
 
 
 def lanes_at_once(n: Densities) -> int:
-    """As many windows of orbit as stay in the cache."""
+    """Count the windows of orbit that stay in the cache together."""
     return max(_CACHED_VALUES // (WINDOW * len(n)), 1)
 
 
@@ -69,9 +68,7 @@ class Schedule(NamedTuple):
 
     def drawn(self, t: Array) -> Noise:
         row = jnp.floor(t - jnp.round(self.t)).astype(int)
-        return {
-            name: jnp.take(table, row, axis=0, mode="clip") for name, table in self.noise.items()
-        }
+        return {k: jnp.take(table, row, axis=0, mode="clip") for k, table in self.noise.items()}
 
     def flow(self, equations: Equations, n: Densities, x: Traits) -> Flow:
         assert self.calendar is not None
@@ -79,7 +76,9 @@ class Schedule(NamedTuple):
         def environment(t: Scalar) -> Equations:
             return at_time(equations, t, self.drawn(t))
 
-        return Flow(environment, self.calendar, (n, x), self.usual_interval, self.tolerance)
+        flow = Flow(environment, self.calendar, n, x, self.usual_interval)
+        flow.tolerance = self.tolerance
+        return flow
 
 
 def stiff_if_needed(
@@ -120,7 +119,7 @@ def traverse(
     renormalise: Array,
     method: Method,
 ) -> Segment:
-    """At most a window of intervals, carrying small displacements.
+    """Run for at most a window of intervals, carrying small displacements.
 
     A few can be renormalised in each interval, for Lyapunov exponents (Benettin et al. 1980).
     """
@@ -131,9 +130,7 @@ def traverse(
             schedule.flow(equations, n, x), len(tangents), method is Method.IMPLICIT
         )
 
-    def advance(
-        t: Scalar, end: Scalar, n: Densities, moves: Array, solver: Solver
-    ) -> tuple[Any, ...]:
+    def advance(t: Scalar, end: Scalar, n: Densities, moves: Array, solver: Solver) -> Any:
         if continuous:
             y, solver, _ = integrate(system, method, join([n, moves]), solver, (t, end))
             return y[: len(n)], y[len(n) :].reshape(moves.shape), solver
@@ -143,31 +140,21 @@ def traverse(
         return jnp.where(healthy(n), cull(equations, following), n), moves, solver
 
     def interval(k: Array, both: tuple[Segment, Solver]) -> tuple[Segment, Solver]:
-        last, times = both[0], schedule.t + (k + np.arange(2)) * schedule.dt
-        n, moves, solver = advance(
-            times[0], times[1], last.n, last.tangents * totals(last.n), both[1]
-        )
+        last, (t, end) = both[0], schedule.t + (k + np.arange(2)) * schedule.dt
+        n, moves, solver = advance(t, end, last.n, last.tangents * totals(last.n), both[1])
         tangents = jnp.where(totals(n) > 0, moves / jnp.maximum(totals(n), TINY), 0.0)
         stretching = last.stretching
         if few:
             basis, lengths = orthonormalise(tangents + _REVIVAL * first_tangents(len(n)))
             tangents = jnp.where(renormalise, basis, tangents)
-            stretching = _set(stretching, k, lengths)
-        return Segment(
-            n, solver.halt == Halt.NONE, _set(last.samples, k, last.n), tangents, stretching
-        ), solver
+            stretching = set_row(stretching, k, lengths)
+        samples = set_row(last.samples, k, last.n)
+        return Segment(n, solver.halt == Halt.NONE, samples, tangents, stretching), solver
 
-    blank = (
-        jnp.zeros((WINDOW, len(n))),
-        tangents,
-        jnp.ones((WINDOW, len(tangents))) if few else None,
-    )
+    stretching = jnp.ones((WINDOW, len(tangents))) if few else None
+    blank = jnp.zeros((WINDOW, len(n))), tangents, stretching
     start = Segment(n, jnp.array(True), *blank), Solver.begin()
     return jax.lax.fori_loop(0, schedule.intervals, interval, start)[0]
-
-
-def _set(table: Array, row: Array, values: Array) -> Array:
-    return jax.lax.dynamic_update_index_in_dim(table, values, row, 0, allow_negative_indices=False)
 
 
 @hot_kernel
@@ -204,60 +191,36 @@ def solver_steps(
     capacity: int,
     method: Method,
 ) -> Steps:
-    """Across the whole schedule, with no step longer than an interval, or too long for the mutants."""
+    """Cross the schedule in steps no longer than an interval, and short enough for the mutants."""
     assert schedule.calendar is not None
     flow, calendar = schedule.flow(equations, n, x), schedule.calendar
     flow.longest = schedule.dt
 
     def keep(seen: tuple[Array, Array], step: Step, _: Array, good: Array) -> tuple[Array, Array]:
         due = calendar.due(step.t, step.t + step.h)
-        row = join(
-            [
-                step.h,
-                step.time(NODES),
-                jnp.vstack([step.start, step.inner, step.end])[:, : len(n)],
-                *due,
-            ]
-        )
-        return seen[0] + good, _set(seen[1], jnp.minimum(seen[0], capacity), row)
+        at_nodes = jnp.vstack([step.start, step.inner, step.end])[:, : len(n)]
+        row = join([step.h, step.time(NODES), at_nodes, *due])
+        return seen[0] + good, set_row(seen[1], jnp.minimum(seen[0], capacity), row)
 
     span = (schedule.t, schedule.t + schedule.intervals * schedule.dt)
     events = len(calendar.event_times)
-    unused = join(
-        [0.0, np.ones(len(NODES)) * schedule.t, jnp.tile(n, len(NODES)), np.full(events, np.inf)]
-    )
+    nodes = len(NODES)
+    unused = join([0.0, np.ones(nodes) * schedule.t, jnp.tile(n, nodes), np.full(events, np.inf)])
     seen = jnp.zeros((), dtype=int), jnp.zeros((capacity + 1, len(unused)))
+    system, first = WithMutants(flow, mutants), join([n, np.zeros(len(mutants))])
     end, solver, (count, rows) = integrate(
-        WithMutants(flow, mutants),
-        method,
-        join([n, np.zeros(len(mutants))]),
-        Solver.begin(),
-        span,
-        keep,
-        seen,
-        tuple(NODES[1:-1]),
+        system, method, first, Solver.begin(), span, keep, seen, tuple(NODES[1:-1])
     )
     rows = jnp.where(np.arange(capacity)[:, None] < count, rows[:capacity], unused)
-    lengths, times, samples, due = jnp.split(
-        rows, np.cumsum([1, len(NODES), len(NODES) * len(n)]), axis=1
-    )
+    lengths, times, samples, due = jnp.split(rows, np.cumsum([1, nodes, nodes * len(n)]), axis=1)
     samples, times = jnp.maximum(samples.reshape(-1, len(n)), 0.0), times.ravel()
-    return Steps(
-        end[: len(n)],
-        solver.halt == Halt.NONE,
-        count,
-        lengths[:, 0],
-        samples,
-        times,
-        schedule.drawn(times),
-        due,
-    )
+    reached, noise = solver.halt == Halt.NONE, schedule.drawn(times)
+    return Steps(end[: len(n)], reached, count, lengths[:, 0], samples, times, noise, due)
 
 
 @kernel
 def observed_along(
-    equations: Equations, samples: Array, x: Traits, times: Array, noise: Noise
+    equations: Equations, samples: Array, x: Traits, t: Array, noise: Noise
 ) -> Array:
-    return jax.vmap(lambda n, t, drawn: observed(at_time(equations, t, drawn), n, x))(
-        samples, times, noise
-    )
+    at = jax.vmap(lambda n, t, drawn: observed(at_time(equations, t, drawn), n, x))
+    return at(samples, t, noise)

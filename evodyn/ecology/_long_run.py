@@ -1,6 +1,5 @@
 """What the residents do in the long run, in a form from which their orbit can be replayed."""
 
-import dataclasses
 from typing import Any, Self
 
 import numpy as np
@@ -9,7 +8,7 @@ from .._engine.lanes import column, lane_count, total, with_lanes, xp
 from .._engine.records import Record
 from .._numerics.linear_algebra import eigenvalues
 from .._status import CLOSED, FLUCTUATING, AttractorKind, Status
-from .._types import Array, Densities, Scalar, Traits
+from .._types import Array, Densities, Params, Scalar, Traits
 from ..model.community._community import Community
 from ._chart import linearise
 from ._densities import present
@@ -37,11 +36,9 @@ class LongRun(Record):
     exponents: Array
 
     def but(self, **changes: Any) -> Self:
-        typed: Any = {
-            k: v if k == "memory" else xp.asarray(v, dtype=getattr(self, k).dtype)
-            for k, v in changes.items()
-        }
-        changed = dataclasses.replace(self, **typed)
+        arrays = [name for name in changes if name != "memory"]
+        typed = changes | {k: xp.asarray(changes[k], dtype=getattr(self, k).dtype) for k in arrays}
+        changed = self._replace(**typed)
         return with_lanes(changed, lane_count(changed))
 
     @property
@@ -77,34 +74,25 @@ class LongRun(Record):
 
 
 def unknown_long_run(n: Densities) -> LongRun:
-    return LongRun(
-        code=np.array([Status.UNDECIDED]),
-        kind=np.array([AttractorKind.UNDECIDED]),
-        n=n,
-        t=np.zeros(1),
-        memory={},
-        dt=np.ones(1),
-        intervals=np.ones(1, dtype=int),
-        stable=np.array([False]),
-        usable=np.array([False]),
-        matrix=np.zeros((len(n), len(n), 1)),
-        exponents=np.full((min(len(n), MAX_EXPONENTS), 1), np.nan),
+    no, undecided = np.array([False]), np.array([AttractorKind.UNDECIDED])
+    time = {"t": np.zeros(1), "dt": np.ones(1), "intervals": np.ones(1, dtype=int)}
+    matrix, exponents = (
+        np.zeros((len(n), len(n), 1)),
+        np.full((min(len(n), MAX_EXPONENTS), 1), np.nan),
     )
+    known: Params = {"stable": no, "usable": no, "matrix": matrix, "exponents": exponents, **time}
+    return LongRun(np.array([Status.UNDECIDED]), undecided, n, memory={}, **known)
 
 
 def resting(c: Community, root: Root, code: Any) -> LongRun:
     matrix, stable = stability(c, root)
-    return unknown_long_run(root.n).but(
-        code=code,
-        kind=xp.where(root.solved, AttractorKind.EQUILIBRIUM, AttractorKind.NONE),
-        stable=stable & root.solved,
-        usable=root.solved,
-        matrix=xp.where(root.solved, matrix, 0.0),
-    )
+    kind = xp.where(root.solved, AttractorKind.EQUILIBRIUM, AttractorKind.NONE)
+    found = unknown_long_run(root.n).but(code=code, kind=kind, usable=root.solved)
+    return found.but(stable=stable & root.solved, matrix=xp.where(root.solved, matrix, 0.0))
 
 
 def spectrum(c: Community, long_run: LongRun) -> Array:
-    """Eigenvalues or Floquet multipliers, dominant first. Absent morphs and totals have NaN."""
+    """Give eigenvalues or Floquet multipliers, dominant first. Absent morphs and totals are NaN."""
     values = eigenvalues(long_run.matrix)
     rates = c.continuous & (long_run.kind == AttractorKind.EQUILIBRIUM)
     rank = -xp.where(rates, values.real, xp.abs(values))

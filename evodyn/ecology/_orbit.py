@@ -1,45 +1,32 @@
 """The residents' orbit as weighted samples, and time averages over it."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engine.drivers import Context, in_groups, iterate, when
 from .._engine.lanes import choose, concatenate, merge_axes, total, under_trace, xp
 from .._status import AttractorKind
-from .._types import Array, Densities, Traits
+from .._types import Array, Densities, Function, T, Traits
 from ..model.checks._mutant_rules import other_phenotype
 from ..model.community._community import Community
 from ..model.community._padding import least_padded, padded, trim, unpadded
 from ..model.community._readings import readings
 from ..model.environment._noise import Noise
 from ..model.traits._switches import switches
+from . import _kernels
 from ._averages import bump
-from ._kernels import (
-    NODE_WEIGHTS,
-    NODES,
-    WINDOW,
-    Schedule,
-    lanes_at_once,
-    observed_along,
-    solver_steps,
-    stiff_if_needed,
-    window_of_generations,
-)
+from ._kernels import NODE_WEIGHTS, NODES, WINDOW, Schedule, solver_steps, stiff_if_needed
 from ._long_run import LongRun
 from ._schedule import INTERVALS, memory_factor, next_window
 
-T = TypeVar("T")
 DEFAULT_WINDOWS = 32
 _TORUS_WINDOWS = 3  # weighted averages on a torus are exact to rounding within a window or two
 # Round a flow's cycle. A mutant may feel what the residents, and so the solver, do not.
 _FEWEST_STEPS, _FEWEST_WITH_SWITCHES = 256, 1200
 _INTERVALS_PER_STEP = 8  # at most, on an open orbit
-_CAPACITIES, _TRACED_CAPACITY = (
-    (384, 1536, 6144, 24_576, 98_304, 393_216),
-    6144,
-)  # steps; each is compiled
+_CAPACITIES = 384, 1536, 6144, 24_576, 98_304, 393_216  # steps; each is compiled
+_TRACED_CAPACITY = 6144
 _MOST_VALUES = 2**23  # steps times densities
 
 
@@ -80,23 +67,17 @@ def standing(n: Densities) -> Orbit:
 
 
 def record(c: Community, x: Traits, long_run: LongRun) -> tuple[Orbit, LongRun]:
-    """One window of the orbit, or once round a cycle, and the long-run state at its end."""
+    """Record one window of the orbit, or once round a cycle, and the state at its end."""
     (ahead, end), c = next_window(c, long_run), least_padded(c)
     if c.continuous:
         orbit, n = _of_a_flow(c, x, long_run, ahead)
     else:
         given = c.equations, *padded(c, long_run.n, x), long_run.t, ahead.noise
-        n, _, samples, *_ = window_of_generations(*given)
-        if (
-            under_trace() or long_run.closed.any()
-        ):  # later rounds would drift off a cycle that repels
-            places = xp.where(
-                long_run.closed, INTERVALS % xp.maximum(long_run.intervals, 1), INTERVALS
-            )
+        closed, (n, _, samples, *_) = long_run.closed, _kernels.window_of_generations(*given)
+        if under_trace() or closed.any():  # later rounds would drift off a cycle that repels
+            places = xp.where(closed, INTERVALS % xp.maximum(long_run.intervals, 1), INTERVALS)
             samples = xp.take_along_axis(samples, places[:, None], axis=0)
-        weight = xp.where(
-            long_run.closed, long_run.intervals > INTERVALS, bump((INTERVALS + 0.5) / WINDOW)
-        )
+        weight = xp.where(closed, long_run.intervals > INTERVALS, bump((INTERVALS + 0.5) / WINDOW))
         weight = weight / total(weight)
         orbit = Orbit(samples, long_run.t + INTERVALS, ahead.noise, weight, long_run.closed, weight)
     orbit = orbit._replace(n=trim(c, orbit.n, "-n"))
@@ -106,7 +87,7 @@ def record(c: Community, x: Traits, long_run: LongRun) -> tuple[Orbit, LongRun]:
 def _of_a_flow(
     c: Community, x: Traits, long_run: LongRun, ahead: Schedule
 ) -> tuple[Orbit, Densities]:
-    """Averages are by a Gauss rule on each of the solver's steps, which are short in any spike."""
+    """Record a flow by a Gauss rule on each of the solver's steps, which are short in a spike."""
     duration = xp.where(long_run.closed, long_run.intervals, WINDOW) * long_run.dt
     fewest = _FEWEST_WITH_SWITCHES if switches(c).anywhere else _FEWEST_STEPS
     intervals = xp.where(long_run.closed, fewest, WINDOW // _INTERVALS_PER_STEP)
@@ -122,30 +103,20 @@ def _of_a_flow(
         while True:
             capacity = next((k for k in capacities if k > needed), capacities[-1])
             steps = stiff_if_needed(solver_steps, *given, capacity)
-            if (
-                needed := (steps.count * steps.reached).max()
-            ) <= capacity or capacity == capacities[-1]:
+            needed = (steps.count * steps.reached).max()
+            if needed <= capacity or capacity == capacities[-1]:
                 break
     # An orbit that could not be followed, or does not fit, has no averages.
     whole = steps.reached & (steps.count <= len(steps.lengths))
     position = xp.clip((steps.times - ahead.t) / duration, 0.0, 1.0)
-    height = xp.where(long_run.closed, 1.0, bump(position)).reshape(
-        len(steps.lengths), len(NODES), -1
-    )
+    height = xp.where(long_run.closed, 1.0, bump(position))
+    height = height.reshape(len(steps.lengths), len(NODES), -1)
     height = height * NODE_WEIGHTS[:, None] * (steps.lengths > 0)[:, None]
     weight = merge_axes(height * steps.lengths[:, None], 2)
     share = total(height.swapaxes(0, 1)) / total(weight)
     samples = xp.where(whole, steps.samples, np.nan)
-    orbit = Orbit(
-        samples,
-        steps.times,
-        steps.noise,
-        weight / total(weight),
-        long_run.closed,
-        share,
-        steps.lengths,
-        steps.due,
-    )
+    orbit = Orbit(samples, steps.times, steps.noise, weight / total(weight), long_run.closed, share)
+    orbit = orbit._replace(lengths=steps.lengths, due=steps.due)
     return orbit, xp.where(whole, steps.n, np.nan)
 
 
@@ -157,13 +128,7 @@ class _Progress(NamedTuple):
 
 
 def over_windows(
-    c: Community,
-    x: Traits,
-    long_run: LongRun,
-    fold: Callable[..., T],
-    given: Context,
-    start: T,
-    windows: Any,
+    c: Community, x: Traits, long_run: LongRun, fold: Function, given: Any, start: T, windows: Any
 ) -> tuple[T, LongRun]:
     """Reduce `fold(window, *given, count, so_far)` over successive windows of the orbit.
 
@@ -182,15 +147,26 @@ def over_windows(
         return iterate(one_window, lambda s: s.done < s.wanted, context, first)[:2]
 
     def moving(*arguments: Any) -> Any:
-        return in_groups(all_windows, arguments, lanes_at_once(long_run.n))
+        return in_groups(all_windows, arguments, _kernels.lanes_at_once(long_run.n))
 
     smooth = long_run.kind == AttractorKind.QUASIPERIODIC
     wanted = xp.where(smooth, xp.minimum(windows, _TORUS_WINDOWS), windows)
-    first = _Progress(
-        start, long_run, 0, xp.where(long_run.closed, 1, wanted) * long_run.fluctuates
-    )
+    wanted = xp.where(long_run.closed, 1, wanted) * long_run.fluctuates
+    first = _Progress(start, long_run, 0, wanted)
     found = when(~long_run.fluctuates, at_rest, (c, x, long_run.n, given, start), start)
     return when(long_run.fluctuates, moving, ((c, x, given), first), (found, long_run))
+
+
+class Measure(NamedTuple):
+    """Something to average: `function(window, *given)`, whose result has this shape."""
+
+    function: Function
+    shape: tuple[int, ...]
+    given: Context = ()
+
+    @property
+    def zeros(self) -> Array:
+        return np.broadcast_to(0.0, (*self.shape, 1))
 
 
 class Average(NamedTuple):
@@ -199,45 +175,34 @@ class Average(NamedTuple):
     end: Any  # the long-run state, where the sample ends
 
 
-def averaged(
-    c: Community,
-    x: Traits,
-    long_run: LongRun,
-    function: Callable[..., Array],
-    shape: tuple[int, ...],
-    windows: Any,
-    given: Context = (),
-) -> Average:
-    """The mean of `function(window, *given)`, its standard error, and the long-run state at the end.
-
-    The error is that of batch means, and zero at an equilibrium or on a cycle.
-    """
-    zeros = np.broadcast_to(0.0, (*shape, 1))
+def averaged(c: Community, x: Traits, long_run: LongRun, of: Measure, windows: Any) -> Average:
+    """Average over windows. The error is that of batch means, and zero on a closed orbit."""
 
     def welford(window: Window, given: Any, count: Array, state: Any) -> Any:
         mean, scatter, done, part = state
         size = memory_factor(window.c)
-        part = part + function(window, *given) / size
+        part = part + of.function(window, *given) / size
         # Minus infinity, which is certain death, must stay what it is.
         new = xp.where(xp.isfinite(mean + part), mean + (part - mean) / (done + 1), mean + part)
         added = new, scatter + (part - mean) * (part - new), done + 1, xp.zeros_like(part)
         return choose((count + 1) % size == 0, added, (mean, scatter, done, part))
 
+    first, windows = (of.zeros, of.zeros, 0, of.zeros), windows * memory_factor(c)
     (mean, scatter, count, _), end = over_windows(
-        c, x, long_run, welford, (given,), (zeros, zeros, 0, zeros), windows * memory_factor(c)
+        c, x, long_run, welford, (of.given,), first, windows
     )
     variance = xp.abs(xp.nan_to_num(scatter)) / xp.maximum(count * (count - 1), 1)
     return Average(mean, xp.sqrt(variance), end)
 
 
 def readings_along(window: Window) -> Array:
-    """With shape (samples, readings)."""
+    """Give every reading along the orbit, with shape (samples, readings)."""
     c, x, orbit = window
     if orbit.at_rest:
         return readings(c, orbit.n[0], x)[None]
     parts = [orbit.n, xp.broadcast_to(x, (len(orbit.n), *x.shape))]
     if c.definition.observables:
-        parts.append(observed_along(unpadded(c), orbit.n, x, orbit.t, orbit.noise))
+        parts.append(_kernels.observed_along(unpadded(c), orbit.n, x, orbit.t, orbit.noise))
     return concatenate(parts, axis=1)
 
 
@@ -248,27 +213,23 @@ class Spread(NamedTuple):
     min: Array
     max: Array
 
+    @classmethod
+    def empty(cls, like: Array) -> "Spread":
+        zeros = xp.zeros_like(like)
+        return cls(zeros, zeros + np.inf, zeros - np.inf)
+
 
 def orbit_spread(c: Community, x: Traits, long_run: LongRun, windows: Any) -> Spread:
     now = readings(c, long_run.n, x)
 
     def extend(window: Window, count: Array, so_far: Spread) -> Spread:
         values = readings_along(window)
-        return Spread(
-            so_far.mean + (window.orbit.mean(values) - so_far.mean) / (count + 1),
-            xp.minimum(so_far.min, values.min(axis=0)),
-            xp.maximum(so_far.max, values.max(axis=0)),
-        )
+        mean = so_far.mean + (window.orbit.mean(values) - so_far.mean) / (count + 1)
+        least = xp.minimum(so_far.min, values.min(axis=0))
+        return Spread(mean, least, xp.maximum(so_far.max, values.max(axis=0)))
 
-    zeros = xp.zeros_like(now)
     spread, _ = over_windows(
-        c,
-        x,
-        long_run,
-        extend,
-        (),
-        Spread(zeros, zeros + np.inf, zeros - np.inf),
-        windows * memory_factor(c),
+        c, x, long_run, extend, (), Spread.empty(now), windows * memory_factor(c)
     )
     return spread._replace(mean=xp.where(spread.min == spread.max, spread.min, spread.mean))
 

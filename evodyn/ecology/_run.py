@@ -11,7 +11,7 @@ import numpy as np
 from .._engine.lanes import choose, concatenate, first_true, under_trace, xp
 from .._numerics.ode.discontinuities import CELLS
 from .._numerics.ode.integrate import integrate, turning_point
-from .._numerics.ode.step_control import Halt, Method, Solver, Step
+from .._numerics.ode.step_control import Halt, Method, Solver, Span, Step
 from .._status import Status
 from .._types import Array, Densities, Scalar, Traits
 from ..model.community._community import Community
@@ -28,6 +28,7 @@ DEFAULT_STEPS = 10_000
 SCANNED_AT_ONCE = 256  # intervals that are scanned for pulses at once, where these do not repeat
 _RESTING_STEPS = 25  # a run has come to rest if it stays within the tolerance for this long
 _MAP_REST, _FLOW_REST = 1e-10, 1e-8  # a hundred times the error of a step
+LEAST_TRAIT = 0.01  # of its scale: the size against which the error of a trait near zero is held
 _SAVED_PER_SEASON = 32
 _WHOLE = 1e-6  # of an interval: its end is a whole time, if it comes this near
 
@@ -41,7 +42,7 @@ class State(NamedTuple):
 
     @property
     def reached(self) -> Array:
-        """False once an integration has failed."""
+        """Whether every integration so far has succeeded."""
         return np.True_ if self.solver is None else self.solver.halt == Halt.NONE
 
 
@@ -51,9 +52,9 @@ class ProcessFlow(Flow):
     def __init__(
         self, c: Community, environment: EquationsAt, state: State, interval: Scalar
     ) -> None:
-        super().__init__(environment, Calendar.of(c), (state.n, state.x), interval)
-        self.c, self.first = c, state
-        # The error of an observable is not controlled. Along a path it is summed interval by interval anyway.
+        super().__init__(environment, Calendar.of(c), state.n, state.x, interval)
+        self.c, self.first, self.shape = c, state, (1, len(self.packed(state)))
+        # The solver does not control an observable's error, but a path sums it by intervals anyway.
         capped = c.definition.observables and state.solver.path is None
         self.longest = interval if capped else np.inf
 
@@ -86,34 +87,35 @@ ECOLOGY = Process("ecology", _generation, ProcessFlow)
 
 
 def intervals_per_step(c: Community) -> int:
-    """A step of a seasonal flow is a whole season, which one sample would misrepresent."""
+    """Count a step's intervals. In a seasonal flow it is a season, too long for one sample."""
     seasonal = c.continuous and c.definition.period is not None and c.definition.noise is None
     return _SAVED_PER_SEASON if seasonal else 1
 
 
 def interval_length(c: Community, dt: Scalar) -> Scalar:
-    return (
-        dt * c.period / intervals_per_step(c)
-        if intervals_per_step(c) > 1
-        else dt * xp.ones_like(c.period)
-    )
+    parts = intervals_per_step(c)
+    return dt * c.period / parts if parts > 1 else dt * xp.ones_like(c.period)
+
+
+def duration_of(c: Community, steps: int, dt: Scalar = 1.0) -> Scalar:
+    return steps * intervals_per_step(c) * interval_length(c, dt)
 
 
 def resting_intervals(c: Community, dt: Scalar) -> Array:
-    """At least a season, which may be still for all but a day."""
+    """Count the intervals that show rest: at least a season, which may stir for only a day."""
     season = xp.ceil(c.period / interval_length(c, dt)) * (c.definition.period is not None)
     return xp.maximum(season, _RESTING_STEPS).astype(int)
 
 
 def with_pulses(c: Community) -> tuple[Community, bool]:
-    """With those that repeat, and whether each page of the run must be scanned for its own."""
+    """Add the pulses that repeat, and say whether the run must be scanned for others as it goes."""
     c, found = in_seasons(c)
     if found is None or c.pulses is None:
         return c, has_pulses(c)
     if not under_trace():
         return c, not found.repeats.all()
     longest = xp.where(found.repeats, c.pulses.longest, 8 * c.period / CELLS)
-    return dataclasses.replace(c, pulses=dataclasses.replace(c.pulses, longest=longest)), False
+    return c._replace(pulses=c.pulses._replace(longest=longest)), False
 
 
 def sound(state: State) -> Array:
@@ -126,25 +128,20 @@ def readings_at(c: Community, state: State, t: Scalar) -> Array:
 
 
 def report_at(process: Process, c: Community, state: State, t: Scalar) -> Array:
-    now = dataclasses.replace(c, equations=equations_at(c, t, state.memory))
+    now = c._replace(equations=equations_at(c, t, state.memory))
     return process.report(now, state) if process.report else jnp.zeros(0)
 
 
 def generation_at(process: Process, c: Community, state: State, t: Scalar) -> State:
     now = equations_at(c, t, state.memory)
-    following = process.generation(dataclasses.replace(c, equations=now), state)
+    following = process.generation(c._replace(equations=now), state)
     return following._replace(memory=remembered(now.environment, state.memory))
 
 
 def flow_over(
-    process: Process,
-    c: Community,
-    state: State,
-    intervals: tuple[Array, Array],
-    dt: Scalar,
-    method: Method,
+    process: Process, c: Community, state: State, intervals: Span, dt: Scalar, method: Method
 ) -> tuple[State, Spread]:
-    """From one interval to a later one, under one draw of the noise. Gives the tally of those intervals."""
+    """Run and tally from one interval to a later one, under one draw of the noise."""
     start, end = intervals[0] * dt, intervals[1] * dt
     drawn = equations_at(c, start + dt / 2, state.memory)
     flow = process.flow(c, lambda t: at_time(drawn, t), state, dt)
@@ -159,13 +156,12 @@ def flow_over(
         return choose(good, functools.reduce(_widened, options, seen), seen)
 
     first = system.readings(start, y)
-    seen = (
-        jnp.where(np.arange(len(first)) < len(state.n) + len(state.x), first, v)
-        for v in (np.inf, -np.inf)
-    )
+    of_state = np.arange(len(first)) < len(state.n) + len(state.x)
+    seen = jnp.where(of_state, first, np.inf), jnp.where(of_state, first, -np.inf)
     span = start, jnp.where(sound(state), end, start)
+    extended = join([y, jnp.zeros_like(first)])
     both, solver, (low, high) = integrate(
-        system, method, join([y, jnp.zeros_like(first)]), state.solver, span, extend, tuple(seen)
+        system, method, extended, state.solver, span, extend, seen
     )
     whole = jnp.floor(end + _WHOLE * dt) > jnp.floor(start + dt / 2)
     memory = choose(whole, remembered(drawn.environment, state.memory), state.memory)
@@ -179,17 +175,11 @@ def _widened(extremes: tuple[Array, Array], values: Array) -> tuple[Array, Array
     return jnp.where(values < low, values, low), jnp.where(values > high, values, high)
 
 
-def empty_tally(like: Array) -> Spread:
-    """A `Spread` whose mean is still a sum over intervals."""
-    zeros = xp.zeros_like(like)
-    return Spread(zeros, zeros + np.inf, zeros - np.inf)
-
-
 def add_to(tally: Spread, more: Spread) -> Spread:
+    """Extend a tally, which is a `Spread` whose mean is still a sum over intervals."""
+    least = xp.where(more.min < tally.min, more.min, tally.min)
     return Spread(
-        tally.mean + more.mean,
-        xp.where(more.min < tally.min, more.min, tally.min),
-        xp.where(more.max > tally.max, more.max, tally.max),
+        tally.mean + more.mean, least, xp.where(more.max > tally.max, more.max, tally.max)
     )
 
 
@@ -199,7 +189,7 @@ def averaged_tally(tally: Spread, final: Array, intervals: Array) -> Spread:
 
 
 def at_rest(c: Community, state: State, recent: Spread, tolerance: Scalar | None = None) -> Array:
-    """Whether the densities and traits have stayed within a share of their size."""
+    """Say whether the densities and traits have stayed within a share of their size."""
     tolerance = tolerance or (_FLOW_REST if c.continuous else _MAP_REST)
     traits = xp.maximum(xp.abs(state.x), xp.sqrt(c.space.variance))
     size = concatenate([c.layout.totals(state.n), traits])
@@ -207,9 +197,8 @@ def at_rest(c: Community, state: State, recent: Spread, tolerance: Scalar | None
 
 
 def final_status(c: Community, state: State, rests: Array, refilled: Array = np.False_) -> Array:
-    """A density that is `refilled` in every season is not lost when it is zero."""
+    """Give a run's status. A density that is `refilled` in every season is not lost at zero."""
     code = fault(c, state.n, state.x, state.reached)
     gone = ((lost(c, state.n) & ~refilled) | (rests & stranded(c, state.n))).any(axis=0)
-    return first_true(
-        [(code != Status.CONVERGED, code), (gone, Status.EXTINCT), (rests, code)], Status.MAX_STEPS
-    )
+    cases = [(code != Status.CONVERGED, code), (gone, Status.EXTINCT), (rests, code)]
+    return first_true(cases, Status.MAX_STEPS)

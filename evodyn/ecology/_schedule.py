@@ -22,38 +22,35 @@ _INDEPENDENT = 10  # correlation times, after which the means of two blocks are 
 
 
 def noisy_interval(c: Community) -> Scalar:
-    """Of a flow. A window is a whole number of units of time, since the noise changes at each."""
+    """Give a flow's interval, such that a window ends at a whole time, where the noise changes."""
     duration = xp.round(_SEASONS_IN_NOISE * c.period)
     return xp.clip(duration, _SHORTEST_NOISY_WINDOW, WINDOW) / WINDOW
 
 
+def intervals_per_season(c: Community) -> Array:
+    return INTERVALS_PER_SEASON if c.continuous else xp.round(c.period)
+
+
 def memory_factor(c: Community) -> Array:
-    """One, unless the noise has a long memory."""
+    """Give the factor by which a long memory of the noise lengthens every average."""
     if c.correlation_time is None:
         return 1
     duration = WINDOW * (noisy_interval(c) if c.continuous else 1)
-    return xp.maximum(
-        xp.ceil(xp.nan_to_num(_INDEPENDENT * c.correlation_time / duration, posinf=0)), 1
-    ).astype(int)
+    windows = xp.nan_to_num(_INDEPENDENT * c.correlation_time / duration, posinf=0)
+    return xp.maximum(xp.ceil(windows), 1).astype(int)
 
 
-def schedule(
-    c: Community, t: Scalar, dt: Scalar, intervals: Array, usual_interval: Scalar
-) -> Schedule:
-    """Without noise. An autonomous model's clock starts again, which keeps short steps exact."""
+def schedule(c: Community, t: Scalar, dt: Scalar, intervals: Array, usual: Scalar) -> Schedule:
+    """Plan intervals without noise. An autonomous clock restarts, to keep short steps exact."""
     t, one = 0 * t if c.definition.autonomous else t, np.ones(1)
     calendar = Calendar.of(c) if c.continuous else None
-    return Schedule(
-        t, dt, intervals * one.astype(int), {}, calendar, usual_interval, TOLERANCE * one
-    )
+    return Schedule(t, dt, intervals * one.astype(int), {}, calendar, usual, TOLERANCE * one)
 
 
 def next_window(c: Community, long_run: LongRun) -> tuple[Schedule, LongRun]:
-    """Also gives the long-run state with its time and memory at the end."""
-    ahead, duration = (
-        schedule(c, long_run.t, long_run.dt, WINDOW, long_run.dt),
-        WINDOW * long_run.dt,
-    )
+    """Plan the next window, and give the long-run state with the time and memory at its end."""
+    ahead = schedule(c, long_run.t, long_run.dt, WINDOW, long_run.dt)
+    duration = WINDOW * long_run.dt
     if c.definition.noise is None:
         rough = xp.where(long_run.kind == AttractorKind.CHAOS, _ROUGH_TOLERANCE, TOLERANCE)
         return ahead._replace(tolerance=rough), long_run.but(t=long_run.t + duration)
@@ -79,10 +76,6 @@ def carry(
     if spare := (min(len(n), MAX_EXPONENTS) if renormalise else len(n)) - count:
         tangents = concatenate([tangents, np.zeros((spare, len(n), 1))])
     end = stiff_if_needed(traverse, c.equations, n, tangents, x, ahead, np.array([renormalise]))
-    return Segment(
-        trim(c, end.n, "n"),
-        end.reached,
-        trim(c, end.samples, "-n"),
-        trim(c, end.tangents[:count], "-n"),
-        end.stretching[:, :count] if renormalise else None,
-    )
+    samples, tangents = trim(c, end.samples, "-n"), trim(c, end.tangents[:count], "-n")
+    stretching = end.stretching[:, :count] if renormalise else None
+    return Segment(trim(c, end.n, "n"), end.reached, samples, tangents, stretching)

@@ -47,7 +47,7 @@ class _Attempts(NamedTuple):
 
 @doing("finding the equilibrium")
 def find_equilibrium(c: Community, n: Densities, x: Traits) -> tuple[Root, Array]:
-    """The equilibrium that the populations reach or circle from `n`, and a status."""
+    """Give the equilibrium that the populations reach or circle from `n`, and a status."""
     # A resource with an inflow may start at zero and yet belong to the community.
     n = when((~present(c, n)).any(axis=0), _with_inflow, (c, n, x), n)
 
@@ -58,14 +58,9 @@ def find_equilibrium(c: Community, n: Densities, x: Traits) -> tuple[Root, Array
 
     first = _Attempts(Root.unsolved(n), int(Rank.FAILED), 0, 0)
     root, rank, code, _ = iterate(_attempt, unfinished, (c, n, x), first)
-    return root, first_true(
-        [
-            ((rank == Rank.FAILED) & (code != Status.CONVERGED), code),
-            (lost(c, root.n).any(axis=0), Status.EXTINCT),
-            (rank == Rank.FAILED, Status.NO_EQUILIBRIUM),
-        ],
-        Status.CONVERGED,
-    )
+    failed, gone = rank == Rank.FAILED, lost(c, root.n).any(axis=0)
+    cases = [(failed & (code != Status.CONVERGED), code), (gone, Status.EXTINCT)]
+    return root, first_true([*cases, (failed, Status.NO_EQUILIBRIUM)], Status.CONVERGED)
 
 
 def _with_inflow(c: Community, n: Densities, x: Traits) -> Densities:
@@ -76,14 +71,8 @@ def _attempt(c: Community, n: Densities, x: Traits, last: _Attempts) -> _Attempt
     steps = xp.take(_BURN_INS, last.count)
     guess, code = burn_in(c, n, x, steps, hasty=last.count == 0)
     root = follow(c, xp.where(stranded(c, guess) & (steps > 0), 0.0, guess), x, may_drop=steps > 0)
-    rank = first_true(
-        [
-            (~root.solved, Rank.FAILED),
-            (lost(c, root.n).any(axis=0), Rank.EXCLUDED),
-            (is_saddle(root), Rank.SADDLE),
-        ],
-        Rank.COEXISTING,
-    )
+    cases = [(~root.solved, Rank.FAILED), (lost(c, root.n).any(axis=0), Rank.EXCLUDED)]
+    rank = first_true([*cases, (is_saddle(root), Rank.SADDLE)], Rank.COEXISTING)
     root = root._replace(n=xp.where(root.solved, root.n, guess))
     best = choose((rank < last.rank) | (last.rank == Rank.FAILED), root, last.best)
     return _Attempts(best, xp.minimum(rank, last.rank), code, last.count + 1)
@@ -126,7 +115,7 @@ class _Relaxation(NamedTuple):
 
 
 def _relax(c: Community, x: Traits, close: Scalar, s: _Relaxation) -> _Relaxation:
-    """Pseudo-transient continuation: too rough for a trajectory, but quick on a stiff system."""
+    """Take a step of pseudo-transient continuation, which is rough but quick on a stiff system."""
     residual, jacobian, _ = linear = linearise(c, s.n, x)
     dt = xp.where(xp.isnan(s.dt), 0.1 / fastest_rate(linear), s.dt)
     # A longer step would run against an unstable direction.

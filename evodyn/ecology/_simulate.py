@@ -2,7 +2,7 @@
 
 import math
 import time
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,7 @@ from .._engine.lanes import choose, concatenate, only_lane, under_trace, xp
 from .._errors import InputError, positive, whole_number
 from .._numerics.linear_algebra import SMALL
 from .._numerics.ode.dense_output import Path
-from .._numerics.ode.step_control import Method
+from .._numerics.ode.step_control import Method, Span
 from .._progress import doing, report
 from .._result import deliver, verb
 from .._status import OUTCOMES, Status
@@ -28,6 +28,7 @@ from ..model.environment._pulses import between
 from . import _run
 from ._kernels import stiff_if_needed
 from ._orbit import Spread
+from ._run import Process, State
 from ._stop import Stop
 from ._trajectory import Trajectory
 
@@ -38,7 +39,7 @@ _SEGMENT_SECONDS = 0.1  # segments double until they take this long; Ctrl-C wait
 
 
 class _Carry(NamedTuple):
-    state: _run.State
+    state: State
     tally: Spread  # of the second half
     recent: Spread
     lost_at: Array
@@ -55,21 +56,15 @@ class _Plan(NamedTuple):
 
 @hot_kernel
 def _segment(
-    c: Community,
-    process: _run.Process,
-    carry: _Carry,
-    span: tuple[Any, Any],
-    plan: _Plan,
-    capacity: int,
-    method: Method,
+    c: Community, process: Process, carry: _Carry, span: Span, plan: _Plan, saves: int, how: Method
 ) -> tuple[_Carry, Array]:
-    """Take the intervals in `span`. A row has the readings after `every` intervals, and if they are sound."""
+    """Take the intervals in `span`. Each `every` of them fill a row, which is NaN if faulty."""
     (intervals, resting, every, dt, _), totals = plan, c.layout.totals
 
     def interval(k: Array, both: tuple[_Carry, Array]) -> tuple[_Carry, Array]:
         (state, tally, recent, lost_at, refilled_at), rows = both
         if c.continuous:
-            new, seen = _run.flow_over(process, c, state, (k, k + 1), dt, method)
+            new, seen = _run.flow_over(process, c, state, (k, k + 1), dt, how)
         else:
             # The first faulty state is kept, so that its cause can be read from it afterwards.
             new = choose(_run.sound(state), _run.generation_at(process, c, state, k * dt), state)
@@ -85,18 +80,17 @@ def _segment(
         )
         row = join([values, _run.report_at(process, c, new, (k + 1) * dt), 1.0])
         row = jnp.where(_run.sound(new), row, jnp.nan)
-        return carry, jax.lax.dynamic_update_index_in_dim(
-            rows, row, k // every - span[0] // every, 0
-        )
+        place = k // every - span[0] // every
+        return carry, jax.lax.dynamic_update_index_in_dim(rows, row, place, 0)
 
-    return jax.lax.fori_loop(*span, interval, (carry, jnp.zeros((capacity, plan.width))))
+    return jax.lax.fori_loop(span[0], span[1], interval, (carry, jnp.zeros((saves, plan.width))))
 
 
 @doing("starting")
 def _in_segments(
-    c: Community, process: _run.Process, carry: _Carry, plan: _Plan, aperiodic: bool, method: Method
+    c: Community, process: Process, carry: _Carry, plan: _Plan, aperiodic: bool, method: Method
 ) -> tuple[_Carry, Array]:
-    """Their length follows the clock, and changes no result."""
+    """Run in segments, whose length follows the clock and changes no result."""
     intervals, every, width = plan.intervals.item(), plan.every.item(), plan.width
     capacity = max(_BUFFER_VALUES // width, 2)
     rows = np.full((-(-intervals // every), width, 1), np.nan)
@@ -106,9 +100,8 @@ def _in_segments(
             scanned_to = min(first + _run.SCANNED_AT_ONCE, intervals)
             c = between(c, first * plan.dt, scanned_to * plan.dt)
         last, begun = min(first + min(length, (capacity - 1) * every), scanned_to), time.monotonic()
-        carry, saved = _segment(
-            c, process, carry, (np.array([first]), np.array([last])), plan, capacity, method
-        )
+        span = np.array([first]), np.array([last])
+        carry, saved = _segment(c, process, carry, span, plan, capacity, method)
         filled = rows[first // every : (last - 1) // every + 1]
         filled[:] = saved[: len(filled)]
         length = min(length * (2 if time.monotonic() - begun < _SEGMENT_SECONDS else 1), intervals)
@@ -117,9 +110,9 @@ def _in_segments(
 
 
 def _followed(
-    c: Community, process: _run.Process, start: _Carry, intervals: int, every: int, plan: _Plan
+    c: Community, process: Process, start: _Carry, intervals: int, every: int, plan: _Plan
 ) -> tuple[_Carry, Array]:
-    """A stiff run is begun again with the implicit method, so that it does not matter when."""
+    """Run to the end. A stiff run begins again implicitly, so it does not matter when it shows."""
     c, aperiodic = _run.with_pulses(c)
     c = between(c, 0 * plan.dt, intervals * plan.dt) if aperiodic and under_trace() else c
 
@@ -145,30 +138,24 @@ def _with_path(carry: _Carry, path: Path | None) -> _Carry:
 
 
 @by_shape
-def _flow_size(c: Community, process: _run.Process, state: _run.State) -> int:
-    def packed(c: Community, state: _run.State) -> Array:
+def _flow_size(c: Community, process: Process, state: State) -> int:
+    def packed(c: Community, state: State) -> Array:
         return process.flow(c, lambda t: at_time(c.equations, t), state, 1.0).packed(state)
 
     return jax.eval_shape(packed, c, state).size
 
 
 def _recorded(
-    process: _run.Process, c: Community, state: _run.State, intervals: int, every: int, dt: Scalar
+    process: Process, c: Community, state: State, intervals: int, every: int, dt: Scalar
 ) -> tuple[_Carry, Array, Array]:
-    """The end, the saved times, and their rows."""
+    """Give the end, the saved times, and their rows."""
     first = readings(c, state.n, state.x)
-    empty = _run.empty_tally(first)
+    empty = Spread.empty(first)
     start = _Carry(state, empty, empty, c.n0 * np.nan, c.n0 * np.nan)
-    first = (
-        concatenate([first, _report(process, c, state, np.zeros(1))]) if process.report else first
-    )
-    plan = _Plan(
-        np.array([intervals]),
-        _run.resting_intervals(c, dt),
-        np.array([every]),
-        _run.interval_length(c, dt),
-        len(first) + 1,
-    )
+    if process.report:
+        first = concatenate([first, _report(process, c, state, np.zeros(1))])
+    resting, length = _run.resting_intervals(c, dt), _run.interval_length(c, dt)
+    plan = _Plan(np.array([intervals]), resting, np.array([every]), length, len(first) + 1)
     end, rows = _followed(c, process, start, intervals, every, plan)
     ends = np.minimum(np.arange(every, intervals + every, every), intervals)[:, None]
     times = concatenate([np.zeros((1, 1)), ends * plan.dt * rows[:, -1]])
@@ -186,19 +173,16 @@ def check_saved(values: int, advice: str = "Lower saves.") -> None:
 
 
 def reports(
-    process: _run.Process, c: Community, state: _run.State, steps: int, saves: int
+    process: Process, c: Community, auxiliary: Array, steps: int, saves: int
 ) -> tuple[Array, Array, Array]:
-    """A status, the sound times, and the densities, traits and report at each. Without lanes."""
+    """Run a process, and give its status, its sound times, and the state and report at each."""
     intervals = whole_number("steps", steps) * _run.intervals_per_step(c)
     every = math.ceil(intervals / (whole_number("saves", saves, 2, 10**6) - 1))
-    check_saved(intervals // every * len(state.auxiliary))
+    check_saved(intervals // every * len(auxiliary))
+    state = process.begin(c)._replace(auxiliary=auxiliary)
     end, times, rows = _recorded(process, c, state, intervals, every, 1.0)
-    code = _run.final_status(
-        c,
-        end.state,
-        np.False_,
-        end.refilled_at >= intervals - _run.resting_intervals(c, 1.0) - 1,
-    )
+    refilled = end.refilled_at >= intervals - _run.resting_intervals(c, 1.0) - 1
+    code = _run.final_status(c, end.state, np.False_, refilled)
     kept = np.isfinite(times[:, 0])
     observed = np.arange(len(c.n0) + len(c.x0), len(end.tally.mean))
     code = np.where(code == Status.MAX_STEPS, Status.COMPLETED, code)[0]
@@ -206,7 +190,7 @@ def reports(
 
 
 def _trajectory(
-    process: _run.Process, c: Community, intervals: int, every: int, dt: Scalar
+    process: Process, c: Community, intervals: int, every: int, dt: Scalar
 ) -> Trajectory:
     end, times, rows = _recorded(process, c, process.begin(c), intervals, every, dt)
     (state, tally, recent, lost_at, refilled_at), resting = end, _run.resting_intervals(c, dt)
@@ -216,9 +200,8 @@ def _trajectory(
     spread = _run.averaged_tally(tally, rows[-1], intervals - intervals // 2)
     spread = Spread(*[xp.where(~OUTCOMES.has(code), np.nan, v) for v in spread])
     lost_at, stop = xp.where(refilled, np.nan, lost_at), Stop.of(state)
-    return only_lane(
-        Trajectory(c, code, times, rows, rows[-1], spread, lost_at, rests, process.name, stop)
-    )
+    found = Trajectory(c, code, times, rows, rows[-1], spread, lost_at, rests, process.name, stop)
+    return only_lane(found)
 
 
 def step_length(c: Community, dt: float | None) -> float:
@@ -231,15 +214,12 @@ def step_length(c: Community, dt: float | None) -> float:
     return positive("dt", dt)
 
 
-def run(
-    process: _run.Process, c: Community, steps: int, every: int, dt: float | None
-) -> Trajectory:
+def run(process: Process, c: Community, steps: int, every: int, dt: float | None) -> Trajectory:
     intervals = whole_number("steps", steps) * _run.intervals_per_step(c)
     every = min(whole_number("every", every), intervals)
     values = intervals // every * (len(c.n0) + len(c.x0))
-    check_saved(
-        values, f"Save less often, with every={every * math.ceil(values / MAX_SAVED_VALUES)}."
-    )
+    enough = every * math.ceil(values / MAX_SAVED_VALUES)
+    check_saved(values, f"Save less often, with every={enough}.")
     return _trajectory(process, c, intervals, every, step_length(c, dt))
 
 
@@ -257,7 +237,6 @@ def simulate(
     """Follow the populations with the traits held fixed.
 
     Args:
-        model: The model.
         steps: Generations; in continuous time, units of time, or seasons if there are any.
         params: Parameters that differ from the model's.
         start: Densities and traits that differ from the model's start.

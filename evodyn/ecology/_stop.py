@@ -31,7 +31,7 @@ class Stop(NamedTuple):
         return cls(state.solver.time, state.solver.halt, worst, state.n)
 
     def describe(self, c: Community) -> str:
-        """Of a single run that has failed."""
+        """Say where and why a single run has failed."""
         names = [f"the density of {label}" for label in c.layout.density_labels()]
         names += [f"the trait {label}" for label in c.layout.trait_labels()]
         name = names[self.worst] if self.worst < len(names) else "the stage structure of mutants"
@@ -43,10 +43,8 @@ class Stop(NamedTuple):
             return f"{where}."
         for number, times in enumerate(c.event_times):
             late = (self.time - times) / c.period
-            if np.isclose(
-                late, 0 if c.definition.period is None else np.round(late), 0, 1e-9
-            ).any():
-                return (
-                    f"{where}, where the effect of event {number + 1} made {name} negative{value}."
-                )
+            due = 0 if c.definition.period is None else np.round(late)
+            if np.isclose(late, due, 0, 1e-9).any():
+                cause = f"the effect of event {number + 1}"
+                return f"{where}, where {cause} made {name} negative{value}."
         return f"{where}, where {name} was negative{value}."

@@ -23,7 +23,7 @@ class Restraint(NamedTuple):
     pull: Scalar
 
     def across(self, steps: Array) -> Array:
-        """The part of a vector, or of each column, that changes the totals."""
+        """Give the part of a vector, or of each column, that changes the totals."""
         multiply = apply if steps.ndim < self.slopes.ndim else product
         return multiply(self.remedy, multiply(self.slopes, steps))
 
@@ -43,7 +43,7 @@ def restraint(c: Community, n: Densities, x: Traits) -> Restraint:
 
 
 def neutral_count(c: Community, n: Densities) -> Array:
-    """How many of the directions at this state are those of conserved totals."""
+    """Say how many of the directions at this state are those of conserved totals."""
     if c.conserved is None:
         return 0
     weights = c.conserved.weights[:, c.layout.class_of_density]

@@ -48,37 +48,37 @@ class Trajectory(Result):
 
     @property
     def densities(self) -> BySpecies:
-        """By species, with shape (times, morphs) or (times, morphs, stages)."""
+        """The densities by species, with shape (times, morphs) or (times, morphs, stages)."""
         return self._layout.densities(self._parts(self._readings)["n"])
 
     @property
     def traits(self) -> ByTrait:
-        """By species and trait, with shape (times, morphs, ...)."""
+        """The traits by species and name, with shape (times, morphs, ...)."""
         return self._layout.traits(self._parts(self._readings)["x"])
 
     @property
     def observables(self) -> dict[str, Array]:
-        """By name, with time as the first axis."""
+        """The observables by name, with time as the first axis."""
         return self._parts(self._readings)["observed"]
 
     @property
     def final_densities(self) -> BySpecies:
-        """At the end of the run."""
+        """The densities at the end of the run."""
         return self._layout.densities(self._parts(self._final)["n"])
 
     @property
     def final_traits(self) -> ByTrait:
-        """At the end of the run."""
+        """The traits at the end of the run."""
         return self._layout.traits(self._parts(self._final)["x"])
 
     @property
     def mean_densities(self) -> BySpecies:
-        """Over the second half of the run."""
+        """The mean densities over the second half of the run."""
         return self._layout.densities(self._parts(self._spread.mean)["n"])
 
     @property
     def extinction_times(self) -> BySpecies:
-        """When each morph died out. NaN for one that did not."""
+        """The time at which each morph died out. NaN for one that did not."""
         times = self._layout.densities(self._lost_at)
         return {b.name: times[b.name][..., 0] if b.stages else times[b.name] for b in self._layout}
 
@@ -98,10 +98,8 @@ class Trajectory(Result):
 
     def _attributes(self) -> dict[str, str]:
         unit = "time" if self._community.continuous else "generation"
-        return {
-            "job": self._job,
-            "time_unit": "evolutionary time" if self._job == "canonical" else unit,
-        }
+        unit = "evolutionary time" if self._job == "canonical" else unit
+        return {"job": self._job, "time_unit": unit}
 
     @property
     def _rows(self) -> tuple[str, ...]:
@@ -125,7 +123,6 @@ class Trajectory(Result):
             "at_rest": self._rests,
             "time": np.nanmax(self.times, initial=0),
         }
-        gone = [
-            k for k in extinct_species(c, final["n"]) if np.isfinite(self.extinction_times[k]).any()
-        ]
-        return summary | {"extinction_times": {name: self.extinction_times[name] for name in gone}}
+        times = self.extinction_times
+        gone = [k for k in extinct_species(c, final["n"]) if np.isfinite(times[k]).any()]
+        return summary | {"extinction_times": {name: times[name] for name in gone}}

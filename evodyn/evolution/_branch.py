@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from .._engine.lanes import only_lane, total, under_trace
+from .._engine.lanes import only_lane, refuse_tracing, total
 from .._errors import InputError, whole_number
 from .._progress import doing
 from .._result import deliver, verb
@@ -55,7 +55,6 @@ def branch(
     species drives itself extinct.
 
     Args:
-        model: The model.
         params: Parameters that differ from the model's.
         start: Densities and traits that differ from the model's start.
         distant: Whether the best distant mutant may invade a coalition that resists near ones.
@@ -66,12 +65,10 @@ def branch(
     """
     c = prepare(model, params, start)
     needs_traits(c)
-    if under_trace():
-        raise InputError("branch changes the number of morphs, so it cannot run under jit or vmap.")
+    refuse_tracing("branch changes the number of morphs")
     if c.layout.discrete.any():
         raise InputError("Integer traits have no gradient to follow. Use ed.substitutions.")
     cap, record = whole_number("max_morphs", max_morphs, 1, 64), Recorder(only_lane(c))
-    rests: list[Community] = []
     coalition, code = None, Status.MAX_STEPS
     for _ in range(_MAX_EVENTS):
         regime = regime_for(c, on)
@@ -91,7 +88,7 @@ def branch(
             coalition = judge_start(regime_for(c, on), c)
         elif code == Status.CONVERGED:
             coalition = settle_path(regime.of(path._long_run).narrowed, c)
-            c, code = _diversify(c, coalition, record, rests, distant, cap, on)
+            c, code = _diversify(c, coalition, record, distant, cap, on)
         if code != Status.PENDING:
             break
     code = Status.MAX_STEPS if code == Status.PENDING else code
@@ -106,7 +103,7 @@ def _last_sound_state(c: Community, path: EvolutionaryPath) -> Community:
 
 
 def _with_morphs(c: Community, block: Block, n: Array, y: Phenotypes) -> Community:
-    """The capacity grows in leaps, and never shrinks, so that most changes compile nothing."""
+    """Change a species' morphs. The capacity grows in leaps, so most changes compile nothing."""
     capacity = c.equations.layout[block.name].morphs
     size = max(math.prod(block.stages), block.width)
     if n.shape[1] > capacity:
@@ -115,13 +112,7 @@ def _with_morphs(c: Community, block: Block, n: Array, y: Phenotypes) -> Communi
 
 
 def _diversify(
-    c: Community,
-    found: Strategy,
-    record: Recorder,
-    rests: list[Community],
-    distant: bool,
-    cap: int,
-    on: On,
+    c: Community, found: Strategy, record: Recorder, distant: bool, cap: int, on: On
 ) -> tuple[Community, Status]:
     """Add the next morph to a community at rest. The status is pending if evolution goes on."""
     if not found.converged:
@@ -131,19 +122,17 @@ def _diversify(
     disruptive = verdict.uninvadable == Uninvadable.NO
     if not disruptive and not (distant and verdict.uninvadable == Uninvadable.LOCAL):
         return c, Status.CONVERGED
-    if any(_same_community(c, earlier) for earlier in rests):
+    if any(_same_community(c, earlier) for earlier in record.rests):
         return c, Status.EVOLUTIONARY_CYCLE
-    rests.append(c)
-    block, parent, n, y = (_split if disruptive else _invaded)(
-        c.starting_from(last.n, c.x0), verdict
-    )
+    record.rests.append(c)
+    resident = c.starting_from(last.n, c.x0)
+    block, parent, n, y = (_split if disruptive else _invaded)(resident, verdict)
     if block.morphs >= cap:
         return c, Status.MAX_MORPHS
     grown = _with_morphs(c, block, n, y)
     grown = grown.starting_from(grown.n0, project(grown, grown.x0))
-    last = unknown_long_run(grown.n0).but(
-        kind=last.kind, t=last.t, dt=last.dt, intervals=last.intervals
-    )
+    timing = {"t": last.t, "dt": last.dt, "intervals": last.intervals}
+    last = unknown_long_run(grown.n0).but(kind=last.kind, **timing)
     regime = regime_for(grown, on).settle(grown, grown.n0, grown.x0, like=last)
     if not regime.usable and regime.code != Status.UNDECIDED:
         suicide = regime.code == Status.EXTINCT
@@ -153,7 +142,7 @@ def _diversify(
 
 
 def _split(c: Community, verdict: Verdict) -> tuple[Block, int, Array, Phenotypes]:
-    """The species, the parent, and its morphs once the most disrupted one has split."""
+    """Give the species, the parent, and its morphs once the most disrupted one has split."""
     index = int(np.argmax(np.abs(verdict.split / c.space.scale(c.x0))))
     block = next(b for b in c.layout if index < b.trait_span.stop)
     parent = (index - block.first_trait) // block.width
@@ -165,16 +154,12 @@ def _split(c: Community, verdict: Verdict) -> tuple[Block, int, Array, Phenotype
 
 
 def _invaded(c: Community, verdict: Verdict) -> tuple[Block, int, Array, Phenotypes]:
-    """The same, once the best distant mutant has arrived."""
+    """Give the species, the parent, and its morphs once the best distant mutant has arrived."""
     block = c.layout[max(verdict.best, key=lambda name: verdict.best[name].fitness.item())]
     n, y, mutant = block.by_stage(c.n0), block.by_trait(c.x0), verdict.best[block.name].phenotype
     parent = int(np.argmin(total(np.abs(y - mutant[:, None]))))
-    return (
-        block,
-        parent,
-        np.hstack([n, _FOUNDERS * n[:, [parent]]]),
-        np.hstack([y, mutant[:, None]]),
-    )
+    n = np.hstack([n, _FOUNDERS * n[:, [parent]]])
+    return block, parent, n, np.hstack([y, mutant[:, None]])
 
 
 def _drop(c: Community, gone: np.ndarray, record: Recorder) -> tuple[Community, Status]:
@@ -197,7 +182,7 @@ def _drop(c: Community, gone: np.ndarray, record: Recorder) -> tuple[Community, 
 
 
 def _merge_twins(c: Community, record: Recorder) -> Community | None:
-    """Two morphs that have converged on the same traits are one."""
+    """Merge two morphs that have converged on the same traits."""
     for block in c.layout.with_traits:
         n, y = block.by_stage(c.n0).copy(), block.by_trait(c.x0)
         scale = block.by_trait(c.space.scale(c.x0)).max(axis=1)[:, None, None]
@@ -217,7 +202,7 @@ def _same_community(a: Community, b: Community) -> bool:
 
 
 def _goes_round(c: Community, path: EvolutionaryPath) -> bool:
-    """Whether the traits keep retracing a loop that neither shrinks nor drifts."""
+    """Say whether the traits keep retracing a loop that neither shrinks nor drifts."""
     x = path._readings[np.isfinite(path.times[:, 0]), len(c.n0) :][:, : len(c.x0)]
     if len(x) < _LOOP_STEPS:
         return False

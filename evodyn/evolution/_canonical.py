@@ -9,19 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._engine import lanes
 from .._engine.drivers import iterate, when
-from .._engine.lanes import (
-    TINY,
-    choose,
-    first_true,
-    largest,
-    only_lane,
-    put,
-    take_lanes,
-    total,
-    under_trace,
-    xp,
-)
+from .._engine.lanes import TINY, choose, first_true, largest, put, total, under_trace, xp
 from .._engine.records import Record, static
 from .._errors import positive, whole_number
 from .._numerics.linear_algebra import apply, plus_diagonal, solve
@@ -79,10 +69,13 @@ class Run(NamedTuple):
     lost_at: Traits  # the last traits at which the residents were lost
     peak: Densities
     stable: Array
-    code: Array
-    tries: Array
-    kept: Array
     rows: Array  # the time, and the readings
+    code: Array = 0
+    tries: Array = 0
+    kept: Array = 0
+
+    def unfinished(self) -> Array:
+        return self.code == Status.PENDING
 
 
 def _accuracy(c: Community, plan: Plan, regime: Regime) -> Scalar:
@@ -102,18 +95,9 @@ def _begin(c: Community, plan: Plan, regime: Regime) -> Run:
     p, zero = point_at(c, c.x0, regime), xp.zeros_like(regime.t)
     speed = largest(p.abundance(c) * p.response / c.space.scale(p.x))
     empty = xp.broadcast_to(np.nan, (plan.steps + 1, len(p.readings) + 1, len(zero)))
-    run = Run(
-        here=p,
-        t=zero,
-        step=xp.minimum(_FIRST_STEP / (speed + TINY**0.5), plan.duration),
-        lost_at=p.x,
-        peak=p.totals(c),
-        stable=~regime.assumed,
-        code=0,
-        tries=0,
-        kept=0,
-        rows=put(empty, zero.astype(int), _row(zero, p)),
-    )
+    step = xp.minimum(_FIRST_STEP / (speed + TINY**0.5), plan.duration)
+    rows = put(empty, zero.astype(int), _row(zero, p))
+    run = Run(p, zero, step, lost_at=p.x, peak=p.totals(c), stable=~regime.assumed, rows=rows)
     broken = xp.where(regime.code == Status.CONVERGED, Status.NON_FINITE, regime.code)
     return run._replace(code=xp.where(speed < np.inf, _status(c, plan, run), broken))
 
@@ -141,22 +125,17 @@ def _step(c: Community, plan: Plan, run: Run) -> Run:
     t = xp.where(keep & (run.step >= plan.duration - run.t), plan.duration, t)
     step = run.step * step_factor(xp.where(gone, np.inf, error), order)
     ahead = project(c, p.x + _LOOK_AHEAD * velocity / largest(velocity / scale))
-    run = run._replace(
-        here=here,
-        t=t,
-        step=xp.minimum(step, plan.duration - t),
-        lost_at=xp.where(gone, ahead, run.lost_at),
-        peak=xp.maximum(run.peak, here.totals(c)),
-        stable=run.stable & ~here.regime.assumed,
-        tries=run.tries + 1,
-        kept=run.kept + keep,
-        rows=put(run.rows, run.kept + keep, _row(t, here)),
-    )
+    step, kept = xp.minimum(step, plan.duration - t), run.kept + keep
+    run = run._replace(here=here, t=t, step=step, tries=run.tries + 1, kept=kept)
+    run = run._replace(rows=put(run.rows, kept, _row(t, here)))
+    run = run._replace(lost_at=xp.where(gone, ahead, run.lost_at))
+    run = run._replace(peak=xp.maximum(run.peak, here.totals(c)))
+    run = run._replace(stable=run.stable & ~here.regime.assumed)
     return run._replace(code=_status(c, plan, run))
 
 
 def _leaps(c: Community, old: PathPoint, new: PathPoint, accuracy: Scalar) -> Array:
-    """A step that overshoots a bound shows no error, though the ecology there may be far off.
+    """Recognise a step past a bound, which shows no error though the ecology may be far off.
 
     A step within the accuracy is let through, since it has found a real jump.
     """
@@ -180,10 +159,9 @@ def _status(c: Community, plan: Plan, run: Run) -> Array:
 
 
 def _rests(c: Community, p: PathPoint, scale: Traits, accuracy: Scalar) -> Array:
-    """By the distance to where selection vanishes, which does not depend on anyone's speed."""
-    near = xp.where(
-        p.regime.exact, _REST[0] * xp.minimum(accuracy, _LOOSEST_REST), _REST[1] * accuracy
-    )
+    """Judge rest by the distance to where selection vanishes, which no one's speed affects."""
+    exactly = _REST[0] * xp.minimum(accuracy, _LOOSEST_REST)
+    near = xp.where(p.regime.exact, exactly, _REST[1] * accuracy)
     slope = apply(xp.abs(p.jacobian), scale)
     doubt = c.space.variance * (_ROUNDING / scale + 2 * p.noise)
     weak = (xp.abs(p.response) <= near * slope + doubt).all(axis=0)
@@ -192,16 +170,12 @@ def _rests(c: Community, p: PathPoint, scale: Traits, accuracy: Scalar) -> Array
     return weak & ((largest(distance / scale) <= near) | exact | ~p.regime.differentiable)
 
 
-def _unfinished(run: Run) -> Array:
-    return run.code == Status.PENDING
-
-
 @doing("following the canonical equation")
 def integrate_canonical(regime: Regime, c: Community, plan: Plan) -> EvolutionaryPath:
     blurred = c.with_blur(regime.blur(c) * bool(switches(c).anywhere))
     first = _begin(blurred, plan, regime.at_start(blurred))
     patience = plan.patience if regime.effort.cheap else np.inf
-    run = iterate(_step, _unfinished, (blurred, plan), first, patience)
+    run = iterate(_step, Run.unfinished, (blurred, plan), first, patience)
     if plan.checked and regime.effort.cheap and may_have_kinks(c):
         run = _stopped_at_cliffs(c, run)
     rest = examine_rest(blurred, run.here, run.code, plan.checked)
@@ -223,30 +197,16 @@ def integrate_canonical(regime: Regime, c: Community, plan: Plan) -> Evolutionar
     spread = when(rests, type(regime).spread, (p.regime, c, p.x, PATH_WINDOWS), spread)
     spread = choose(code == Status.EXTINCT, Spread(final, final, final), spread)
     final, *parts = (xp.where(OUTCOMES.has(code), v, np.nan) for v in (final, *spread))
-    return EvolutionaryPath(
-        c,
-        code,
-        times,
-        run.rows[:, 1:],
-        _final=final,
-        _spread=Spread(*parts),
-        _lost_at=xp.where(dying, run.t, np.nan),
-        _rests=rests,
-        _job="canonical",
-        _stop=None,
-        _long_run=p.regime.plain,
-        _always_stable=run.stable,
-        _dying=dying,
-        _evidence=rest.evidence,
-        _held_back=rest.held_back,
-    )
+    lost_at = xp.where(dying, run.t, np.nan)
+    path = c, code, times, run.rows[:, 1:], final, Spread(*parts), lost_at, rests, "canonical", None
+    return EvolutionaryPath(*path, p.regime.plain, run.stable, dying, rest.evidence, rest.held_back)
 
 
 def _stopped_at_cliffs(c: Community, run: Run) -> Run:
     rows, kept, code = (np.array(v) for v in (run.rows, run.kept, run.code))
     for lane in np.flatnonzero(kept):
         n, x, _ = np.split(rows[: kept[lane] + 1, 1:, lane].T, np.cumsum([len(c.n0), len(c.x0)]))
-        if (last := first_cliff(take_lanes(c, np.array([lane])), n, x)) is not None:
+        if (last := first_cliff(lanes.take_lanes(c, np.array([lane])), n, x)) is not None:
             rows[last + 1 :, :, lane], kept[lane], code[lane] = np.nan, last, Status.CLIFF
     return run._replace(rows=rows, kept=kept, code=code)
 
@@ -254,11 +214,9 @@ def _stopped_at_cliffs(c: Community, run: Run) -> Run:
 def _second_half(times: Array, rows: Array, end: Scalar) -> Spread:
     late = (times >= end / 2)[:, None]
     weight = xp.where(late, xp.diff(times, axis=0, prepend=0.0)[:, None] + TINY, 0.0)
-    return Spread(
-        total(xp.where(late, weight * rows, 0.0)) / total(weight),
-        xp.where(late, rows, np.inf).min(axis=0),
-        xp.where(late, rows, -np.inf).max(axis=0),
-    )
+    mean = total(xp.where(late, weight * rows, 0.0)) / total(weight)
+    least = xp.where(late, rows, np.inf).min(axis=0)
+    return Spread(mean, least, xp.where(late, rows, -np.inf).max(axis=0))
 
 
 def follow_canonical(
@@ -272,9 +230,7 @@ def follow_canonical(
     """Follow one lane, in the first of the regime's attempts that holds all the way."""
     end = np.array([np.inf if duration is None else positive("duration", duration)])
     for attempt in [regime] if under_trace() else regime.attempts:
-        allowed = whole_number(
-            "steps", attempt.effort.steps if steps is None else steps, 1, MAX_STEPS
-        )
+        allowed = whole_number("steps", steps, 1, MAX_STEPS, default=attempt.effort.steps)
         path = integrate_canonical(attempt, c, Plan(end, allowed, accuracy, patience=patience))
         if attempt is regime or (path._always_stable and not MAY_FLUCTUATE.has(path._code)):
             break
@@ -298,7 +254,6 @@ def canonical(
     the mutation rate per individual is one.
 
     Args:
-        model: The model.
         steps: The most steps that the adaptive solver may take: by default 40,000 at equilibrium
             and 1,000 on attractors.
         params: Parameters that differ from the model's.
@@ -309,4 +264,4 @@ def canonical(
     """
     c = prepare(model, params, start)
     needs_traits(c)
-    return deliver(only_lane(follow_canonical(regime_for(c, on), c, steps, duration)), throw)
+    return deliver(lanes.only_lane(follow_canonical(regime_for(c, on), c, steps, duration)), throw)

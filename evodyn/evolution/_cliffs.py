@@ -15,7 +15,7 @@ _ROUNDING = 1e-11  # and so may less than this
 
 
 def first_cliff(c: Community, n: Densities, x: Traits) -> int | None:
-    """Of a path at equilibrium, with its points as lanes: the last point before a drop."""
+    """Find the last point before a drop, on a path at equilibrium whose points are the lanes."""
     drops = np.zeros(x.shape[1] - 1, dtype=bool)
     for block in c.layout.with_traits:
         y = block.by_trait(x)
@@ -26,11 +26,11 @@ def first_cliff(c: Community, n: Densities, x: Traits) -> int | None:
 def _drops(
     c: Community, block: Block, start: Phenotypes, end: Phenotypes, n: Densities, x: Traits
 ) -> Array:
-    """By bisection within each step that a mutant could not have taken."""
+    """Look for a drop, by bisection within each step that a mutant could not have taken."""
 
     def fitness(share: Array, steps: np.ndarray) -> Array:
         mutants = start[..., steps] + share * (end - start)[..., steps]
-        return fitness_at_rest(c, block, mutants, n[:, steps], x[:, steps], False)[0]
+        return fitness_at_rest(c, block, mutants, n[:, steps], x[:, steps], False, None)[0]
 
     before, after = (fitness(share, np.arange(n.shape[1])) for share in (0, 1))
     fall = before - after
@@ -42,10 +42,8 @@ def _drops(
         return ~(low.found - value > value - high.found), value
 
     zeros = np.zeros((block.morphs, len(steps)))
-    low, high = bisect(
-        steeper_first, End(zeros, before[:, steps]), End(zeros + 1, after[:, steps]), _HALVINGS
-    )
-    found[steps] = (falls[:, steps] & (low.found - high.found >= _DROP * fall[:, steps])).any(
-        axis=0
-    )
+    ends = End(zeros, before[:, steps]), End(zeros + 1, after[:, steps])
+    low, high = bisect(steeper_first, *ends, _HALVINGS)
+    sudden = low.found - high.found >= _DROP * fall[:, steps]
+    found[steps] = (falls[:, steps] & sudden).any(axis=0)
     return found

@@ -32,22 +32,16 @@ class Rest(NamedTuple):
 
 
 def examine_rest(c: Community, p: PathPoint, code: Array, checked: bool) -> Rest:
-    """`c` has the blur of the path."""
+    """Test the end of a path by values of fitness. `c` has the blur of the path."""
     rest, at_kink = Rest(p, code, no_evidence(c.layout), np.False_), np.False_
     if may_have_kinks(c):
         exact = (code == Status.CONVERGED) & p.regime.differentiable
         p, at_kink = when(exact & ~_has_no_response(c), _onto_the_kink, (c, p), (p, at_kink))
-        misled = when(checked & (code != Status.CONVERGED), _jumps, (c, p), False)
+        sharp = c.with_blur(0.0), p.x, p.regime
+        misled = when(checked & (code != Status.CONVERGED), jumps, sharp, False)
         rest = rest._replace(point=p, code=xp.where(misled, Status.NONSMOOTH, code))
-    return (
-        when(code == Status.CONVERGED, _tested, (c.with_blur(0.0), rest, at_kink), rest)
-        if checked
-        else rest
-    )
-
-
-def _jumps(c: Community, p: PathPoint) -> Array:
-    return jumps(c.with_blur(0.0), p.x, p.regime)
+    given = c.with_blur(0.0), rest, at_kink
+    return when(code == Status.CONVERGED, _tested, given, rest) if checked else rest
 
 
 def _onto_the_kink(c: Community, p: PathPoint) -> tuple[PathPoint, Array]:
@@ -61,7 +55,7 @@ def _onto_the_kink(c: Community, p: PathPoint) -> tuple[PathPoint, Array]:
 
 
 def _has_no_response(c: Community) -> Array:
-    """Whether a covariance leaves some direction without genetic variance."""
+    """Say whether a covariance leaves some direction without genetic variance."""
     found = np.array([False])
     for space in c.space.species.values():
         if space.covariance is not None:

@@ -10,6 +10,7 @@ from .._engine.records import Record, static
 from .._progress import doing, report
 from .._status import MAY_GO_ON, Status
 from .._types import Array, Densities, Scalar, Traits
+from ..ecology._orbit import Measure
 from ..model.community._community import Community
 from ..selection._regime import Regime
 from ._mutation import Invader, first_keys, next_invader
@@ -46,7 +47,7 @@ class History(NamedTuple):
 def _settled(c: Community, x: Traits, regime: Regime, stable: Array) -> Present:
     goes_on = MAY_GO_ON.has(regime.code)
     stable = stable & ~(regime.assumed & goes_on)
-    mean = regime.average(c, x, lambda w: w.orbit.mean(w.orbit.n), (len(c.n0),), 1).mean
+    mean = regime.average(c, x, Measure(lambda w: w.orbit.mean(w.orbit.n), (len(c.n0),)), 1).mean
     return Present(x, regime, mean, stable, xp.where(goes_on, Status.PENDING, regime.code))
 
 
@@ -63,9 +64,8 @@ def _round(c: Community, plan: Plan, h: History) -> History:
     # Waiting times have no memory, so a mutant that comes after the next save is simply not there.
     end = h.saved * (plan.duration / (plan.saves - 1))
     t = xp.minimum(h.t + invader.wait, end)
-    now = when(
-        invader.found & (h.t + invader.wait <= end), _substitute, (c, plan, now, invader), now
-    )
+    invades = invader.found & (h.t + invader.wait <= end)
+    now = when(invades, _substitute, (c, plan, now, invader), now)
     saves = (t >= end) & (now.code == Status.PENDING)
     code = xp.where(saves & (h.saved + 1 == plan.saves), Status.COMPLETED, now.code)
     code = xp.where((code == Status.PENDING) & (h.rounds >= _MAX_ROUNDS), Status.MAX_STEPS, code)
@@ -78,10 +78,8 @@ def _unfinished(h: History) -> Array:
 
 
 @doing("drawing mutants")
-def histories(
-    regime: Regime, c: Community, plan: Plan, replicates: Array
-) -> tuple[Array, Array, Array]:
-    """The saved rows, a status, and whether every equilibrium on the way was stable."""
+def histories(regime: Regime, c: Community, plan: Plan, replicates: Array) -> tuple[Array, ...]:
+    """Give the saved rows, a status, and whether every equilibrium on the way was stable."""
     now = _settled(c, c.x0, regime.at_start(c), np.array([True]))
     first = xp.where(now.code == Status.PENDING, concatenate([now.mean, now.x]), np.nan)
     rows = concatenate([first[None], np.full((plan.saves - 1, len(first), 1), np.nan)])

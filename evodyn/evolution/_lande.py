@@ -1,6 +1,5 @@
 """Quantitative-genetic dynamics: densities and mean traits change on the same time scale."""
 
-import dataclasses
 import math
 
 import jax.numpy as jnp
@@ -11,17 +10,10 @@ from .._errors import whole_number
 from .._numerics.autodiff import value_and_jacobian
 from .._numerics.ode.step_control import Step
 from .._result import deliver, verb
-from .._types import Array, Densities, Params, Scalar, Traits
+from .._types import Array, Densities, Params, Traits
 from ..ecology._densities import cull
-from ..ecology._flow import EquationsAt, below_floor
-from ..ecology._run import (
-    DEFAULT_STEPS,
-    Process,
-    ProcessFlow,
-    State,
-    interval_length,
-    intervals_per_step,
-)
+from ..ecology._flow import below_floor
+from ..ecology._run import DEFAULT_STEPS, LEAST_TRAIT, Process, ProcessFlow, State, duration_of
 from ..ecology._simulate import run, step_length
 from ..ecology._trajectory import Trajectory
 from ..model._model import Model
@@ -33,7 +25,6 @@ from ..model.environment._pulses import between, has_pulses, in_seasons
 from ..model.traits._constraints import allowed, project
 from ..model.traits._switches import either_side, switches
 
-_LEAST_TRAIT = 0.01  # of its scale: the size against which the error of a trait near zero is held
 _ARRIVED, _TINY_STEP = 1e-8, 1e-6  # of a trait's size, and of an interval
 
 
@@ -42,7 +33,7 @@ def _slope_shape(block: Block) -> tuple[int, ...]:
 
 
 def _growth_and_slope(c: Community, block: Block, n: Densities, x: Traits) -> tuple[Array, Array]:
-    """Half of a narrow distribution lies on each side of a switch at its mean."""
+    """Give growth and its slope. Half of a narrow morph lies on each side of a switch."""
 
     def grow(y: Array) -> tuple[Array, Array]:
         return value_and_jacobian(lambda y: c.equations.growth(block, y, n, x), y)
@@ -54,10 +45,8 @@ def _growth_and_slope(c: Community, block: Block, n: Densities, x: Traits) -> tu
     return growth, slope
 
 
-def _selection(
-    c: Community, n: Densities, x: Traits, structure_slope: Array
-) -> tuple[Traits, Array]:
-    """This moment's gradient, and the next value (or rate of change) of `structure_slope`.
+def _selection(c: Community, n: Densities, x: Traits, structure_slope: Array) -> tuple[Array, ...]:
+    """Give this moment's gradient, and the next value (or rate) of `structure_slope`.
 
     With stages, a mutant lineage also differs in its stage distribution, and that decides its
     later growth. That is the derivative of the distribution by the traits. Carrying it makes
@@ -95,20 +84,13 @@ def _generation(c: Community, state: State) -> State:
 
 
 def _after_selection(c: Community, state: State, n: Densities) -> State:
-    """Through a generation or an event, which leads to the densities `n`."""
+    """Apply the selection in a generation or an event, which leads to the densities `n`."""
     gradient, structure_slope = _selection(c, state.n, c.space.inside(state.x), state.auxiliary)
-    return state._replace(
-        n=n, x=project(c, state.x + _response(c, n, gradient), state.x), auxiliary=structure_slope
-    )
+    x = project(c, state.x + _response(c, n, gradient), state.x)
+    return state._replace(n=n, x=x, auxiliary=structure_slope)
 
 
 class _LandeFlow(ProcessFlow):
-    def __init__(
-        self, c: Community, environment: EquationsAt, state: State, interval: Scalar
-    ) -> None:
-        super().__init__(c, environment, state, interval)
-        self.shape = 1, len(self.packed(state))
-
     def packed(self, state: State) -> Array:
         return join(list(state[:3]))
 
@@ -121,7 +103,7 @@ class _LandeFlow(ProcessFlow):
         return n, jnp.clip(x, self.c.space.low, self.c.space.high)
 
     def rates(self, equations: Equations, y: Array) -> Array:
-        c = dataclasses.replace(self.c, equations=equations)
+        c = self.c._replace(equations=equations)
         n, x, structure_slope, *_ = self.unpacked(y)
         inside = c.space.inside(x := project(c, x))
         gradient, structure_slope = _selection(c, n, inside, structure_slope)
@@ -129,28 +111,26 @@ class _LandeFlow(ProcessFlow):
         return join([below_floor(n, equations.rates(n, inside)), response, structure_slope])
 
     def jump(self, event: Equations, y: Array) -> Array:
-        c, state = dataclasses.replace(self.c, equations=event), self.unpacked(y)
+        c, state = self.c._replace(equations=event), self.unpacked(y)
         n = self.culled(below_floor(state.n, event.rates(state.n, c.space.inside(state.x))))
         return self.packed(_after_selection(c, state, n))
 
     def tidy(self, step: Step, before: Array, y: Array) -> Array:
-        """Speed jumps at a bound, so the steps shrink towards it, and might never quite arrive."""
-        c = dataclasses.replace(self.c, equations=self.environment(step.t))
+        """Land on a bound. Speed jumps there, so the steps shrink and might never quite arrive."""
+        c = self.c._replace(equations=self.environment(step.t))
         n, x, structure_slope, *_ = self.unpacked(y)
         last, near = self.unpacked(before).x, _ARRIVED * self.unpacked(self.size(y)).x
         speed = self.unpacked(step.slopes[0][: len(y)]).x
         for bound in (c.space.low, c.space.high):
-            due = (step.h < _TINY_STEP * self.interval) | (
-                jnp.abs(bound - last) < step.h * jnp.abs(speed)
-            )
-            x = jnp.where(
-                due & (jnp.abs(x - bound) < near) & (speed * (bound - last) > 0), bound, x
-            )
+            due = jnp.abs(bound - last) < step.h * jnp.abs(speed)
+            due |= step.h < _TINY_STEP * self.interval
+            lands = due & (jnp.abs(x - bound) < near) & (speed * (bound - last) > 0)
+            x = jnp.where(lands, bound, x)
         return join([super().tidy(step, before[: self.count], n), project(c, x), structure_slope])
 
     def size(self, y: Array) -> Array:
         n, x, structure_slope, *_ = self.unpacked(y)
-        least = _LEAST_TRAIT * self.c.space.scale(self.c.x0)
+        least = LEAST_TRAIT * self.c.space.scale(self.c.x0)
         return join([super().size(n), jnp.abs(x) + least, jnp.abs(structure_slope) + 1])
 
 
@@ -162,12 +142,11 @@ LANDE = Process("lande", _generation, _LandeFlow, _slope_size)
 
 
 def check_selection_through(c: Community, steps: int, dt: float) -> None:
-    """In the first season, or else over the whole run."""
+    """Refuse jumps whose time a trait sets, in the first season or else over the whole run."""
     if not under_trace() and has_pulses(c):
-        end = steps * intervals_per_step(c) * interval_length(c, dt)
-        refuse_moving_switches(
-            between(c, 0 * end, end) if c.definition.drifts else in_seasons(c)[0]
-        )
+        end = duration_of(c, steps, dt)
+        scanned = between(c, 0 * end, end) if c.definition.drifts else in_seasons(c)[0]
+        refuse_moving_switches(scanned)
 
 
 @verb

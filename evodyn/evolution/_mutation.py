@@ -38,13 +38,10 @@ class _Draws(NamedTuple):
 def _drawn(equations: Equations, key: Array, draws: int) -> _Draws:
     key, now = jax.random.split(jax.random.wrap_key_data(key))
     keys, shape = jax.random.split(now, 4), equations.layout.morph_of_trait.shape
-    return _Draws(
-        jax.random.key_data(key),
-        jax.random.uniform(keys[0], (draws,)),
-        jax.vmap(lambda key: jax.random.normal(key, shape))(jax.random.split(keys[1], draws)).T,
-        jax.random.uniform(keys[2], (draws,)),
-        jnp.cumsum(jax.random.exponential(keys[3], (draws,))),
-    )
+    parents, survival = (jax.random.uniform(keys[k], (draws,)) for k in (0, 2))
+    deviates = jax.vmap(lambda key: jax.random.normal(key, shape))(jax.random.split(keys[1], draws))
+    waits = jnp.cumsum(jax.random.exponential(keys[3], (draws,)))
+    return _Draws(jax.random.key_data(key), parents, deviates.T, survival, waits)
 
 
 class Invader(NamedTuple):
@@ -58,22 +55,17 @@ class Invader(NamedTuple):
 def next_invader(
     c: Community, x: Traits, regime: Regime, mean: Densities, key: Array, size: Scalar
 ) -> Invader:
-    """One round of mutants."""
+    """Draw one round of mutants, and find the first that escapes drift."""
     drawn = _drawn(c.equations, key, _DRAWS_IN_NOISE if c.definition.noise else _DRAWS)
-    mutable = [
-        (c.space.species[b.name].variance > 0).any(axis=0) if b.slots else 0 for b in c.layout
-    ]
-    abundance = concatenate(
-        [total(b.by_stage(mean)) * m for b, m in zip(c.layout, mutable, strict=True)]
-    )
+    mutable = {k: (space.variance > 0).any(axis=0) for k, space in c.space.species.items()}
+    abundance = concatenate([total(b.by_stage(mean)) * mutable.get(b.name, 0) for b in c.layout])
     parents = total(drawn.parents * total(abundance) > xp.cumsum(abundance, axis=0)[:, None])
 
     mutants, fitness = [], 0.0
     for block in c.layout.with_traits:
         own = parents - c.layout.morph_of_trait[block.first_trait]
-        mutants.append(
-            _mutate(c, block, x, xp.clip(own, 0, block.morphs - 1), drawn.deviates, size)
-        )
+        parent = xp.clip(own, 0, block.morphs - 1)
+        mutants.append(_mutate(c, block, x, parent, drawn.deviates, size))
         value = mutant_fitness(c, block, mutants[-1], x, regime, 1)[0]
         fitness = xp.where((own >= 0) & (own < block.morphs), value, fitness)
 
@@ -81,10 +73,8 @@ def next_invader(
     survives = drawn.survival < -xp.expm1(-2 * fitness)
     found = survives.any(axis=0)
     first = xp.where(found, xp.argmax(survives, axis=0), len(survives) - 1)
-    everywhere = [
-        xp.repeat(pick(y, first)[:, None], block.morphs, axis=1)
-        for block, y in zip(c.layout.with_traits, mutants, strict=True)
-    ]
+    pairs = zip(c.layout.with_traits, mutants, strict=True)
+    everywhere = [xp.repeat(pick(y, first)[:, None], b.morphs, axis=1) for b, y in pairs]
     wait = pick(drawn.waits, first) * size**2 / total(abundance)
     return Invader(found, wait, pick(parents, first), c.layout.join(everywhere), drawn.key)
 

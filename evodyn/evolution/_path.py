@@ -47,7 +47,7 @@ class EvolutionaryPath(Trajectory):
 
     @property
     def evidence(self) -> dict[str, dict[str, Any]]:
-        """As for a `Strategy`, if the traits came to rest. Otherwise it holds NaN."""
+        """The evidence as for a `Strategy`, if the traits came to rest. Otherwise it is NaN."""
         return shown_evidence(self._layout, self._evidence)
 
     def _warnings(self) -> list[str]:
@@ -56,11 +56,8 @@ class EvolutionaryPath(Trajectory):
         found = super()._warnings() + [unstable] * (not self._always_stable)
         found += [HELD_BACK] * bool(self._held_back)
         c, last = self._community, self._parts(self._final)
-        gone = [
-            name
-            for name in extinct_species(c, last["n"])
-            if not c.layout[name].densities(last["n"]).any()
-        ]
+        n = last["n"]
+        gone = [name for name in extinct_species(c, n) if not c.layout[name].densities(n).any()]
         evolved = self._code == Status.EXTINCT and np.isfinite(self.times[1:]).any()
         return found + [driven_extinct(c, gone, last["x"])] * bool(evolved and gone)
 

@@ -1,6 +1,5 @@
 """Mutation-limited evolution as a random sequence of invasions (Metz et al. 1996)."""
 
-import dataclasses
 import functools
 import math
 import warnings
@@ -53,22 +52,22 @@ class Substitutions(Result):
 
     @property
     def statuses(self) -> Any:
-        """For each replicate, `"completed"` or why it stopped. It is NaN from then on."""
+        """The end of each replicate: `"completed"`, or why it stopped and is NaN from then on."""
         return Status.words(self._codes)
 
     @property
     def densities(self) -> BySpecies:
-        """By species, for each place that a morph can take. Zero where it is vacant."""
+        """The densities by species, for each place that a morph can take. Zero if vacant."""
         return self._layout.densities(self._n)
 
     @property
     def traits(self) -> ByTrait:
-        """By species and trait, for each such place. NaN where it is vacant."""
+        """The traits by species and name, for each such place. NaN where it is vacant."""
         return self._layout.traits(self._living_traits())
 
     @property
     def mean_traits(self) -> ByTrait:
-        """By species and trait, the mean over morphs weighted by density."""
+        """The mean of each trait over the morphs of its species, weighted by density."""
         weight, means = self._weights(), {}
         for block in self._layout:
             w, y = block.phenotypes(weight), block.phenotypes(self._x)
@@ -83,9 +82,8 @@ class Substitutions(Result):
         return xp.where(self._weights() > 0, self._x, xp.nan)
 
     def _reason(self) -> str:
-        share = (
-            f"{np.sum(self._codes == self._code)} of {len(self._codes)} replicates stopped early. "
-        )
+        stopped = np.sum(self._codes == self._code)
+        share = f"{stopped} of {len(self._codes)} replicates stopped early. "
         return share + REMEDY[Status(int(self._code))]
 
     def _warnings(self) -> list[str]:
@@ -103,9 +101,8 @@ class Substitutions(Result):
 
 def _replicates(regime: Regime, c: Community, plan: Plan, count: int) -> Substitutions:
     batch, regime = c.batched(regime.effort.cheap), regime.of(unknown_long_run(c.n0))
-    rows, codes, stable = in_groups(
-        functools.partial(histories, regime, batch, plan), (np.arange(count),), _REPLICATES_AT_ONCE
-    )
+    run = functools.partial(histories, regime, batch, plan)
+    rows, codes, stable = in_groups(run, (np.arange(count),), _REPLICATES_AT_ONCE)
     failed = ~RAN_TO_THE_END.has(codes)
     code = xp.where(failed.any(), codes[xp.argmax(failed)], Status.COMPLETED)
     n, x = xp.split(xp.moveaxis(rows, -1, 0), [len(c.n0)], axis=-1)
@@ -133,9 +130,8 @@ def _without_unused_places(found: Substitutions, first: Community) -> Substituti
         x.append(traits[:, :, :count].reshape(*traits.shape[:2], count * block.width))
         block = c.layout[own.name]
         c = c.with_morphs(block, block.by_stage(c.n0)[:, :count], block.by_trait(c.x0)[:, :count])
-    return dataclasses.replace(
-        found, _community=only_lane(c), _n=np.concatenate(n, -1), _x=np.concatenate(x, -1)
-    )
+    found = found._replace(_n=np.concatenate(n, -1), _x=np.concatenate(x, -1))
+    return found._replace(_community=only_lane(c))
 
 
 @verb
@@ -160,7 +156,6 @@ def substitutions(
     model's seed.
 
     Args:
-        model: The model.
         duration: Evolutionary time, in the units of `canonical`.
         replicates: The number of independent histories.
         mutation_size: A mutation's standard deviation, as a multiple of the root of the trait's
@@ -176,20 +171,17 @@ def substitutions(
     c = prepare(model, params, start)
     needs_traits(c)
     regime, count = regime_for(c, on), whole_number("replicates", replicates, 1, 10**6)
-    span, size = np.array(
-        [[positive("duration", duration)], [positive("mutation_size", mutation_size)]]
-    )
+    span = np.array([positive("duration", duration)])
+    size = np.array([positive("mutation_size", mutation_size)])
     saves = whole_number("saves", saves, 2, 10**6)
     vacant = _with_vacancies(c, whole_number("max_morphs", max_morphs, 1, 16) + 1)
     check_saved(count * saves * (len(vacant.n0) + len(vacant.x0)))
     for attempt in [regime] if under_trace() else regime.attempts:
         # Who persists beside an invader is known only where averages are exact.
-        exact = attempt.effort.cheap or (
-            not (under_trace() or c.definition.noise) and attempt.at_start(c).exact
-        )
-        found = _replicates(
-            attempt, vacant if exact else c, Plan(span, size, saves, bool(exact)), count
-        )
+        may_close = not (under_trace() or c.definition.noise)
+        exact = attempt.effort.cheap or (may_close and attempt.at_start(c).exact)
+        plan = Plan(span, size, saves, bool(exact))
+        found = _replicates(attempt, vacant if exact else c, plan, count)
         if attempt is not regime and found._stable.all():
             break
     trimmed = exact and not attempt.effort.cheap

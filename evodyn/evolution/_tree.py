@@ -38,9 +38,8 @@ class Tree(Result):
     _answers = Codes(
         {Status.CONVERGED, Status.EXTINCT, Status.EVOLUTIONARY_CYCLE, Status.EVOLUTIONARY_SUICIDE}
     )
-    _shown = shown(
-        "traits", "densities", **{k: f"coalition.{k}" for k in _VERDICTS}, events="events"
-    )
+    _shown = shown("traits", "densities", **{k: f"coalition.{k}" for k in _VERDICTS})
+    _shown |= shown("events")
     _fields = (
         variable("time", "step", of="times"),
         Field(lambda tree: tree._by_lineage()),
@@ -57,29 +56,28 @@ class Tree(Result):
 
     @property
     def traits(self) -> ByTrait:
-        """At the end, one entry per morph."""
+        """The traits at the end, with one entry for each morph."""
         return self._end.layout.traits(self._end.x0)
 
     @property
     def densities(self) -> BySpecies:
-        """At the end, one entry per morph."""
+        """The densities at the end, with one entry for each morph."""
         return self._end.layout.densities(self._end.n0)
 
     @property
     def lineages(self) -> ByTrait:
-        """By species and trait, with shape (times, lineages, ...). NaN where one is absent."""
+        """The traits of the lineages, with shape (times, lineages, ...). NaN if one is absent."""
         return {name: self._layout[name].named(y) for name, y in self._phenotypes.items()}
 
     @property
     def lineage_densities(self) -> dict[str, np.ndarray]:
-        """By species, with shape (times, lineages)."""
+        """The densities of the lineages by species, with shape (times, lineages)."""
         return self._abundances
 
     def _reason(self) -> str:
         ended = self._code == Status.EVOLUTIONARY_SUICIDE
-        return super()._reason() + f" It ends at {self._end.layout.describe(self._end.x0)}." * bool(
-            ended
-        )
+        where = f" It ends at {self._end.layout.describe(self._end.x0)}."
+        return super()._reason() + where * bool(ended)
 
     def _warnings(self) -> list[str]:
         if self.coalition is None:
@@ -106,6 +104,7 @@ class Recorder:
         self.living = {block.name: list(range(block.morphs)) for block in c.layout}
         self.born = {name: len(lineages) for name, lineages in self.living.items()}
         self.events: list[dict[str, Any]] = []
+        self.rests: list[Community] = []  # from which the community has diversified
         self.stretches: list[tuple[np.ndarray, dict[str, tuple[list[int], Any, Any]]]] = []
 
     def extend(self, path: Trajectory) -> None:
@@ -127,15 +126,8 @@ class Recorder:
         self._note(event, species, self.living[species].pop(morph), -1)
 
     def _note(self, event: str, species: str, lineage: int, parent: int) -> None:
-        self.events.append(
-            {
-                "time": self.time,
-                "event": event,
-                "species": species,
-                "lineage": lineage,
-                "parent": parent,
-            }
-        )
+        what = {"time": self.time, "event": event, "species": species}
+        self.events.append(what | {"lineage": lineage, "parent": parent})
 
     def tree(self, code: int, end: Community, coalition: Strategy | None) -> Tree:
         times = np.concatenate([times for times, _ in self.stretches])

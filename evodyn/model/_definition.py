@@ -11,17 +11,14 @@ import numpy as np
 from .._engine.lanes import is_key, is_traced
 from .._errors import InputError, one_of
 from .._jaxpr.internals import with_constants
-from .._types import Params, Setting
+from .._types import Function, Params, Setting
 from ._event import Event
-from ._parameter_ranges import Range
-from ._parameters import check_name, filled_in, split_parameters
+from ._parameters import Range, check_name, filled_in, split_parameters
 from ._species import Species
 from .user_code._tracebacks import Names, call_user
 
-Function = Callable[..., Any]
 
-
-def new_token() -> str:
+def _new_token() -> str:
     return uuid.uuid4().hex
 
 
@@ -47,11 +44,18 @@ class Definition:
     source: str = "dynamics"  # what the user calls that function
     learnt: dict[str, Any] = dataclasses.field(default_factory=dict)  # by tracing the functions
     # Equality by token survives pickling, so a cluster's worker compiles a model only once.
-    token: str = dataclasses.field(default_factory=new_token)
-    family: str = dataclasses.field(default_factory=new_token)  # which its variants share
+    token: str = dataclasses.field(default_factory=_new_token)
+    family: str = dataclasses.field(default_factory=_new_token)  # which its variants share
     templates: dict[str, Any] = dataclasses.field(default_factory=dict)  # of dicts and modules
     captured: dict[str, Any] = dataclasses.field(default_factory=dict)  # tracers in closures
     memo: dict[Any, Any] = dataclasses.field(default_factory=dict)
+
+    def _replace(self, **changes: Any) -> "Definition":
+        return dataclasses.replace(self, **changes)
+
+    def renewed(self, **changes: Any) -> "Definition":
+        """Give a copy with a new identity, of which nothing has been traced or compiled."""
+        return self._replace(learnt={}, memo={}, token=_new_token(), **changes)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"memo": {}}
@@ -105,14 +109,11 @@ class Definition:
         stated |= {f"constraint {k}": f for k, f in self.constraints.items()}
         stated |= {f"observable {k}": f for k, f in self.observables.items()}
         stated |= {f"event {k}": event.effect for k, event in enumerate(self.events)}
-        return (
-            {name: f for name, f in stated.items() if f is not None}
-            | self.settings
-            | self.templates
-        )
+        given = {name: f for name, f in stated.items() if f is not None}
+        return given | self.settings | self.templates
 
     @property
-    def settings(self) -> dict[str, Function]:
+    def settings(self) -> dict[str, Any]:
         """The starts, bounds and so on that are functions of the parameters."""
         stated = {"period": self.period} | {f"memory {k}": v for k, v in self.memory.items()}
         stated |= {f"event {k} time": event.at for k, event in enumerate(self.events)}
@@ -142,13 +143,8 @@ class Definition:
     def autonomous(self) -> bool:
         return self.noise is None and not self.timed and not self.events
 
-    def stated_by(self, form: str) -> "Definition":
-        """The model as its `"dynamics"` or `"fitness"` alone states it."""
-        other: Any = {"fitness" if form == "dynamics" else "dynamics": None}
-        return dataclasses.replace(self, token=f"{self.token} {form}", **other)
-
     def of_event(self, number: int) -> "Definition":
-        """An event, as one generation of a model in discrete time."""
+        """State an event as one generation of a model in discrete time."""
         effect, source = self.events[number].effect, f"The effect of event {number + 1}"
 
         def dynamics(n: Any, x: Any, p: Any) -> Any:
@@ -157,23 +153,14 @@ class Definition:
                 raise InputError(f"{source} must return a dict of new densities by species.")
             return dict(n) | dict(changed)
 
-        return dataclasses.replace(
-            self,
-            dynamics=dynamics,
-            fitness=None,
-            births=None,
-            continuous=False,
-            events=(),
-            source=source,
-            token=f"{self.token} event {number}",
-        )
+        jump = self._replace(dynamics=dynamics, fitness=None, births=None, continuous=False)
+        return jump._replace(events=(), source=source, token=f"{self.token} event {number}")
 
 
 def check_definition(d: Definition) -> None:
     if d.dynamics is None and d.fitness is None:
-        raise InputError(
-            "A model needs dynamics(n, x, p), fitness(focal, n, x, p) or payoff(focal, n, x, p)."
-        )
+        forms = "dynamics(n, x, p), fitness(focal, n, x, p) or payoff(focal, n, x, p)"
+        raise InputError(f"A model needs {forms}.")
     functions = {"dynamics": d.dynamics, d.role: d.fitness, "noise": d.noise, "births": d.births}
     for role, function in [*functions.items(), *d.constraints.items(), *d.observables.items()]:
         if function is not None and not callable(function):

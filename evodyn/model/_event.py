@@ -28,5 +28,5 @@ class Event:
     def __post_init__(self) -> None:
         if not callable(self.effect):
             raise InputError(
-                f"The effect of an event must be a function of (n, x, p), not {self.effect!r}."
+                f"An event's effect must be a function of (n, x, p), not {self.effect!r}."
             )

@@ -22,7 +22,7 @@ SCHEME = "4-"  # a hash without it was made another way, and cannot be compared
 
 @by_shape
 def fingerprint(model: Model) -> str:
-    """A hash of what the model's functions do, with their derivatives and constants.
+    """Hash what the model's functions do, with their derivatives and constants.
 
     Comments, file names and the values of parameters do not enter it.
     """
@@ -30,23 +30,15 @@ def fingerprint(model: Model) -> str:
     def everything(model: Model) -> Any:
         c = evaluate(model)
         e, n, x = equations_at(c, 0.0, c.memory), c.n0, c.x0
-        first = {b: b.phenotypes(x)[0] for b in c.layout.with_traits}
-        growth = [
-            jax.jvp(lambda y, b=b: e.growth(b, y, n, x), (y,), (y,)) for b, y in first.items()
-        ]
-        return (
-            c,
-            e.rates(n, x),
-            growth,
-            e.everything(n, x),
-            [jump.rates(n, x) for jump in e.events],
-        )
+        first = [(b, b.phenotypes(x)[0]) for b in c.layout.with_traits]
+        growth = [jax.jvp(lambda y, b=b: e.growth(b, y, n, x), (y,), (y,)) for b, y in first]
+        jumps = [jump.rates(n, x) for jump in e.events]
+        return c, e.rates(n, x), growth, e.everything(n, x), jumps
 
     program, shapes = jax.make_jaxpr(everything, return_shape=True)(model)
     d = model._definition
-    return SCHEME + digest_of(
-        program, f"{jax.tree.structure(shapes)} {d.continuous} {d.extinction}"
-    )
+    more = f"{jax.tree.structure(shapes)} {d.continuous} {d.extinction}"
+    return SCHEME + digest_of(program, more)
 
 
 def _contents(program: Program) -> Iterator[bytes]:

@@ -1,6 +1,5 @@
 """The model as a researcher states it."""
 
-import dataclasses
 import types
 from collections.abc import Mapping, Sequence
 from typing import Any, Literal
@@ -14,11 +13,10 @@ from .._engine.caches import store_of
 from .._engine.lanes import is_key, is_traced, under_trace, without_keys
 from .._engine.records import PickledByValue
 from .._errors import InputError, one_of, unknown, whole_number
-from .._types import Params, Setting
-from ._definition import Definition, Function, check_definition, new_token
+from .._types import Function, Params, Setting
+from ._definition import Definition, check_definition
 from ._event import Event
-from ._parameter_ranges import Range
-from ._parameters import checked_parameter, numeric, split_parameters, with_parameters
+from ._parameters import Range, checked_parameter, numeric, split_parameters, with_parameters
 from ._species import Species
 from .user_code._edits import up_to_date
 from .user_code._references import tracers_in
@@ -88,9 +86,8 @@ class Model(eqx.Module, PickledByValue):
         description: str = "",
     ) -> None:
         one_of("kind of time", time, ["discrete", "continuous"])
-        if not (isinstance(species, Mapping) and species) or not all(
-            isinstance(s, Species) for s in species.values()
-        ):
+        stated = species.values() if isinstance(species, Mapping) else ()
+        if not stated or not all(isinstance(one, Species) for one in stated):
             raise InputError("species must be a dict such as {'fish': ed.Species(...)}.")
         if payoff is not None and (dynamics is not None or fitness is not None):
             raise InputError("payoff takes the place of dynamics and fitness. Give it alone.")
@@ -136,7 +133,7 @@ class Model(eqx.Module, PickledByValue):
         seed: Any = None,
         labels: Sequence[str] | None = None,
     ) -> "Model":
-        """A copy with other values. Nothing is compiled again unless a shape changes.
+        """Make a copy with other values. Nothing is compiled again unless a shape changes.
 
         Args:
             params: New values of parameters, by name or by a path such as `"site.warmth"`.
@@ -149,26 +146,18 @@ class Model(eqx.Module, PickledByValue):
         definition = up_to_date(_holding_store(self)._definition)
         new = with_parameters(self.params, _mapping(params))
         check_ranges(definition, {k: v for k, v in new.items() if v is not self.params[k]})
-        changed = _changed(
-            self,
-            type(self),
-            params=new,
-            _start=self._start | _known("species or trait", start, definition.state_names),
-            _variance=self._variance | _known("trait", variance, definition.trait_names),
-            _seed=self._seed if seed is None else _checked_seed(seed),
-            _definition=definition,
-            _labels=self._labels if labels is None else tuple(map(str, labels)),
-        )
+        start = self._start | _known("species or trait", start, definition.state_names)
+        variance = self._variance | _known("trait", variance, definition.trait_names)
+        seed = self._seed if seed is None else _checked_seed(seed)
+        labels = self._labels if labels is None else tuple(map(str, labels))
+        values = {"params": new, "_start": start, "_variance": variance, "_seed": seed}
+        changed = _changed(self, type(self), _definition=definition, _labels=labels, **values)
         return _holding_store(changed)
 
     @property
     def species(self) -> Mapping[str, Species]:
         """The species by name, as they were stated."""
         return types.MappingProxyType(self._definition.species)
-
-    @property
-    def _family(self) -> str:
-        return self._definition.family
 
     def __hash__(self) -> int:
         return hash(self._definition)
@@ -198,7 +187,7 @@ def _changed(model: Model, kind: type[Model] = Model, **fields: Any) -> Model:
 
 
 def _holding_store(model: Model) -> Model:
-    object.__setattr__(model, "_store", store_of(model._family))
+    object.__setattr__(model, "_store", store_of(model._definition.family))
     return model
 
 
@@ -207,7 +196,7 @@ def _checked_seed(seed: Any) -> Any:
         if is_key(seed) and seed.ndim:
             raise InputError("seed takes one key. For several, use jax.vmap.")
         words = (jnp if is_traced(seed) else np).asarray(without_keys(seed)).astype(int)
-        seed = (words[-2] % 2**30 << 32) + words[-1]  # so key(7) is the seed 7
+        seed = (words[-2] % 2**21 << 32) + words[-1]  # exact as a float, and key(7) is seed 7
     if is_traced(seed):
         return seed
     return np.asarray(whole_number("seed", np.asarray(seed).tolist(), 0, 2**62))
@@ -228,8 +217,7 @@ def resolved(model: Any, params: Params | None = None, start: Params | None = No
     defaults = {path: stated.get(path, value) for path, value in arrays.items()}
 
     def flat() -> Definition:
-        new = {"defaults": defaults, "templates": d.templates | templates, "captured": captured}
-        return dataclasses.replace(d, learnt={}, memo={}, token=new_token(), **new)  # type: ignore[arg-type]
+        return d.renewed(defaults=defaults, templates=d.templates | templates, captured=captured)
 
     leaves, structure = jax.tree.flatten(templates)
     d = flat() if is_traced(defaults) else up_to_date(d.once((structure, *leaves), flat))

@@ -5,8 +5,9 @@ a *template*, which is filled in again for the user's functions.
 """
 
 import dataclasses
+import re
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -108,9 +109,8 @@ def with_parameters(params: Params, new: Params, within: str = "") -> dict[str, 
         name, _, rest = str(path).partition(".")
         old, full = params.get(name), f"{within}{path}"
         if isinstance(old, dict) and (rest or isinstance(value, Mapping)):
-            params[name] = with_parameters(
-                old, {rest: value} if rest else value, f"{within}{name}."
-            )
+            inner = {rest: value} if rest else value
+            params[name] = with_parameters(old, inner, f"{within}{name}.")
         elif path in params and not isinstance(value, Mapping):
             params[name] = checked_parameter(full, value)
         elif isinstance(value, Mapping):
@@ -122,3 +122,30 @@ def with_parameters(params: Params, new: Params, within: str = "") -> dict[str, 
         else:
             raise unknown("parameter", full, [within + k for k in known[0]])
     return params
+
+
+class Range(NamedTuple):
+    low: float
+    high: float
+    brackets: str
+
+    @classmethod
+    def parse(cls, name: str, stated: Any) -> "Range":
+        try:
+            if not isinstance(stated, str):
+                low, high = stated
+                return cls(float(low), float(high), "[]")
+            if match := re.fullmatch(r"\s*([\[(])(.+),(.+)([\])])\s*", stated):
+                return cls(float(match[2]), float(match[3]), match[1] + match[4])
+        except (TypeError, ValueError):
+            pass
+        raise InputError(f"The range of {name!r} must look like '(0, 1]', not {stated!r}.")
+
+    def __str__(self) -> str:
+        return f"{self.brackets[0]}{self.low:g}, {self.high:g}{self.brackets[1]}"
+
+    def check(self, name: str, values: np.ndarray) -> None:
+        above = values >= self.low if self.brackets[0] == "[" else values > self.low
+        below = values <= self.high if self.brackets[1] == "]" else values < self.high
+        if (outside := values[~(above & below)]).size:
+            raise InputError(f"The parameter {name} must lie in {self}, but is {outside[0]:g}.")

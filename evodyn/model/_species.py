@@ -31,10 +31,8 @@ class Species:
             raise InputError("traits must be a dict, such as traits={'size': ed.Real(0.3)}.")
         for name, trait in self.traits.items():
             if not isinstance(trait, Trait):
-                raise InputError(
-                    f"The trait {name!r} must be an ed.Real, ed.Interval, ed.Simplex or "
-                    f"ed.Integer, not {trait!r}."
-                )
+                kinds = "an ed.Real, ed.Interval, ed.Simplex or ed.Integer"
+                raise InputError(f"The trait {name!r} must be {kinds}, not {trait!r}.")
             _check_names(f"The entries of {name}", trait.entries)
         _check_names("stages", self.stages)
 
@@ -43,6 +41,5 @@ def _check_names(what: str, names: Sequence[str]) -> None:
     listed = isinstance(names, Sequence) and not isinstance(names, str)
     plain = listed and all(isinstance(k, str) and k and not set(k) & set("[],=") for k in names)
     if not plain or len(set(names)) < len(names):
-        raise InputError(
-            f"{what} must be a list of different names without [ ] , or =, not {names!r}."
-        )
+        wanted = "a list of different names without [] , or ="
+        raise InputError(f"{what} must be {wanted}, not {names!r}.")

@@ -12,7 +12,7 @@ from ._model import Model, check_ranges, unchecked
 
 
 def split_entry(name: str) -> tuple[str, int | None]:
-    """ "lam[2]" is the second entry of lam."""
+    """Split a name such as "lam[2]" into the vector and its entry, counted from zero."""
     if match := re.fullmatch(r"(.+)\[(\d+)\]", name):
         return match[1], int(match[2]) - 1
     return name, None
@@ -29,9 +29,8 @@ def check_varied(model: Model, name: str, values: np.ndarray, starts_too: bool =
         if not size:
             raise InputError(f"{name} picks an entry, but {base} is not a vector parameter.")
         if not 0 <= entry < size:
-            raise InputError(
-                f"The entries of {base} are numbered 1 to {size}, so there is no {name}."
-            )
+            numbered = f"The entries of {base} are numbered 1 to {size}"
+            raise InputError(f"{numbered}, so there is no {name}.")
     if np.isnan(values).any():
         raise InputError(f"The values of {name} include NaN.")
     if base in model.params:

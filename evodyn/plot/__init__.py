@@ -6,21 +6,6 @@ from ._paths import phase_plane, simplex, time_series, tree
 from ._regions import boundary, coexistence
 from ._variation import distribution, individuals, levels, moments
 
-__all__ = [
-    "bifurcation",
-    "boundary",
-    "coexistence",
-    "distribution",
-    "individuals",
-    "invasibility",
-    "landscape",
-    "levels",
-    "moments",
-    "orbit_diagram",
-    "phase_plane",
-    "regime_map",
-    "simplex",
-    "structure",
-    "time_series",
-    "tree",
-]
+__all__ = ["bifurcation", "boundary", "coexistence", "distribution", "individuals", "invasibility"]
+__all__ += ["landscape", "levels", "moments", "orbit_diagram", "phase_plane", "regime_map"]
+__all__ += ["simplex", "structure", "time_series", "tree"]

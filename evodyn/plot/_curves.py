@@ -17,7 +17,7 @@ _CROWDED = 0.025  # of the range: changes this close share one label
 
 
 def _runs(*keys: np.ndarray) -> list[slice]:
-    """Of points that agree in every key. Each reaches to the first of the next."""
+    """Find runs of points that agree in every key. Each reaches to the first of the next."""
     breaks = np.flatnonzero(np.any([key[1:] != key[:-1] for key in keys], axis=0)) + 1
     return [slice(a, b + 1) for a, b in itertools.pairwise([0, *breaks, len(keys[0])])]
 
@@ -31,18 +31,11 @@ def strategies(ax: Axes, data: xarray.Dataset, lines: Lines) -> None:
             line = "-" if stable[part][0] else "--"
             ax.plot(values[part], y[part], line, markevery=(_MARKS / 4, _MARKS), ms=5, **style)
         if 1 < len(lines) <= 8 and not any(str(dim).endswith("_morph") for dim in data.dims):
-            ax.annotate(
-                label,
-                (values[len(y) // 4], y[len(y) // 4]),
-                (0, 4),
-                textcoords="offset points",
-                fontsize="small",
-                ha="center",
-            )
+            place = values[len(y) // 4], y[len(y) // 4]
+            ax.annotate(label, place, (0, 4), textcoords="offset points", size="small", ha="center")
     handles = [Line2D([], [], label=k, ms=5, **v) for k, v in KIND_MARKERS.items() if k in kinds]
-    handles += [Line2D([], [], color="0.4", linestyle="--", label="ecology unstable")] * (
-        not stable.all()
-    )
+    dashed = Line2D([], [], color="0.4", linestyle="--", label="ecology unstable")
+    handles += [dashed] * (not stable.all())
     changes = zip(data.change_what.values, data.change_after.values, strict=True)
     _mark_changes(ax, data, [what if what == "fold" else f"{what}: {to}" for what, to in changes])
     legend(ax, handles)
@@ -51,7 +44,7 @@ def strategies(ax: Axes, data: xarray.Dataset, lines: Lines) -> None:
 def densities(
     ax: Axes, data: xarray.Dataset, lines: Lines, ranges: list[Lines], cycles: list[Lines]
 ) -> None:
-    """`ranges` and `cycles` each hold the minima, and then the maxima."""
+    """Draw densities. `ranges` and `cycles` each hold the minima, and then the maxima."""
     values, stable = data[data.attrs["parameter"]].values, data.stable.values
     on_cycle, attracts = data.cycle_value.values, data.cycle_stable.values
     handles: list[Any] = []
@@ -87,14 +80,6 @@ def _mark_changes(ax: Axes, data: xarray.Dataset, notes: list[str]) -> None:
         if any(abs(value - other) <= _CROWDED * span for other in labelled):
             continue
         labelled.append(value)
-        ax.text(
-            value,
-            0.98,
-            f"{value * (abs(value) > 1e-6 * span) + 0:.5g}  {note}",
-            transform=ax.get_xaxis_transform(),
-            rotation=90,
-            va="top",
-            ha="right",
-            fontsize="x-small",
-            color="0.3",
-        )
+        text = f"{value * (abs(value) > 1e-6 * span) + 0:.5g}  {note}"
+        style: Any = {"rotation": 90, "va": "top", "ha": "right", "size": "x-small", "color": "0.3"}
+        ax.text(value, 0.98, text, transform=ax.get_xaxis_transform(), **style)

@@ -10,22 +10,18 @@ from matplotlib.patches import Patch, Polygon, Rectangle
 from scipy.interpolate import make_interp_spline
 
 from .._errors import InputError, one_of
+from .._types import Params
 from ..diagrams import _landscape
 from ..diagrams._pip import INVADES
 from ..strategy._strategy import Strategy
-from ._style import COLOURS, GREY, as_data, axes, legend, marked_by_kind, series
+from ._style import COLOURS, GREY, as_data, axes, legend, marked_by_kind, series, stems
 
-_NO_RESIDENT: dict[str, Any] = {
-    "facecolor": GREY,
-    "edgecolor": "white",
-    "hatch": "//",
-    "linewidth": 0,
-}
+_NO_RESIDENT: Params = {"facecolor": GREY, "edgecolor": "white", "hatch": "//", "linewidth": 0}
 _FINE = 400  # points on an axis, between which contours are straight
 
 
 def invasibility(result: Any, *, mutual: bool = False, ax: Axes | None = None) -> Axes:
-    """A pairwise invasibility plot from `pip`, with its singular points marked by kind.
+    """Draw a pairwise invasibility plot from `pip`, with its singular points marked by kind.
 
     With `mutual`, it shows the pairs that can invade each other.
     """
@@ -33,16 +29,14 @@ def invasibility(result: Any, *, mutual: bool = False, ax: Axes | None = None) -
     values, fitness, trait = data.resident.values, data.fitness.values.T, data.trait.item()
     shade = COLOURS[2 if mutual else 5]
     if np.all(values % 1 == 0):
-        wins = np.where(
-            np.isnan(fitness), np.nan, data.mutually_invasible if mutual else fitness > INVADES
-        )
+        wins = data.mutually_invasible if mutual else fitness > INVADES
+        wins = np.where(np.isnan(fitness), np.nan, wins)
         ax.pcolormesh(values, values, wins, cmap=ListedColormap(["white", shade]), vmin=0, vmax=1)
     else:
         _smooth_regions(ax, data, mutual, shade)
     ax.plot(values[[0, -1]], values[[0, -1]], color="black", linewidth=0.8)
-    handles: list[Any] = [
-        Patch(color=shade, label="each invades the other" if mutual else "mutant invades")
-    ]
+    meaning = "each invades the other" if mutual else "mutant invades"
+    handles: list[Any] = [Patch(color=shade, label=meaning)]
     handles += [Patch(label="no resident", **_NO_RESIDENT)] * bool(np.isnan(fitness).any())
     ax.add_patch(Rectangle((0, 0), 1, 1, transform=ax.transAxes, zorder=0, **_NO_RESIDENT))
     points = np.repeat(data.singular_value.values[:, None], 2, axis=1)
@@ -55,7 +49,7 @@ def invasibility(result: Any, *, mutual: bool = False, ax: Axes | None = None) -
 
 
 def _slopes(data: xarray.Dataset, fine: np.ndarray) -> np.ndarray:
-    """Fitness over the distance to the diagonal, which is smooth in sign. Rows are mutants."""
+    """Divide fitness by the distance to the diagonal, for a smooth sign. Rows are mutants."""
     values, fitness = data.resident.values, data.fitness.values.T
     with np.errstate(all="ignore"):
         slope = np.nan_to_num(fitness, nan=np.nan, neginf=-1e3) / (values[:, None] - values)
@@ -97,48 +91,34 @@ def _smooth_regions(ax: Axes, data: xarray.Dataset, mutual: bool, shade: str) ->
 
 
 def structure(result: Any, species: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """From `structure`: each stage's share of the individuals, of their value, and of selection.
+    """Draw each stage's share of individuals, of value and of selection, from `structure`.
 
     It shows the first morph. Selection is scaled so that its absolute values sum to one.
     """
     data, ax = as_data(result, "Structure"), axes(ax)
-    staged = [
-        str(k).removesuffix("_structure") for k in data.data_vars if str(k).endswith("_structure")
-    ]
+    staged = stems(data, "_structure")
     one_of("species", species := species or staged[0], staged)
     data, along = data.isel({f"{species}_morph": 0}, missing_dims="ignore"), f"{species}_stage"
     share = data[f"{species}_structure"].values
-    lines = {
-        "individuals": share,
-        "reproductive value": share * data[f"{species}_reproductive_value"].values,
-    }
-    traits = [
-        str(k)
-        for k in data.data_vars
-        if str(k).startswith(f"{species}.") and str(k).endswith("_gradient_share")
-    ]
+    worth = data[f"{species}_reproductive_value"].values
+    lines = {"individuals": share, "reproductive value": share * worth}
+    traits = [k for k in stems(data, "_gradient_share") if k.startswith(f"{species}.")]
+    traits = [f"{name}_gradient_share" for name in traits]
     for label, values in list(series(data, traits, [along]))[:5]:
-        lines[f"selection on {label.replace('_gradient_share', '')}"] = values / (
-            np.abs(values).sum() or 1
-        )
+        name = label.replace("_gradient_share", "")
+        lines[f"selection on {name}"] = values / (np.abs(values).sum() or 1)
     ax.axhline(0, color="0.6", linewidth=0.8)
     for k, (label, values) in enumerate(lines.items()):
         marker = "os^vDPX"[k] if len(values) <= 30 else ""
-        ax.plot(
-            data[along].values,
-            values,
-            marker=marker,
-            color=COLOURS[k],
-            linestyle=["-", "--", ":"][min(k, 2)],
-            label=label,
-        )
+        line = ["-", "--", ":"][min(k, 2)]
+        ax.plot(data[along].values, values, marker=marker, color=COLOURS[k], ls=line, label=label)
     ax.set(xlabel=f"{species} stage", ylabel="share")
     legend(ax)
     return ax
 
 
 def landscape(result: Any, *, ax: Axes | None = None) -> Axes:
-    """Fitness against the mutant's trait.
+    """Draw fitness against the mutant's trait.
 
     It takes a strategy, the result of `landscape`, or `invasion_fitness` of a row or a grid.
     """
@@ -152,23 +132,14 @@ def landscape(result: Any, *, ax: Axes | None = None) -> Axes:
     fitness = np.where(np.isfinite(data.fitness), data.fitness, np.nan)
     if len(dims) == 2:
         reach = np.nanmax(np.abs(fitness))
-        mesh = ax.pcolormesh(
-            varied[0][1],
-            varied[1][1],
-            fitness,
-            cmap="RdBu_r",
-            vmin=-reach,
-            vmax=reach,
-            rasterized=True,
-        )
+        (_, x), (_, y), *_ = varied
+        mesh = ax.pcolormesh(x, y, fitness, cmap="RdBu_r", vmin=-reach, vmax=reach, rasterized=True)
         ax.figure.colorbar(mesh, ax=ax, label="invasion fitness")
         ax.set(xlabel=f"mutant {varied[0][0]}", ylabel=f"mutant {varied[1][0]}")
         return ax
     (label, values), error = varied[0], 2 * data.standard_error.values
     ax.axhline(0, color="0.6", linewidth=0.8)
-    ax.fill_between(
-        values, fitness - error, fitness + error, color=COLOURS[0], alpha=0.25, linewidth=0
-    )
+    ax.fill_between(values, fitness - error, fitness + error, color=COLOURS[0], alpha=0.25, lw=0)
     ax.plot(values, fitness, color=COLOURS[0])
     if "resident_value" in data:
         ax.plot(data.resident_value, 0 * data.resident_value, "o", color="black", label="resident")

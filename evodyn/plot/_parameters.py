@@ -18,14 +18,14 @@ from ..ecology._simulate import simulate
 from ..evolution._lande import lande
 from ..model._model import Model, resolved
 from ..model._varied_names import check_varied, with_values
-from . import _curves
-from ._style import COLOURS, GREY, as_data, axes, hatching, legend, line_style, series, word_colours
+from . import _curves, _style
+from ._style import COLOURS, GREY, Chosen, as_data, axes, hatching, legend, line_style, series
 
 
 def regime_map(
     data: Any, name: str = "status", *, categories: Sequence[str] = (), ax: Axes | None = None
 ) -> Axes:
-    """One variable of a sweep over two parameters: words as categories, numbers on a colour scale.
+    """Map one variable of a sweep over two parameters, as categories or on a colour scale.
 
     Args:
         data: A sweep with two dimensions left, or a DataArray that you have computed from one.
@@ -39,9 +39,7 @@ def regime_map(
         data = data[name]
     data = data.squeeze()
     if data.ndim != 2:
-        raise InputError(
-            f"A map needs two dimensions, not {data.dims}. Choose a slice with .sel()."
-        )
+        raise InputError(f"A map needs two dimensions, not {data.dims}. Choose with .sel().")
     data = data.sortby(list(data.dims))
     (x, y), values = (data[dim].values for dim in data.dims), data.values.T
     if values.dtype.kind in "fi":
@@ -50,11 +48,10 @@ def regime_map(
         ax.figure.colorbar(mesh, ax=ax, label=str(data.name or ""))
     else:
         words, codes = np.unique(values.astype(object).astype(str), return_inverse=True)
-        colours = word_colours(list(words), dict(zip(categories, COLOURS, strict=False)))
+        colours = _style.word_colours(list(words), dict(zip(categories, COLOURS, strict=False)))
         codes, palette = codes.reshape(values.shape), ListedColormap(colours)
-        mesh = ax.pcolormesh(
-            x, y, codes, cmap=palette, vmin=-0.5, vmax=len(words) - 0.5, rasterized=True
-        )
+        top = len(words) - 0.5
+        mesh = ax.pcolormesh(x, y, codes, cmap=palette, vmin=-0.5, vmax=top, rasterized=True)
         handles = []
         for k, (word, colour) in enumerate(zip(words, colours, strict=True)):
             cells = _cells(np.asarray(mesh.get_coordinates()), codes == k)
@@ -66,7 +63,7 @@ def regime_map(
 
 
 def _cells(corners: np.ndarray, inside: np.ndarray) -> Path:
-    """One rectangle for each run of cells in a row."""
+    """Make one rectangle for each run of cells in a row."""
     rows, columns = np.nonzero(np.diff(np.pad(inside, ((0, 0), (1, 1)))))
     row, left, right = rows[::2], columns[::2], columns[1::2]
     around = [(row, left), (row, right), (row + 1, right), (row + 1, left)]
@@ -74,21 +71,15 @@ def _cells(corners: np.ndarray, inside: np.ndarray) -> Path:
 
 
 def default_names(data: xarray.Dataset) -> list[str]:
-    """Every trait, or every density if there are none or they cannot change."""
-    means = [
-        str(name).removesuffix("_mean") for name in data.data_vars if str(name).endswith("_mean")
-    ]
-    evolves = json.loads(data.attrs.get("settings", "{}")).get("job") not in (
-        "ecology",
-        "attractor",
-    )
+    """List every trait, or every density if there are none or they cannot change."""
+    means = _style.stems(data, "_mean")
+    job = json.loads(data.attrs.get("settings", "{}")).get("job")
+    evolves = job not in ("ecology", "attractor")
     return [name for name in means if "." in name and evolves] or data.attrs["species"].split(",")
 
 
-def bifurcation(
-    result: Any, names: str | Sequence[str] | None = None, *, ax: Axes | None = None
-) -> Axes:
-    """Traits or densities along one parameter.
+def bifurcation(result: Any, names: Chosen = None, *, ax: Axes | None = None) -> Axes:
+    """Draw traits or densities along one parameter.
 
     A sweep gives the mean, in a band from minimum to maximum. A curve from `continuation` is
     marked by kind, dashed where the ecology is unstable, and ruled where a verdict changes. With
@@ -99,7 +90,7 @@ def bifurcation(
     rows = [dim for dim in json.loads(data.attrs["rows"]) if dim in data.dims]
     if len(rows) != 1:
         raise InputError(
-            f"A bifurcation diagram needs one dimension, not {rows}. Choose a slice with .sel()."
+            f"This diagram needs one dimension, not {rows}. Choose a slice with .sel()."
         )
 
     def lines(statistic: str, along: list[str] = rows) -> _curves.Lines:
@@ -117,11 +108,10 @@ def bifurcation(
     else:
         parameter = rows[0]
         data = data.sortby(parameter) if parameter in data.coords else data
-        for k, ((label, mean), (_, low), (_, high)) in enumerate(
-            zip(*map(lines, ("mean", "min", "max")), strict=True)
-        ):
+        bands = zip(lines("mean"), lines("min"), lines("max"), strict=True)
+        for k, ((label, mean), (_, low), (_, high)) in enumerate(bands):
             ax.fill_between(
-                data[parameter], low, high, color=line_style(k)["color"], alpha=0.25, linewidth=0
+                data[parameter], low, high, color=line_style(k)["color"], alpha=0.25, lw=0
             )
             ax.plot(data[parameter], mean, label=label, **line_style(k))
         legend(ax)
@@ -140,7 +130,7 @@ def orbit_diagram(
     params: Params | None = None,
     ax: Axes | None = None,
 ) -> Axes:
-    """The last 200 values of a density, trait or observable, at each value of a parameter.
+    """Draw the last 200 values of a density, trait or observable, at each value of a parameter.
 
     The runs are those of `simulate`, or with `evolve` those of `lande`.
     """
@@ -148,19 +138,11 @@ def orbit_diagram(
     check_varied(model, parameter, values, starts_too=False)
     whole_number("steps times values", steps * len(values), 1, 10**7)
     run = lande if evolve else simulate
-    data = jax.vmap(lambda value: run(with_values(model, {parameter: value}), steps))(
-        values
-    ).to_xarray()
+    runs = jax.vmap(lambda value: run(with_values(model, {parameter: value}), steps))(values)
+    data = runs.to_xarray()
     for k, (label, y) in enumerate(series(data, [name], ["batch_0", "sample"])):
         late = y[:, -min(200, steps // 2) :]
-        ax.plot(
-            np.repeat(values, late.shape[1]),
-            late.ravel(),
-            ".",
-            markersize=0.6,
-            color=COLOURS[k % 7],
-            label=label,
-            rasterized=True,
-        )
+        x = np.repeat(values, late.shape[1])
+        ax.plot(x, late.ravel(), ".", ms=0.6, color=COLOURS[k % 7], label=label, rasterized=True)
     ax.set(xlabel=parameter, ylabel=name)
     return ax

@@ -1,6 +1,5 @@
 """Figures of change through time."""
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,27 +7,19 @@ import xarray
 from matplotlib.axes import Axes
 
 from .._errors import InputError
-from ._style import COLOURS, as_data, axes, legend, line_style, series
+from ._style import COLOURS, Chosen, as_data, axes, legend, line_style, series
 
 _RUNS = ("Trajectory", "EvolutionaryPath")
 
 
 def timed(data: xarray.Dataset) -> list[str]:
-    return [
-        str(name)
-        for name in data.data_vars
-        if "time" in data[name].dims and "individual" not in data[name].dims
-    ]
+    return [str(k) for k, v in data.items() if "time" in v.dims and "individual" not in v.dims]
 
 
 def time_series(
-    result: Any,
-    names: str | Sequence[str] | None = None,
-    *,
-    log: bool = False,
-    ax: Axes | None = None,
+    result: Any, names: Chosen = None, *, log: bool = False, ax: Axes | None = None
 ) -> Axes:
-    """Densities, traits or observables against time.
+    """Draw densities, traits or observables against time.
 
     Args:
         result: From `simulate`, `lande`, `canonical` or `substitutions`.
@@ -40,29 +31,19 @@ def time_series(
     data = as_data(result, *_RUNS, "Substitutions", "Individuals", "Distribution", "Moments")
     ax = axes(ax)
     traits = [name for name in timed(data) if "." in name and data[name].std("time").max() > 1e-14]
-    densities = [
-        name for name in timed(data) if "." not in name and name in data.attrs["species"].split(",")
-    ]
+    densities = [name for name in timed(data) if name in data.attrs["species"].split(",")]
     names = [names] if isinstance(names, str) else list(names or traits or densities)
     many = "replicate" in data.dims
     lines = list(series(data, names, ["time", "replicate"] if many else ["time"]))
     for k, (label, values) in enumerate(lines):
         if many:  # a morph's place means nothing, so all share their variable's colour
-            style: dict[str, Any] = {
-                "color": COLOURS[names.index(label.partition("[")[0]) % 7],
-                "alpha": 0.3,
-            }
-            ax.plot(data.time, values[:, :100], ".", markersize=2, rasterized=True, **style)
+            colour = COLOURS[names.index(label.partition("[")[0]) % 7]
+            ax.plot(data.time, values[:, :100], ".", ms=2, rasterized=True, color=colour, alpha=0.3)
         else:
             values = np.where(values > 0, values, np.nan) if log else values
             ax.plot(data.time, values, label=label, linewidth=1.2, **line_style(k))
-    shared = (
-        "trait"
-        if all("." in name for name in names)
-        else "density"
-        if set(names) <= set(densities)
-        else "value"
-    )
+    shared = "density" if set(names) <= set(densities) else "value"
+    shared = "trait" if all("." in name for name in names) else shared
     ax.set(ylabel=names[0] if len(names) == 1 else shared, yscale="log" if log else "linear")
     ax.set_xlabel(data.attrs["time_unit"])
     if len(lines) > 1:
@@ -78,7 +59,7 @@ def _path(ax: Axes, x: np.ndarray, y: np.ndarray, colour: str) -> None:
 
 
 def phase_plane(result: Any, x: str, y: str, *, ax: Axes | None = None) -> Axes:
-    """The path of one variable against another, such as `"host.alpha[1]"` and `"parasitoid"`."""
+    """Draw one variable against another, such as `"host.alpha[1]"` and `"parasitoid"`."""
     data, ax = as_data(result, *_RUNS), axes(ax)
     pair = list(series(data, [x, y], ["time"]))
     if len(pair) != 2:
@@ -89,12 +70,12 @@ def phase_plane(result: Any, x: str, y: str, *, ax: Axes | None = None) -> Axes:
 
 
 def simplex(result: Any, name: str, *, ax: Axes | None = None) -> Axes:
-    """The path of a trait with three shares, in a triangle."""
+    """Draw the path of a trait with three shares, in a triangle."""
     data, ax = as_data(result, *_RUNS), axes(ax)
     shares = list(series(data, [name], ["time"]))
     if len(shares) != 3:
         raise InputError(
-            f"A triangle shows three shares, and {name} has {len(shares)}. Use phase_plane."
+            f"A triangle takes three shares, and {name} has {len(shares)}. Use phase_plane."
         )
     corners = np.array([[0, 0], [1, 0], [0.5, 0.75**0.5]])
     for level in (0.25, 0.5, 0.75):
@@ -113,7 +94,7 @@ def simplex(result: Any, name: str, *, ax: Axes | None = None) -> Axes:
 
 
 def tree(result: Any, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The evolutionary tree from `branch`, for one trait (by default the first)."""
+    """Draw the evolutionary tree from `branch`, for one trait (by default the first)."""
     data, ax = as_data(result, "Tree"), axes(ax)
     name = name or next(str(k) for k in data.data_vars if "." in str(k))
     species, times = name.partition(".")[0], data.time.values
@@ -123,29 +104,17 @@ def tree(result: Any, name: str | None = None, *, ax: Axes | None = None) -> Axe
     if values.ndim == 3:
         values, name = values[..., int(entry or 1) - 1], f"{base}[{entry or 1}]"
     ax.plot(times, values, color=COLOURS[0], linewidth=2)
-    styles = {
-        "branching": ("^", COLOURS[1]),
-        "invasion": ("D", COLOURS[2]),
-        "extinction": ("x", "black"),
-    }
+    styles = {"branching": ("^", COLOURS[1]), "invasion": ("D", COLOURS[2])}
+    styles["extinction"] = "x", "black"
     labelled = set()
     for event in (data.isel(event=k) for k in range(data.sizes["event"])):
         kind = event.event_kind.item()
-        alive: Any = (
-            np.flatnonzero(np.isfinite(values[:, int(event.event_lineage) - 1]))
-            if event.event_species == species
-            else []
-        )
+        own, lineage = event.event_species == species, int(event.event_lineage) - 1
+        alive: Any = np.flatnonzero(np.isfinite(values[:, lineage])) if own else []
         if kind in styles and len(alive):
-            row, lineage = alive[-1 if kind == "extinction" else 0], int(event.event_lineage) - 1
-            marker, colour = styles[kind]
-            ax.plot(
-                times[row],
-                values[row, lineage],
-                marker,
-                color=colour,
-                label=None if kind in labelled else kind,
-            )
+            row, (marker, colour) = alive[-1 if kind == "extinction" else 0], styles[kind]
+            label = None if kind in labelled else kind
+            ax.plot(times[row], values[row, lineage], marker, color=colour, label=label)
             labelled.add(kind)
             if kind == "invasion":
                 ends = [values[row - 1, int(event.event_parent) - 1], values[row, lineage]]

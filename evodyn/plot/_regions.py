@@ -16,7 +16,7 @@ _ARROWS = 13  # along an axis
 
 
 def coexistence(result: Any, *, ax: Axes | None = None) -> Axes:
-    """The trait evolution plot, or the phase plane of two species, from `coexistence`.
+    """Draw the trait evolution plot, or the phase plane of two species, from `coexistence`.
 
     An isocline is solid where its resident is at a fitness maximum, and dashed at a minimum.
     """
@@ -36,15 +36,7 @@ def coexistence(result: Any, *, ax: Axes | None = None) -> Axes:
         for line, shown in [("-", curvature < 0), ("--", curvature >= 0)]:
             field = np.where(_widened(shown), gradient, np.nan)
             if (field > 0).any() and (field < 0).any():
-                ax.contour(
-                    x,
-                    y,
-                    field,
-                    [0],
-                    colors=style["color"],
-                    linewidths=style["linewidth"],
-                    linestyles=line,
-                )
+                ax.contour(x, y, field, [0], colors=COLOURS[k], linewidths=2.2 - k, linestyles=line)
         handles.append(Line2D([], [], label=f"isocline of {name}", **style))
     handles.append(Line2D([], [], color="0.4", linestyle="--", label="at a fitness minimum"))
     _arrows(ax, data, x, y)
@@ -60,13 +52,13 @@ def coexistence(result: Any, *, ax: Axes | None = None) -> Axes:
 
 
 def _widened(shown: np.ndarray) -> np.ndarray:
-    """By one point, so that the two parts of an isocline meet."""
+    """Widen a region by one point, so that the two parts of an isocline meet."""
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(shown, (0, 1)), (2, 2))
     return np.asarray(windows.any(axis=(2, 3)))
 
 
 def _margin(data: xarray.Dataset) -> np.ndarray:
-    """Positive where the pair coexists, and smooth across the edge."""
+    """Give a field that is positive where the pair coexists, and smooth across the edge."""
     least = np.nan_to_num(data.fitness.values, nan=-1.0, neginf=-1.0).min(axis=0)
     apart = abs(data["first"] - data["second"]).values
     least = np.divide(least, apart, out=0 * least, where=apart > 0)
@@ -74,7 +66,7 @@ def _margin(data: xarray.Dataset) -> np.ndarray:
 
 
 def _arrows(ax: Axes, data: xarray.Dataset, x: np.ndarray, y: np.ndarray) -> None:
-    """The direction of the canonical equation, all of one length on the page."""
+    """Draw the direction of the canonical equation, all of one length on the page."""
     some = slice(len(x) // _ARROWS // 2, None, max(1, len(x) // _ARROWS))
     velocity = (data.gradient * data.densities * data.variance).values[:, some, some]
     velocity = velocity / np.array([np.ptp(x), np.ptp(y)])[:, None, None]
@@ -84,7 +76,7 @@ def _arrows(ax: Axes, data: xarray.Dataset, x: np.ndarray, y: np.ndarray) -> Non
 
 
 def boundary(result: Any, *, ax: Axes | None = None) -> Axes:
-    """The regions from `boundary`, filled and named, with the curves between them."""
+    """Draw the regions from `boundary`, filled and named, with the curves between them."""
     data, ax = as_data(result, "Boundary"), axes(ax)
     rows = json.loads(data.attrs["rows"])
     words, handles = sorted(set(data.outline_region.values)), []

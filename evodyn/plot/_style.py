@@ -9,9 +9,11 @@ from matplotlib.axes import Axes
 from matplotlib.colors import to_hex, to_rgb
 
 from .._errors import InputError, one_of
+from .._types import Params
 
 # Okabe and Ito's palette, which readers with any common colour blindness can tell apart.
 COLOURS = ["#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9", "#000000", "#F0E442"]
+Chosen = str | Sequence[str] | None  # of variables
 GREY = "#DDDDDD"
 KIND_MARKERS: dict[str, dict[str, Any]] = {
     "css": {"marker": "o", "color": "black"},
@@ -35,17 +37,22 @@ def line_style(k: int) -> dict[str, Any]:
 
 
 def as_data(result: Any, *kinds: str) -> xarray.Dataset:
-    """A result, or the Dataset that `ed.load` made of one."""
+    """Give the Dataset of a result, or accept one that `ed.load` has made."""
     data = result.to_xarray() if hasattr(result, "to_xarray") else result
     if not isinstance(data, xarray.Dataset) or data.attrs.get("result") not in kinds:
         raise InputError(f"This figure needs a result of the kind {' or '.join(kinds)}.")
     return data
 
 
+def stems(data: xarray.Dataset, suffix: str) -> list[str]:
+    """List the variables that end in this suffix, without it."""
+    return [str(name).removesuffix(suffix) for name in data.data_vars if str(name).endswith(suffix)]
+
+
 def series(
     data: xarray.Dataset, names: Sequence[str], along: Sequence[str]
 ) -> Iterator[tuple[str, np.ndarray]]:
-    """Each entry of each named variable, with a label. `"host.alpha[1]"` picks one entry."""
+    """Yield each entry of each named variable, with a label. `"host.alpha[1]"` picks one."""
     for name in names:
         base = name.partition("[")[0]
         one_of("variable", base, map(str, data.data_vars))
@@ -57,21 +64,15 @@ def series(
             entries[f"{base}[{entry}]" if own else base] = variable.values[(..., *index)]
         if name != base:
             one_of("entry", name, entries)
-        yield from (
-            (label.replace("$", r"\$"), v) for label, v in entries.items() if name in (base, label)
-        )
+        chosen = [(label, v) for label, v in entries.items() if name in (base, label)]
+        yield from ((label.replace("$", r"\$"), values) for label, values in chosen)
 
 
 def legend(ax: Axes, handles: Any = None) -> None:
     handles = ax.get_legend_handles_labels()[0] if handles is None else handles
     if 0 < len(handles) <= 16:
-        ax.legend(
-            handles=handles,
-            frameon=False,
-            fontsize="small",
-            loc="upper left",
-            bbox_to_anchor=(1.01, 1),
-        )
+        beside: Params = {"loc": "upper left", "bbox_to_anchor": (1.01, 1)}
+        ax.legend(handles=handles, frameon=False, fontsize="small", **beside)
 
 
 # A word keeps its colour from figure to figure.
@@ -95,7 +96,7 @@ def word_colours(words: list[str], fixed: dict[str, str] | None = None) -> list[
 
 
 def hatching(colour: str) -> dict[str, Any]:
-    """A pattern for each colour, which tells regions apart in grey."""
+    """Give a pattern for each colour, which tells regions apart in grey."""
     patterns = ["", "//", "..", "\\\\", "xx", "--", "||", "oo"]
     pattern = patterns[COLOURS.index(colour)] if colour in COLOURS else ""
     return {"hatch": pattern, "edgecolor": "white", "linewidth": 0}
@@ -106,18 +107,10 @@ def pale(colour: str) -> str:
 
 
 def marked_by_kind(ax: Axes, points: np.ndarray, kinds: np.ndarray) -> list[Any]:
-    """A row for each singular point. Gives the entries for a legend."""
+    """Mark singular points, which are rows, and give the entries for a legend."""
     handles = []
     for kind, style in KIND_MARKERS.items():
         if len(chosen := points[kinds == kind]):
-            handles += ax.plot(
-                *chosen.T,
-                linestyle="",
-                markersize=9,
-                markeredgecolor="white",
-                label=kind,
-                clip_on=False,
-                zorder=5,
-                **style,
-            )
+            style = style | {"linestyle": "", "markersize": 9, "markeredgecolor": "white"}
+            handles += ax.plot(*chosen.T, label=kind, clip_on=False, zorder=5, **style)
     return handles

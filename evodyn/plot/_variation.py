@@ -8,7 +8,7 @@ import xarray
 from matplotlib.axes import Axes
 
 from .._errors import InputError, whole_number
-from ._style import COLOURS, as_data, axes, legend, series
+from ._style import COLOURS, as_data, axes, legend, series, stems
 
 _BAND = 2  # standard deviations
 _LEVELS = {
@@ -19,7 +19,7 @@ _LEVELS = {
 
 
 def _trait(data: xarray.Dataset, name: str | None) -> str:
-    """The label of one entry, by default the first."""
+    """Give the label of one entry, by default the first."""
     name = name or next(str(k) for k in data.data_vars if "." in str(k))
     return next(series(data, [name], [d for d in ("replicate", "time") if d in data.dims]))[0]
 
@@ -38,7 +38,7 @@ def _labelled(ax: Axes, data: xarray.Dataset, label: str) -> Axes:
 def individuals(
     result: Any, name: str | None = None, *, replicate: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """The cloud of individuals in one replicate, and the survivors' ancestry if it was recorded.
+    """Draw one replicate's individuals, and the survivors' ancestry if it was recorded.
 
     Args:
         result: From `individuals`.
@@ -60,7 +60,7 @@ def individuals(
 
 
 def distribution(result: Any, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """The density along one trait through time, summed over any other trait and over stages."""
+    """Draw the density along one trait through time, summed over other traits and stages."""
     data, ax = as_data(result, "Distribution"), axes(ax)
     grids = [str(dim).removesuffix("_grid") for dim in data.dims if str(dim).endswith("_grid")]
     label = _trait(data, name or next(iter(grids), None))
@@ -78,36 +78,22 @@ def distribution(result: Any, name: str | None = None, *, ax: Axes | None = None
 
 def _bands(ax: Axes, data: xarray.Dataset, label: str) -> None:
     species, morph = label.partition(".")[0], f"{label.partition('.')[0]}_morph"
-    own = [
-        str(k)
-        for k in data.data_vars
-        if str(k).startswith(f"{species}.") and f"{k}_by_morph" in data
-    ]
+    own = [k for k in stems(data, "_by_morph") if k.startswith(f"{species}.") and k in data]
     entry = [found for found, _ in series(data, own, ["time"])].index(label)
     means = _values(data, label, "_by_morph", "time", morph)
     spreads = _BAND * np.sqrt(data[f"{species}_covariance"].values[:, :, entry, entry])
     times, holds = data.time.values, data.time.values <= data.valid_until.item()
     for k, (mean, spread) in enumerate(zip(means.T, spreads.T, strict=True)):
-        ax.fill_between(
-            times,
-            mean - spread,
-            mean + spread,
-            where=holds,
-            color=COLOURS[0],
-            alpha=0.2,
-            linewidth=0,
-        )
-        ax.plot(
-            times[holds], mean[holds], color=COLOURS[0], label=None if k else "moments, ± 2 s.d."
-        )
+        low, high = mean - spread, mean + spread
+        ax.fill_between(times, low, high, where=holds, color=COLOURS[0], alpha=0.2, linewidth=0)
+        key = None if k else "moments, ± 2 s.d."
+        ax.plot(times[holds], mean[holds], color=COLOURS[0], label=key)
     if not holds.all():
-        ax.axvline(
-            times[holds].max(initial=0), color=COLOURS[0], linestyle=":", label="closure fails"
-        )
+        ax.axvline(times[holds].max(initial=0), color=COLOURS[0], ls=":", label="closure fails")
 
 
 def moments(result: Any, name: str | None = None, *, ax: Axes | None = None) -> Axes:
-    """Each morph's mean and two standard deviations, for as long as the closure holds."""
+    """Draw each morph's mean and two standard deviations, for as long as the closure holds."""
     data, ax = as_data(result, "Moments"), axes(ax)
     _bands(ax, data, label := _trait(data, name))
     return _labelled(ax, data, label)
@@ -116,7 +102,7 @@ def moments(result: Any, name: str | None = None, *, ax: Axes | None = None) -> 
 def levels(
     result: Any, *others: Any, name: str | None = None, replicate: int = 0, ax: Axes | None = None
 ) -> Axes:
-    """The cloud of individuals, with other levels laid over it on its clock.
+    """Draw the cloud of individuals, with other levels laid over it on its clock.
 
     Args:
         result: From `individuals`.

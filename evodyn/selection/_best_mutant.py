@@ -5,7 +5,7 @@ not crowded out by the resident's neighbours.
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -46,10 +46,8 @@ class Peaks(NamedTuple):
     fitness: Array
 
 
-def nearest_resident(
-    residents: Phenotypes, scale: Array, mutants: Phenotypes
-) -> tuple[Array, Array]:
-    """For each mutant, its number and how far off it is."""
+def nearest_resident(residents: Phenotypes, scale: Array, mutants: Phenotypes) -> tuple[Any, Any]:
+    """Find each mutant's nearest resident, and how far off it is."""
     gaps = (xp.abs(mutants[:, None] - residents[:, :, None]) / scale[:, None]).max(axis=0)
     return xp.argmax(-gaps, axis=0), gaps.min(axis=0)
 
@@ -57,12 +55,11 @@ def nearest_resident(
 def leftover_at(
     block: Block, residents: Phenotypes, scale: Array, leftover: Phenotypes, mutants: Phenotypes
 ) -> tuple[Array, Phenotypes]:
-    """What the leftover gradient adds to the mutants' fitness, and to its gradient."""
+    """Give what the leftover gradient adds to the mutants' fitness, and to its gradient."""
     if block.morphs > 1:
         parent, gap = nearest_resident(residents, scale, mutants)
-        residents, leftover = (
-            xp.take_along_axis(v, parent[None], axis=1) for v in (residents, leftover)
-        )
+        residents = xp.take_along_axis(residents, parent[None], axis=1)
+        leftover = xp.take_along_axis(leftover, parent[None], axis=1)
         leftover = xp.where(gap < NEAR, leftover, 0.0)
     return total(leftover * (mutants - residents)), leftover
 
@@ -70,7 +67,7 @@ def leftover_at(
 def _fitness(
     land: Landscape, block: Block, mutants: Phenotypes, slopes: bool, wanted: Array | None = None
 ) -> tuple[Array, Phenotypes | None]:
-    """Minus infinity where a mutant is not allowed, or the model fails."""
+    """Give fitness, which is minus infinity where a mutant is not allowed or the model fails."""
     c, x, _ = land.window
     value, gradient = growth_rates(land.window, block, mutants, slopes, wanted)
     added, leftover = leftover_at(block, block.by_trait(x), land.scale, land.leftover, mutants)
@@ -79,9 +76,7 @@ def _fitness(
     return value, gradient - leftover if slopes else None
 
 
-def find_peaks(
-    window: Window, block: Block, leftover: Phenotypes, along: Phenotypes | None
-) -> Peaks:
+def find_peaks(window: Window, block: Block, leftover: Phenotypes, along: Array | None) -> Peaks:
     """Give the ends of the climbs, and then every combination of the integer traits.
 
     `along` a line through the residents there is no need to climb, and all candidates are given.
@@ -145,13 +140,12 @@ def _step(block: Block, land: Landscape, s: _Climb) -> _Climb:
     centre = block.by_trait(x)[:, :1]
     moved = xp.clip(moved, centre - REACH * land.scale, centre + REACH * land.scale)
     moved = space.project(moved, constraint) if constraint else moved
-    return _Climb(
-        xp.where(space.heritable & climbing, moved, y), rprop, best, climbing, s.count + 1
-    )
+    moved = xp.where(space.heritable & climbing, moved, y)
+    return _Climb(moved, rprop, best, climbing, s.count + 1)
 
 
 def _outdone(y: Phenotypes, fitness: Array, scale: Array) -> Array:
-    """Which climbers have met a fitter one, and so are on the same peak."""
+    """Say which climbers have met a fitter one, and so are on the same peak."""
     met = (xp.abs(y[:, :, None] - y[:, None]) < _MET * scale[:, None]).all(axis=0)
     return (met & (fitness[:, None] > fitness)).any(axis=0)
 

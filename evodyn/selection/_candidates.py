@@ -23,7 +23,7 @@ _NEAREST = 0.025, 1e-6  # of the scale: the most and the least for the closest c
 
 @functools.cache
 def _pattern(width: int, strata: int) -> tuple[np.ndarray, ...]:
-    """The same for every search, so that no verdict depends on a seed."""
+    """Give one pattern of candidates for every search, so that no verdict depends on a seed."""
     rng, half = np.random.default_rng(0), strata * PER_STRATUM // 2
     direction = rng.normal(size=(half, width))
     direction[:, 0] = np.abs(direction[:, 0]) * np.repeat([-1, 1], half // 2)
@@ -37,7 +37,7 @@ def _pattern(width: int, strata: int) -> tuple[np.ndarray, ...]:
 
 
 def scatter(c: Community, block: Block, x: Traits, scale: Array) -> Phenotypes:
-    """In order, so that each stratum holds candidates from one region."""
+    """Scatter candidates in order, so that each stratum holds those of one region."""
     strata = _STRATA if math.prod(block.stages) <= _MANY_STAGES else _FEWER_STRATA
     direction, distance, place, shares = _pattern(block.width, strata)
     space, half = c.space.species[block.name], direction.shape[1]
@@ -59,25 +59,19 @@ def on_a_line(c: Community, block: Block, x: Traits, along: Phenotypes) -> Pheno
     steps = np.outer([-1, 1], np.geomspace(_NEAREST[0], _NEIGHBOURHOOD, PER_STRATUM)).ravel()
     space, y = c.space.species[block.name], block.by_trait(x)[:, None]
     mutants = y + along[:, None] * steps[:, None, None]
-    return space.snapped(
-        *[
-            xp.broadcast_to(v, mutants.shape).reshape(block.width, -1, mutants.shape[-1])
-            for v in (mutants, y)
-        ]
-    )
+    flat = block.width, -1, mutants.shape[-1]
+    return space.snapped(mutants.reshape(flat), xp.broadcast_to(y, mutants.shape).reshape(flat))
 
 
 def integer_phenotypes(c: Community, block: Block, x: Traits) -> Phenotypes | None:
-    """Every combination of the integer traits, with the other traits as in the first morph."""
+    """List every combination of the integer traits, with the others as in the first morph."""
     whole = np.flatnonzero(block.discrete)
     if not len(whole):
         return None
     if under_trace():
         raise InputError("Integer traits are searched value by value, so not under jit or vmap.")
     space, y = c.space.species[block.name], block.by_trait(x)[:, :1]
-    low, high = (
-        np.where(space.variance > 0, end, y)[whole].ravel() for end in (space.low, space.high)
-    )
+    low, high = (np.where(space.variance > 0, v, y)[whole].ravel() for v in (space.low, space.high))
     if (count := math.prod(high - low + 1)) > MAX_INTEGER_PHENOTYPES:
         raise InputError(
             f"The integer traits of {block.name} have {count:,.0f} combinations; the limit is "
@@ -90,12 +84,11 @@ def integer_phenotypes(c: Community, block: Block, x: Traits) -> Phenotypes | No
 
 
 def neighbours(c: Community, block: Block, x: Traits) -> tuple[Phenotypes, Array]:
-    """Each morph with one integer trait moved by one, and which of these are allowed."""
+    """Move each morph by one in each integer trait, and say which of these are allowed."""
     space, units = c.space.species[block.name], np.eye(block.width)[:, block.discrete]
     steps = np.tile(np.hstack([units, -units]), block.morphs)[..., None]
     mutants = np.repeat(block.by_trait(x), 2 * units.shape[1], axis=1) + steps
-    within = (
-        (mutants >= space.low) & (mutants <= space.high) & ((steps == 0) | (space.variance > 0))
-    )
+    within = (mutants >= space.low) & (mutants <= space.high)
+    within &= (steps == 0) | (space.variance > 0)
     mutants = np.clip(mutants, space.low, space.high)
     return mutants, within.all(axis=0) & obeys(c, block, mutants, x)

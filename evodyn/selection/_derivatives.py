@@ -4,7 +4,7 @@ With stages, fitness is a dominant eigenvalue. No eigenvalue solver is different
 eigenvectors u and v, the gradient is that of u'Av, and the Hessian needs one bordered solve.
 """
 
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -13,7 +13,7 @@ from .._engine.drivers import in_chunks
 from .._engine.lanes import TINY, concatenate, constant, largest, merge_axes, under_trace, xp
 from .._numerics.linear_algebra import block_diagonal, product, transpose
 from .._numerics.perron import Perron, eigenvector_slopes, perron
-from .._types import Array, Densities, Phenotypes, Traits
+from .._types import Array, Densities, Phenotypes, T, Traits
 from ..ecology._chart import linearise
 from ..ecology._equilibrium import Root, restoring
 from ..ecology._totals import restraint
@@ -23,14 +23,13 @@ from ..model.community._conserved_totals import totals_by_traits
 from ..model.community._layout import Block
 from ..model.traits._switches import either_side, for_gradients
 
-T = TypeVar("T")
 _CORNER = 1e-6  # the relative difference of two one-sided slopes that is no rounding error...
 _SMOOTH_SPAN = 1e-9  # ...if a smooth gradient would not change as much over this many scales
 _EVERY_STAGE = 1e-3  # a mutant may thrive in a stage that the residents leave empty
 
 
 def _as_lanes(values: Array) -> Array:
-    """Individuals join the lanes."""
+    """Turn the axis of individuals into further lanes."""
     return values.reshape(*values.shape[:-2], values.shape[-2] * values.shape[-1])
 
 
@@ -39,69 +38,46 @@ def _as_individuals(values: Array, count: int) -> Array:
 
 
 def dominant(block: Block, matrices: Array, n: Densities) -> Perron:
-    """Without any dispersal, every site is dominant. The residents' structure is then the limit."""
+    """Find the dominant eigenpair. If every site is dominant, the residents' structure decides."""
     structure = block.by_stage(n).sum(axis=1, keepdims=True)
     guess = structure / (structure.max(axis=0) + TINY) + _EVERY_STAGE
     return perron(_as_lanes(matrices), _as_lanes(xp.broadcast_to(guess, matrices.shape[1:])))
 
 
 def fitness_at_rest(
-    c: Community,
-    block: Block,
-    mutants: Phenotypes,
-    n: Densities,
-    x: Traits,
-    slopes: bool,
-    wanted: Array | None = None,
+    c: Community, block: Block, y: Phenotypes, n: Densities, x: Traits, slopes: bool, wanted: Any
 ) -> tuple[Array, Phenotypes | None]:
-    """The mutants' fitness and, if `slopes` is true, its gradient."""
-    if block.stages:
-        return _with_stages(c, block, mutants, n, x, slopes, wanted)
+    """Give the fitness of the mutants `y` and, if `slopes` is true, its gradient."""
+    size = _chunk(c, block, y)
 
-    def of(mutants: Phenotypes) -> tuple[Array, Phenotypes | None]:
+    def without_stages(y: Phenotypes) -> tuple[Array, Phenotypes | None]:
         if slopes or not c.equations.in_batch:  # a single call is not worth a kernel of its own
-            return _kernels.mutant_slopes(c, block, mutants, None, n, x)
-        return _kernels.mutant_growth(c, block, mutants, n, x), None
+            return _kernels.mutant_slopes(c, block, y, None, n, x)
+        return _kernels.mutant_growth(c, block, y, n, x), None
 
-    return in_chunks(of, mutants, _chunk(c, block, mutants), wanted)
+    def with_stages(y: Phenotypes) -> tuple[Array, Phenotypes | None]:
+        root = dominant(block, _kernels.mutant_growth(c, block, y, n, x), n)
+        value, left, right = (_as_individuals(part, size) for part in root)
+        gradient = _kernels.mutant_slopes(c, block, y, (left, right), n, x)[1] if slopes else None
+        return _kernels.log_growth(c.equations, value), gradient
+
+    return in_chunks(with_stages if block.stages else without_stages, y, size, wanted)
 
 
 def _chunk(c: Community, block: Block, mutants: Phenotypes) -> int:
-    """A single call pads a few mutants, so that one compiled size serves every purpose."""
+    """Choose how many mutants go in a call. A few are padded, so one compiled size serves all."""
     size = _kernels.mutants_at_once(block)
     return min(size, mutants.shape[1]) if under_trace() or c.equations.in_batch else size
 
 
-def _with_stages(
-    c: Community,
-    block: Block,
-    mutants: Phenotypes,
-    n: Densities,
-    x: Traits,
-    slopes: bool,
-    wanted: Array | None,
-) -> tuple[Array, Phenotypes | None]:
-    size = _chunk(c, block, mutants)
-
-    def of(mutants: Phenotypes) -> tuple[Array, Phenotypes | None]:
-        root = dominant(block, _kernels.mutant_growth(c, block, mutants, n, x), n)
-        value, left, right = (_as_individuals(part, size) for part in root)
-        value = _kernels.log_growth(c.equations, value)
-        if not slopes:
-            return value, None
-        return value, _kernels.mutant_slopes(c, block, mutants, (left, right), n, x)[1]
-
-    return in_chunks(of, mutants, size, wanted)
-
-
 def gradient_at_rest(c: Community, n: Densities, x: Traits) -> Traits:
-    """The selection gradient of every morph."""
+    """Give the selection gradient of every morph."""
     x = c.space.inside(x)
 
     def of(block: Block) -> Phenotypes:
         here = for_gradients(c, block, x)
-        sides: list[Any] = [
-            fitness_at_rest(here, block, y, n, x, True)[1] for y in either_side(c, block, x)
+        sides: Any = [
+            fitness_at_rest(here, block, y, n, x, True, None)[1] for y in either_side(c, block, x)
         ]
         if len(sides) == 1:
             return sides[0]
@@ -113,7 +89,7 @@ def gradient_at_rest(c: Community, n: Densities, x: Traits) -> Traits:
 
 
 def _across_the_resident(sides: list[T], gradients: list[Phenotypes], rounding: Array) -> T:
-    """The mean of both sides. At a corner of one trait, the sum of those whose mutants invade.
+    """Average both sides. At a corner of one trait, sum those whose mutants invade.
 
     That is the canonical equation's own average over mutations, and is zero on a peak.
     """
@@ -142,12 +118,9 @@ def derivatives(c: Community, n: Densities, x: Traits) -> Derivatives:
 
     own = [transpose(f.by_mutant[:, :, k]) for f in found for k in range(f.gradient.shape[1])]
     totals = c.layout.totals(n)
-    return Derivatives(
-        c.layout.join([f.gradient for f in found]),
-        block_diagonal(own),
-        rows("by_residents"),
-        xp.where(totals > 0, rows("by_densities") * totals, 0.0),
-    )
+    gradient = c.layout.join([f.gradient for f in found])
+    by_densities = xp.where(totals > 0, rows("by_densities") * totals, 0.0)
+    return Derivatives(gradient, block_diagonal(own), rows("by_residents"), by_densities)
 
 
 def _curvature(c: Community, block: Block, n: Densities, x: Traits) -> _kernels.Curvature:
@@ -165,9 +138,8 @@ def _curvature_at(
 ) -> _kernels.Curvature:
     if not block.stages:
         return _kernels.curvature(c, block, y, None, None, n, x)
-    matrices = in_chunks(
-        lambda y: _kernels.mutant_growth(c, block, y, n, x), y, _chunk(c, block, y)
-    )
+    size = _chunk(c, block, y)
+    matrices = in_chunks(lambda y: _kernels.mutant_growth(c, block, y, n, x), y, size)
     root = dominant(block, matrices, n)
     weights = _as_individuals(root.left, block.morphs), _as_individuals(root.right, block.morphs)
     # A first pass, with the eigenvectors held still, gives the pushes that turn them.
@@ -198,7 +170,7 @@ def residual_by_traits(c: Community, n: Densities, x: Traits, gain: Array) -> Ar
 
 
 def selection_at(c: Community, n: Densities, x: Traits, root: Root | None = None) -> Selection:
-    """The ecology is eliminated by the implicit function theorem. A `root` has it linearised."""
+    """Eliminate the ecology by the implicit function theorem. A `root` has it linearised."""
     ecology, d = root or linearise(c, n, c.space.inside(x)), derivatives(c, n, x)
     response = restoring(ecology.jacobian, residual_by_traits(c, n, x, ecology.gain))
     jacobian = d.hessian + d.by_residents + product(d.by_densities, response)

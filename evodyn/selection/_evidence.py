@@ -55,32 +55,25 @@ def no_evidence(layout: Layout) -> Evidence:
 
 
 def net_selection(c: Community, n: Array, x: Traits, gradient: Traits) -> Traits:
-    """The part of a gradient that bounds, simplexes and constraints do not take up."""
+    """Give the part of a gradient that bounds, simplexes and constraints do not take up."""
     c, free = c.uncorrelated(), c.space.free(n)
     response = allowed(c, c.space.respond(xp.where(free, gradient, 0.0)), x)
     return xp.where(free, response / c.space.variance, 0.0)
 
 
 def gather(
-    c: Community,
-    x: Traits,
-    regime: Regime,
-    leftover: Traits,
-    suspects: list[Traits],
-    axes: bool = True,
+    c: Community, x: Traits, regime: Regime, leftover: Traits, suspects: Any, axes: bool = True
 ) -> Evidence:
     """Measure fitness along two directions that the verdicts rest on, and along the traits' `axes`.
 
-    `leftover` is the gradient that is left. Where it is NaN or the orbit is open, the window's own is.
+    `leftover` is the gradient that is left. If NaN, or on an open orbit, the window's is used.
     """
 
     def on_window(here: Window, leftover: Traits, suspects: list[Traits], axes: bool) -> Evidence:
         unknown = xp.isnan(leftover).any(axis=0) | ~here.orbit.closed
         leftover = when(unknown, _own_leftover, (here,), leftover)
-        return {
-            b.name: _probe(here, b, leftover, _mutants(here, b, suspects, axes))
-            for b in c.layout.with_traits
-        }
+        mutants = {b: _mutants(here, b, suspects, axes) for b in c.layout.with_traits}
+        return {b.name: _probe(here, b, leftover, y) for b, y in mutants.items()}
 
     blank = no_evidence(c.layout)
     return regime.on_one_window(c.uncorrelated(), x, on_window, (leftover, suspects, axes), blank)
@@ -121,22 +114,19 @@ def _probe(here: Window, block: Block, leftover: Traits, mutants: Phenotypes) ->
 
 
 def shown_evidence(layout: Layout, evidence: Evidence) -> dict[str, dict[str, Any]]:
-    """As a result gives it, without lanes."""
+    """Arrange the evidence as a result gives it, without lanes."""
 
     def of(block: Block, probes: Probes) -> dict[str, Any]:
         batch = probes.resident.shape[:-1]
         mutants = probes.mutants.reshape(*batch, block.width, -1).swapaxes(-1, -2)
-        return {
-            "resident_fitness": probes.resident,
-            "mutants": block.named(mutants),
-            "fitness": probes.fitness.reshape(*batch, -1),
-        }
+        named, fitness = block.named(mutants), probes.fitness.reshape(*batch, -1)
+        return {"resident_fitness": probes.resident, "mutants": named, "fitness": fitness}
 
     return {name: of(layout[name], probes) for name, probes in evidence.items()}
 
 
 def evidence_variables(evidence: Evidence) -> Variables:
-    """The least neutral resident, and the fittest mutant at each distance and side."""
+    """Give the least neutral resident, and the fittest mutant at each distance and side."""
     variables: Variables = {}
     for name, probes in evidence.items():
         best = np.fmax.reduce(np.asarray(probes.fitness), axis=(-2, -1))

@@ -1,6 +1,5 @@
 """Invasion fitness and its derivatives, on any resident state."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ from .._engine.drivers import in_chunks, when
 from .._engine.lanes import pick, total, xp
 from .._numerics.linear_algebra import block_diagonal
 from .._types import Array, Phenotypes, Scalar, Traits
-from ..ecology._orbit import Window
+from ..ecology._orbit import Measure, Window
 from ..model.community._community import Community
 from ..model.community._layout import Block
 from ..model.community._padding import least_padded, pad
@@ -24,7 +23,7 @@ _MUTANTS_AT_ONCE = 8
 def _on_orbit(
     window: Window, block: Block, mutants: Phenotypes, order: int, wanted: Array | None = None
 ) -> tuple[Array, ...]:
-    """One mutant is already thousands of evaluations, so a kernel takes them in turn."""
+    """Measure mutants in turn, since one is already thousands of evaluations."""
     count = mutants.shape[1]
 
     def variant(closed: bool) -> Any:
@@ -38,9 +37,8 @@ def _on_orbit(
     def some(y: Phenotypes) -> tuple[Array, ...]:
         if not block.stages:
             return variant(False)(window, y)
-        found = tuple(
-            np.zeros((block.width,) * k + (_MUTANTS_AT_ONCE, 1)) for k in range(order + 1)
-        )
+        shapes = [(block.width,) * k + (_MUTANTS_AT_ONCE, 1) for k in range(order + 1)]
+        found = tuple(map(np.zeros, shapes))
         found = when(window.orbit.closed, variant(True), (window, y), found)
         return when(~window.orbit.closed, variant(False), (window, y), found)
 
@@ -48,13 +46,9 @@ def _on_orbit(
 
 
 def growth_rates(
-    window: Window,
-    block: Block,
-    mutants: Phenotypes,
-    slopes: bool = False,
-    wanted: Array | None = None,
+    window: Window, block: Block, mutants: Phenotypes, slopes: bool = False, wanted: Any = None
 ) -> tuple[Array, Phenotypes | None]:
-    """Log growth rates and, if `slopes` is true, their gradients.
+    """Give log growth rates and, if `slopes` is true, their gradients.
 
     Each is a time mean, or with stages a dominant eigenvalue, a Floquet or a Lyapunov exponent.
     """
@@ -67,7 +61,7 @@ def growth_rates(
 
 
 def resident_rate(window: Window, block: Block) -> Scalar:
-    """On one window of an orbit, the sampling error that mutants share with the resident."""
+    """Give the sampling error that mutants share with the resident, on one window of an orbit."""
     _, x, orbit = window
     if orbit.at_rest:
         return 0.0
@@ -76,17 +70,19 @@ def resident_rate(window: Window, block: Block) -> Scalar:
     return xp.where(total(abundance) > 0, growth_rates(window, block, commonest)[0][0], 0.0)
 
 
-def invasion_rates(window: Window, mutants: Phenotypes, block: Block) -> Array:
-    rates = growth_rates(window, block, mutants)[0]
-    return rates if window.orbit.at_rest else rates - resident_rate(window, block)
+def invasion_of(block: Block, mutants: Phenotypes) -> Measure:
+    def rates(window: Window, mutants: Phenotypes) -> Array:
+        found = growth_rates(window, block, mutants)[0]
+        return found if window.orbit.at_rest else found - resident_rate(window, block)
+
+    return Measure(rates, mutants.shape[1:2], (mutants,))
 
 
 def mutant_fitness(
     c: Community, block: Block, mutants: Phenotypes, x: Traits, regime: Regime, windows: Any
 ) -> tuple[Array, Array]:
     """Give the mutants' invasion fitness, and its standard error."""
-    rates = functools.partial(invasion_rates, block=block)
-    return regime.average(c, x, rates, mutants.shape[1:2], windows, (mutants,))[:2]
+    return regime.average(c, x, invasion_of(block, mutants), windows)[:2]
 
 
 def _at_the_residents(window: Window, block: Block, order: int) -> tuple[Array, ...]:
@@ -97,7 +93,7 @@ def _at_the_residents(window: Window, block: Block, order: int) -> tuple[Array, 
 
 
 def gradient_on(window: Window) -> Traits:
-    """The selection gradient of every morph."""
+    """Give the selection gradient of every morph."""
     c, x, orbit = window
     if orbit.at_rest:
         return gradient_at_rest(c, orbit.n[0], x)
@@ -105,7 +101,7 @@ def gradient_on(window: Window) -> Traits:
 
 
 def gradient_and_hessian_on(window: Window) -> Array:
-    """The gradient as a first row, above one diagonal block for each morph."""
+    """Give the gradient as a first row, above one diagonal block for each morph."""
     c, x, orbit = window
     if orbit.at_rest:
         gradient, hessian = derivatives(c, orbit.n[0], x)[:2]
@@ -114,3 +110,7 @@ def gradient_and_hessian_on(window: Window) -> Array:
         gradient = c.layout.join([part[1] for part in found])
         hessian = block_diagonal([h[:, :, k] for *_, h in found for k in range(h.shape[2])])
     return xp.concatenate([gradient[None], hessian])
+
+
+def gradient_and_hessian(x: Traits) -> Measure:
+    return Measure(gradient_and_hessian_on, (len(x) + 1, len(x)))

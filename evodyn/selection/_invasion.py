@@ -14,7 +14,7 @@ from .._status import Status
 from .._types import Array, ByTrait, On, Params, Traits
 from ..ecology._kernels import WINDOW
 from ..ecology._long_run import UNSTABLE_WARNING, LongRun
-from ..ecology._orbit import DEFAULT_WINDOWS, Window
+from ..ecology._orbit import DEFAULT_WINDOWS, Measure, Window
 from ..model._model import Model, dotted
 from ..model.checks._prepare import prepare, refuse_moving_switches
 from ..model.community._community import Community
@@ -90,17 +90,17 @@ class SelectionGradient(OnResidents):
 
     @property
     def value(self) -> ByTrait:
-        """By species and trait, one entry per morph. On a simplex it sums to zero."""
+        """The gradient by species and trait, for each morph. On a simplex it sums to zero."""
         return self._layout.traits(self._value)
 
     @property
     def standard_error(self) -> ByTrait:
-        """Zero at an equilibrium and on a cycle."""
+        """The standard error of the gradient, which is zero at an equilibrium and on a cycle."""
         return self._layout.traits(self._error)
 
     @property
     def hessian(self) -> dict[str, Array]:
-        """By species, a matrix over its traits for each morph."""
+        """The curvature of fitness by species, as a matrix over the traits of each morph."""
         return hessian_blocks(self._community, self._hessian)
 
 
@@ -125,7 +125,7 @@ def needs_traits(c: Community) -> None:
 
 
 def _broadcast_mutants(c: Community, block: Block, mutants: Params) -> tuple[dict[str, Array], Any]:
-    """Every trait of the species, and the leading shape that they have in common."""
+    """Give every trait of the species, and the leading shape that they have in common."""
     resident = block.named(block.by_trait(c.x0)[:, 0, 0])
     traits = {s.name: mutants.get(f"{block.name}.{s.name}", resident[s.name]) for s in block.slots}
     leads = [traits[s.name].shape[: traits[s.name].ndim - len(s.shape)] for s in block.slots]
@@ -149,12 +149,11 @@ def invasion_fitness(
     samples: int = DEFAULT_SAMPLES,
     throw: bool = True,
 ) -> InvasionFitness:
-    """The log growth rate of rare mutants among the residents.
+    """Compute the log growth rate of rare mutants among the residents.
 
     With stages it is a dominant eigenvalue, or a Floquet or Lyapunov exponent.
 
     Args:
-        model: The model.
         mutant: Traits of one species by `"species.trait"`. Those left out are the resident's.
             Leading axes give many mutants at once, and so a fitness landscape.
         params: Parameters that differ from the model's.
@@ -177,10 +176,9 @@ def invasion_fitness(
     mutants, lead = _broadcast_mutants(c, block, mutants)
     columns = xp.concatenate([v.reshape(math.prod(lead), -1) for v in mutants.values()], axis=1).T
     regime = regime_for(c, on).at_start(c)
-    value, error = (
-        xp.where(regime.measurable == Status.CONVERGED, v, np.nan).reshape(lead)
-        for v in mutant_fitness(c, block, columns[..., None], c.x0, regime, windows)
-    )
+    found = mutant_fitness(c, block, columns[..., None], c.x0, regime, windows)
+    known = regime.measurable == Status.CONVERGED
+    value, error = (xp.where(known, v, np.nan).reshape(lead) for v in found)
     kept = only_lane((c, regime.measurable, regime))
     return deliver(InvasionFitness(*kept, value, error, {block.name: mutants}), throw)
 
@@ -195,7 +193,7 @@ def selection_gradient(
     samples: int = DEFAULT_SAMPLES,
     throw: bool = True,
 ) -> SelectionGradient:
-    """The gradient and Hessian of invasion fitness at the residents' traits.
+    """Compute the gradient and Hessian of invasion fitness at the residents' traits.
 
     They are exact at an equilibrium and on a cycle. Elsewhere they are time averages along the
     residents' orbit, which is never differentiated. The arguments are those of `invasion_fitness`.
@@ -209,8 +207,7 @@ def selection_gradient(
         gradient, hessian = c.layout.along_simplexes(both[0]), within_simplexes(c.layout, both[1:])
         return xp.concatenate([gradient[None], hessian])
 
-    mean, error, _ = regime.average(c, c.x0, derivatives, (size + 1, size), windows)
+    mean, error, _ = regime.average(c, c.x0, Measure(derivatives, (size + 1, size)), windows)
     code = regime.measurable
     known = [xp.where(code == Status.CONVERGED, v, np.nan) for v in (mean[0], error[0], mean[1:])]
-    found = SelectionGradient(c, code, regime, known[0], known[1], known[2])
-    return deliver(only_lane(found), throw)
+    return deliver(only_lane(SelectionGradient(c, code, regime, *known)), throw)

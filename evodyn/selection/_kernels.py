@@ -1,5 +1,6 @@
 """The model kernel for a mutant on the residents' orbit, which is never differentiated itself."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -24,13 +25,12 @@ _PIECES = 2  # of a step. Magnus's method below is of order four, and the solver
 
 
 def _magnus_weights() -> np.ndarray:
-    """Of the nodes, in the exponents of the commutator-free Magnus method of order four."""
+    """Weigh the nodes in the exponents of the commutator-free Magnus method of order four."""
     points, weights = np.polynomial.legendre.leggauss(len(NODES))
     rows = []
     for piece in range(_PIECES):
-        basis = np.vander((piece + (points + 1) / 2) / _PIECES, len(NODES)) @ np.linalg.inv(
-            np.vander(NODES)
-        )
+        places = (piece + (points + 1) / 2) / _PIECES
+        basis = np.vander(places, len(NODES)) @ np.linalg.inv(np.vander(NODES))
         rows += [(weights * (0.5 + sign * points)) @ basis / (2 * _PIECES) for sign in (-1, 1)]
     return np.array(rows)
 
@@ -49,22 +49,18 @@ class _Mutant(NamedTuple):
         if self.nudges is None:
             return growth
         extra = self.nudges[:, -1]
-        return (
-            growth + jnp.diag(extra)
-            if self.equations.definition.continuous
-            else growth * (1 + extra)
-        )
+        continuous = self.equations.definition.continuous
+        return growth + jnp.diag(extra) if continuous else growth * (1 + extra)
 
     def _under(self, equations: Equations, n: Densities) -> Array:
         if self.nudges is None:
             return equations.growth(self.block, self.y, n, self.x)
-        growth, slopes = value_and_jacobian(
-            lambda y: equations.growth(self.block, y, n, self.x), self.y
-        )
+        of_traits = functools.partial(equations.growth, self.block, n=n, x=self.x)
+        growth, slopes = value_and_jacobian(of_traits, self.y)
         return growth + jnp.sum(slopes * self.nudges[:, :-1], axis=2)
 
     def through_events(self, moment: tuple[Densities, Scalar, Noise], due: Array) -> Array:
-        """The factor or matrix of those that are due, from the residents before them."""
+        """Give the factor or matrix of those that are due, from the residents before them."""
         (n, t, noise), staged = moment, bool(self.block.stages)
         found: Array = np.eye(self.block.stages[0]) if staged else 1.0
         for event, time in zip(at_time(self.equations, t, noise).events, due, strict=True):
@@ -86,7 +82,7 @@ def growth_on_orbit(
     closed: bool,
     order: int,
 ) -> tuple[Array, ...]:
-    """Of the first few mutants: the log growth rate, and its derivatives up to this order.
+    """Give the first few mutants' log growth rate, and its derivatives up to this order.
 
     `closed` tells a species with stages whether the orbit is a cycle.
     """
@@ -100,9 +96,8 @@ def growth_on_orbit(
     def derivatives(y: Phenotype) -> tuple[Array, ...]:
         if order < 2:
             return value_and_jacobian(rate, y) if order else (rate(y),)
-        hessian, found = jax.jacfwd(
-            lambda y: ((both := value_and_jacobian(rate, y))[1], both), has_aux=True
-        )(y)
+        both = functools.partial(value_and_jacobian, rate)
+        hessian, found = jax.jacfwd(lambda y: ((v := both(y))[1], v), has_aux=True)(y)
         return *found, hessian
 
     def add(k: Array, found: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -117,7 +112,7 @@ def growth_on_orbit(
 def shares_on_orbit(
     equations: Equations, species: str, y: Phenotype, x: Traits, orbit: Orbit, closed: bool
 ) -> Array:
-    """For each stage, its part of the selection gradient and then of the reproductive value."""
+    """Give each stage's part of the selection gradient, and then of the reproductive value."""
     block = equations.layout[species]
 
     def rate(nudges: Array) -> Scalar:
@@ -130,9 +125,8 @@ def shares_on_orbit(
 def matrix_and_slopes(
     equations: Equations, species: str, y: Phenotype, n: Densities, x: Traits
 ) -> tuple[Array, Array]:
-    return value_and_jacobian(
-        lambda y: equations.growth(equations.layout[species], y, n, x), y, equations.size
-    )
+    block = equations.layout[species]
+    return value_and_jacobian(lambda y: equations.growth(block, y, n, x), y, equations.size)
 
 
 def _weighted(weight: Array, values: Array) -> Scalar:
@@ -141,9 +135,8 @@ def _weighted(weight: Array, values: Array) -> Scalar:
 
 def _mean_rate(mutant: _Mutant, orbit: Orbit) -> Scalar:
     equations, moments = mutant.equations, (orbit.n, orbit.t, orbit.noise)
-    rate = _weighted(
-        orbit.weight, log_growth(equations, over_rows(mutant.growth, moments, equations.size))
-    )
+    growth = over_rows(mutant.growth, moments, equations.size)
+    rate = _weighted(orbit.weight, log_growth(equations, growth))
     if not equations.definition.events:
         return rate
     ends = jax.tree.map(lambda v: v[len(NODES) - 1 :: len(NODES)], moments)
@@ -152,7 +145,7 @@ def _mean_rate(mutant: _Mutant, orbit: Orbit) -> Scalar:
 
 
 def _projections(mutant: _Mutant, steps: tuple[Any, ...]) -> tuple[Array, Array]:
-    """Across each of some steps, on the last axis: a matrix, and the logarithm of a factor."""
+    """Give a matrix and the logarithm of a factor across each step, on the last axis."""
     moments, lengths, due = steps
     flat = jax.tree.map(lambda v: v.reshape(-1, *v.shape[2:]), moments)
     growth = jax.vmap(mutant.growth, out_axes=-1)(flat)
@@ -171,11 +164,10 @@ def _projections(mutant: _Mutant, steps: tuple[Any, ...]) -> tuple[Array, Array]
 
 
 def _exponent(mutant: _Mutant, orbit: Orbit, closed: bool) -> Scalar:
-    """The Floquet exponent of a cycle, or else the Lyapunov exponent."""
+    """Give the Floquet exponent of a cycle, or else the Lyapunov exponent."""
     (stages,), count = mutant.block.stages, len(orbit.share)
-    moments = jax.tree.map(
-        lambda v: v.reshape(count, -1, *v.shape[1:]), (orbit.n, orbit.t, orbit.noise)
-    )
+    moments = orbit.n, orbit.t, orbit.noise
+    moments = jax.tree.map(lambda v: v.reshape(count, -1, *v.shape[1:]), moments)
     steps = moments, orbit.lengths, orbit.due
     # Small matrices are made all at once, in vector arithmetic. Large ones would fill the memory.
     if small := stages <= SMALL:

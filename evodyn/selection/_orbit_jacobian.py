@@ -18,7 +18,7 @@ from ..ecology._attractor_search import attractor_near, find_attractor
 from ..ecology._densities import reintroduce
 from ..ecology._kernels import WINDOW
 from ..ecology._long_run import LongRun
-from ..ecology._orbit import Average, averaged
+from ..ecology._orbit import Average, Measure, averaged
 from ..ecology._schedule import memory_factor
 from ..model.community._community import Community
 from ..model.traits._constraints import project
@@ -42,7 +42,7 @@ def mean_gradient(c: Community, x: Traits, long_run: LongRun, windows: Any) -> A
     """Average the selection gradient. It is NaN where the residents do not persist."""
 
     def measure(c: Community, x: Traits, long_run: LongRun) -> Average:
-        return averaged(c, x, long_run, gradient_on, (len(x),), windows)
+        return averaged(c, x, long_run, Measure(gradient_on, (len(x),)), windows)
 
     nothing = Average(np.nan * x, np.nan * x, long_run)
     return when(long_run.closed | long_run.fluctuates, measure, (c, x, long_run), nothing)
@@ -89,9 +89,8 @@ def rough_jacobian(c: Community, x: Traits, regime: Regime, gradient: Traits) ->
     measure = functools.partial(_neighbour, PATH_WINDOWS)
     wanted = x[:, None] + xp.where(outside, -reach, reach)
     places, gradients = for_columns(measure, (c, regime.plain, NEARBY_STEPS), wanted, 0 * reach[0])
-    places, gradients = (
-        concatenate([own[:, None], v], 1) for own, v in [(x, places), (gradient, gradients)]
-    )
+    places = concatenate([x[:, None], places], 1)
+    gradients = concatenate([gradient[:, None], gradients], 1)
     return _plane(c, x, reach, places, gradients)[0]
 
 
@@ -121,9 +120,8 @@ def _try(offsets: np.ndarray, c: Community, x: Traits, regime: Regime, last: Jac
     reach, steps, count = _axes(c, x) * last.probe, settling_steps(regime), offsets.shape[1]
     delays = noise_needed(c, steps, _WINDOWS) * (np.arange(count)[:, None] + count * last.tries)
     wanted = x[:, None] + product(reach, offsets[..., None])
-    found = for_columns(
-        functools.partial(_neighbour, _WINDOWS), (c, regime.plain, steps), wanted, delays
-    )
+    measure = functools.partial(_neighbour, _WINDOWS)
+    found = for_columns(measure, (c, regime.plain, steps), wanted, delays)
     value, error = _plane(c, x, reach, *found)
     lost = xp.isnan(error).any(axis=(0, 1))
     good = error.max(axis=(0, 1)) <= _GOOD_ENOUGH * xp.abs(value).max(axis=(0, 1))

@@ -5,7 +5,6 @@ rest, cycle or wander. A regime holds the long-run state of each lane, and `_reg
 implementations.
 """
 
-from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
@@ -13,11 +12,11 @@ import numpy as np
 from .._engine.drivers import Context
 from .._engine.lanes import first_true, xp
 from .._status import IRREGULAR, AttractorKind
-from .._types import Array, Densities, On, Scalar, Traits
+from .._types import Array, Densities, Function, On, Scalar, Traits
 from ..ecology._attractor_search import ATTRACTOR_STEPS
 from ..ecology._kernels import WINDOW
 from ..ecology._long_run import LongRun
-from ..ecology._orbit import Average, Spread
+from ..ecology._orbit import Average, Measure, Spread
 from ..model.community._community import Community
 
 SIGNIFICANT = 4  # standard errors
@@ -136,12 +135,7 @@ class Regime(LongRun):
         raise NotImplementedError
 
     def settle(
-        self,
-        c: Community,
-        n: Densities,
-        x: Traits,
-        steps: Any = ATTRACTOR_STEPS,
-        like: LongRun | None = None,
+        self, c: Community, n: Densities, x: Traits, steps: Any = ATTRACTOR_STEPS, like: Any = None
     ) -> Self:
         """Find what the populations reach from `n`. It may be `like` a state that is known."""
         raise NotImplementedError
@@ -160,21 +154,13 @@ class Regime(LongRun):
         raise NotImplementedError
 
     def on_one_window(
-        self, c: Community, x: Traits, function: Callable[..., Any], given: Context, blank: Any
+        self, c: Community, x: Traits, of: Function, given: Context, blank: Any
     ) -> Any:
-        """Give `function(window, *given)` on one window. `blank` has the shapes of its result."""
+        """Give `of(window, *given)` on one window. `blank` has the shapes of its result."""
         raise NotImplementedError
 
-    def average(
-        self,
-        c: Community,
-        x: Traits,
-        function: Callable[..., Array],
-        shape: tuple[int, ...],
-        windows: Any,
-        given: Context = (),
-    ) -> Average:
-        """Average `function(window, *given)`, whose result has this shape, over some windows."""
+    def average(self, c: Community, x: Traits, of: Measure, windows: Any) -> Average:
+        """Average a measure over some windows of the orbit."""
         raise NotImplementedError
 
     def spread(self, c: Community, x: Traits, windows: Any) -> Spread:

@@ -1,6 +1,5 @@
 """The regimes that `on` chooses among."""
 
-from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,31 +8,21 @@ from .._engine.drivers import Context, when
 from .._engine.lanes import choose, column, concatenate, first_true, xp
 from .._errors import InputError, one_of
 from .._status import MAY_GO_ON, Status
-from .._types import Array, Densities, On, Scalar, Traits
+from .._types import Array, Densities, Function, On, Scalar, Traits
+from ..ecology import _orbit
 from ..ecology._attractor_search import ATTRACTOR_STEPS, attractor_near
 from ..ecology._cycle import free_running
 from ..ecology._densities import lost
 from ..ecology._equilibrium import follow
 from ..ecology._kernels import WINDOW
 from ..ecology._long_run import LongRun, resting, unknown_long_run
-from ..ecology._orbit import (
-    DEFAULT_WINDOWS,
-    Average,
-    Spread,
-    Window,
-    averaged,
-    orbit_spread,
-    over_windows,
-    readings_along,
-    spread_at_rest,
-    standing,
-)
+from ..ecology._orbit import DEFAULT_WINDOWS, Average, Measure, Spread, Window, readings_along
 from ..ecology._settling import at_equilibrium
 from ..model.community._community import Community
 from ..model.community._readings import readings
 from ..model.traits._switches import BLUR_ON_ORBITS
 from ._derivatives import gradient_at_rest, selection_at
-from ._fitness import gradient_and_hessian_on, gradient_on
+from ._fitness import gradient_and_hessian, gradient_on
 from ._orbit_jacobian import PATH_WINDOWS, fitted_jacobian, on_attractor, rough_jacobian
 from ._regime import NEARBY_STEPS, Accuracy, Effort, Regime, Response, Slopes
 from ._survivors import survivors_at_equilibrium, survivors_on_attractor
@@ -63,10 +52,8 @@ class Equilibrium(Regime):
 
     def settle_near(self, c: Community, n: Densities, x: Traits, steps: Any = None) -> Self:
         root = follow(c, n, c.space.inside(x), may_drop=False)
-        cases = [
-            (~root.solved, Status.NO_EQUILIBRIUM),
-            (lost(c, root.n).any(axis=0), Status.EXTINCT),
-        ]
+        gone = lost(c, root.n).any(axis=0)
+        cases = [(~root.solved, Status.NO_EQUILIBRIUM), (gone, Status.EXTINCT)]
         return self.of(resting(c, root, first_true(cases, Status.CONVERGED)))
 
     def after_invasion(
@@ -76,24 +63,15 @@ class Equilibrium(Regime):
         return x, self.of(long_run)
 
     def on_one_window(
-        self, c: Community, x: Traits, function: Callable[..., Any], given: Context, blank: Any
+        self, c: Community, x: Traits, of: Function, given: Context, blank: Any
     ) -> Any:
-        return function(Window(c, x, standing(self.n)), *given)
+        return of(Window(c, x, _orbit.standing(self.n)), *given)
 
-    def average(
-        self,
-        c: Community,
-        x: Traits,
-        function: Callable[..., Array],
-        shape: tuple[int, ...],
-        windows: Any,
-        given: Context = (),
-    ) -> Average:
-        zeros = np.broadcast_to(0.0, (*shape, 1))
-        return Average(self.on_one_window(c, x, function, given, zeros), zeros, self)
+    def average(self, c: Community, x: Traits, of: Measure, windows: Any) -> Average:
+        return Average(self.on_one_window(c, x, of.function, of.given, of.zeros), of.zeros, self)
 
     def spread(self, c: Community, x: Traits, windows: Any) -> Spread:
-        return spread_at_rest(c, x, self.n)
+        return _orbit.spread_at_rest(c, x, self.n)
 
     def gradient_near(self, c: Community, n: Densities, x: Traits) -> tuple[Densities, Traits]:
         root = follow(c, n, c.space.inside(x), may_drop=False)
@@ -138,16 +116,11 @@ class AnyAttractor(Regime):
         return BLUR_ON_ORBITS if c.continuous else _PATH_BLUR
 
     def settle(
-        self,
-        c: Community,
-        n: Densities,
-        x: Traits,
-        steps: Any = ATTRACTOR_STEPS,
-        like: LongRun | None = None,
+        self, c: Community, n: Densities, x: Traits, steps: Any = ATTRACTOR_STEPS, like: Any = None
     ) -> Self:
         if like is None:
             return self.of(self._afresh(c, n, x, self.t, steps))
-        return self.of(attractor_near(c, like.plain, n, x, self._afresh, steps))
+        return self.of(attractor_near(c, like.plain, n, x, self._afresh, steps, True))
 
     def settle_near(self, c: Community, n: Densities, x: Traits, steps: Any = NEARBY_STEPS) -> Self:
         return self.settle(c, n, x, steps, like=self)
@@ -162,33 +135,26 @@ class AnyAttractor(Regime):
         return x, self.settle(c, self.n, x, _INVASION_STEPS)
 
     def on_one_window(
-        self, c: Community, x: Traits, function: Callable[..., Any], given: Context, blank: Any
+        self, c: Community, x: Traits, of: Function, given: Context, blank: Any
     ) -> Any:
         def measure(window: Window, given: Context, *_: Any) -> Any:
-            return function(window, *given)
+            return of(window, *given)
 
-        return over_windows(c, x, self, measure, (given,), blank, 1)[0]
+        return _orbit.over_windows(c, x, self, measure, (given,), blank, 1)[0]
 
-    def average(
-        self,
-        c: Community,
-        x: Traits,
-        function: Callable[..., Array],
-        shape: tuple[int, ...],
-        windows: Any,
-        given: Context = (),
-    ) -> Average:
-        return averaged(c, x, self, function, shape, windows, given)
+    def average(self, c: Community, x: Traits, of: Measure, windows: Any) -> Average:
+        return _orbit.averaged(c, x, self, of, windows)
 
     def spread(self, c: Community, x: Traits, windows: Any) -> Spread:
-        return orbit_spread(c, x, self, windows)
+        return _orbit.orbit_spread(c, x, self, windows)
 
     def _measured(self, c: Community, x: Traits) -> Response:
         def both(window: Window) -> Array:
             return concatenate([gradient_on(window), window.orbit.mean(readings_along(window))])
 
         size = len(x)
-        found = self.average(c, x, both, (size + len(readings(c, self.n, x)),), PATH_WINDOWS)
+        measure = Measure(both, (size + len(readings(c, self.n, x)),))
+        found = self.average(c, x, measure, PATH_WINDOWS)
         gradient = xp.where(MAY_GO_ON.has(self.code), found.mean[:size], np.nan)
         unknown = np.zeros((size, size, 1)), np.zeros((len(self.n), size, 1))
         return Response(found.mean[size:], gradient, found.error[:size], *unknown, found.end)
@@ -204,12 +170,9 @@ class AnyAttractor(Regime):
 
     def slopes(self, c: Community, x: Traits, least_probe: Scalar = 0.0) -> Slopes:
         jacobian = fitted_jacobian(c, x, self, least_probe)
-        mean, error, _ = self.average(
-            c, x, gradient_and_hessian_on, (len(x) + 1, len(x)), DEFAULT_WINDOWS
-        )
-        return Slopes(
-            mean[0], mean[1:], jacobian.value, error[0], error[1:], jacobian.error, 0 * error[0, 0]
-        )
+        mean, error, _ = self.average(c, x, gradient_and_hessian(x), DEFAULT_WINDOWS)
+        errors = error[0], error[1:], jacobian.error
+        return Slopes(mean[0], mean[1:], jacobian.value, *errors, roughness=0 * error[0, 0])
 
     def stability(self, c: Community) -> np.ndarray:
         """Name the attractor's kind, since it loses its stability to another."""
@@ -246,7 +209,7 @@ _BY_NAME = {regime.name: regime for regime in (Automatic, Equilibrium, AnyAttrac
 def regime_for(c: Community, on: On, or_attractor: bool = False) -> Regime:
     """Give the regime that the user has chosen, before any residents have been settled.
 
-    A model with noise or seasons has only attractors. To ask for its equilibrium is an error, unless
+    A model with noise or seasons has only attractors. Asking for its equilibrium is an error unless
     that is a default, with `or_attractor`.
     """
     one_of("choice of on:", on, _BY_NAME)

@@ -10,7 +10,7 @@ from .._fields import MORPH, PerSpecies, by_species, shown
 from .._result import deliver, verb
 from .._status import Status
 from .._types import Array, BySpecies, ByTrait, On, Params
-from ..ecology._orbit import Window
+from ..ecology._orbit import Measure, Window
 from ..model._model import Model
 from ..model.checks._prepare import prepare
 from ..model.community._layout import Block
@@ -48,7 +48,7 @@ class Structure(OnResidents):
 
     @property
     def reproductive_values(self) -> BySpecies:
-        """Of one individual, scaled so that their mean over the population is one.
+        """The value of an individual in each stage, scaled to a mean of one in the population.
 
         Where they fluctuate, it is the mean over time weighted by the stage's share.
         """
@@ -61,16 +61,15 @@ class Structure(OnResidents):
 
 
 def _of_morph(here: Window, block: Block, morph: int, y: Array) -> Array:
-    """By stage: its share, its class's reproductive value (or at rest its own), and selection."""
+    """Give each stage's share, its class's reproductive value (at rest, its own), and selection."""
     (c, x, orbit), equations = here, unpadded(here.c)
     own = block.by_stage(orbit.n.swapaxes(0, 1))[:, morph].swapaxes(0, 1)
     if orbit.at_rest:
         matrix, slopes = matrix_and_slopes(equations, block.name, y, orbit.n[0], x)
         value, left, right = dominant(block, matrix[:, :, None], orbit.n[0])
         share, worth = right / total(right), left * total(right)
-        selection = (
-            total(worth[:, None, None] * slopes) * share[:, None] / (1 if c.continuous else value)
-        )
+        selection = total(worth[:, None, None] * slopes) * share[:, None]
+        selection = selection / (1 if c.continuous else value)
     else:
         found = shares_on_orbit(equations, block.name, y, x, orbit, bool(orbit.closed))
         share = orbit.mean(own / own.sum(axis=1, keepdims=True))
@@ -82,13 +81,8 @@ def _of_morph(here: Window, block: Block, morph: int, y: Array) -> Array:
 def _table(block: Block, here: Window) -> Array:
     x = here.c.space.inside(here.x)
     sides = either_side(here.c, block, x)
-    return np.mean(
-        [
-            [_of_morph(here._replace(x=x), block, k, y[:, k]) for k in range(block.morphs)]
-            for y in sides
-        ],
-        axis=0,
-    )
+    here, morphs = here._replace(x=x), range(block.morphs)
+    return np.mean([[_of_morph(here, block, k, y[:, k]) for k in morphs] for y in sides], axis=0)
 
 
 @verb
@@ -101,7 +95,7 @@ def structure(
     samples: int = DEFAULT_SAMPLES,
     throw: bool = True,
 ) -> Structure:
-    """The stable structure, reproductive values, and each stage's share of the selection gradient.
+    """Compute the stable structure, reproductive values, and each stage's share of selection.
 
     They are those of the residents in `start`; pass a strategy's `traits` to see which stages
     balance there. The arguments are those of `invasion_fitness`.
@@ -120,9 +114,8 @@ def structure(
                 f"{count:,}; the limit is {_MOST_ON_AN_ORBIT}."
             )
         shape = block.morphs, *block.stages, 2 + block.width
-        table = regime.average(
-            c, c.x0, functools.partial(_table, block), shape, windows_for(samples)
-        )[0][..., 0]
+        measure = Measure(functools.partial(_table, block), shape)
+        table = regime.average(c, c.x0, measure, windows_for(samples)).mean[..., 0]
         table = np.where(regime.measurable == Status.CONVERGED, table, np.nan)
         table[..., 1] /= table[..., 0] if regime.fluctuates else 1
         table[..., 2:] = block.alone.along_simplexes(table[..., 2:].T).T

@@ -21,7 +21,7 @@ from ..ecology._orbit import averaged
 from ..ecology._settling import LONGEST_BURN_IN, burn_in
 from ..model.community._community import Community
 from ..model.community._layout import Layout
-from ._fitness import invasion_rates
+from ._fitness import invasion_of
 from ._value_tests import pace
 
 _COLLAPSED = 1e-6  # of a species' density before the invasion
@@ -37,12 +37,8 @@ def _by_morph(layout: Layout, n: Densities) -> Array:
 
 
 def _removals(count: int) -> tuple[np.ndarray, np.ndarray]:
-    """The outcomes to try, in order: whether the parent dies, and at most two other morphs."""
-    others = [
-        (),
-        *itertools.combinations(range(count), 1),
-        *itertools.combinations(range(count), 2),
-    ]
+    """Give the outcomes to try, in order: whether the parent dies, and at most two other morphs."""
+    others = [dead for size in range(3) for dead in itertools.combinations(range(count), size)]
     listed = np.array([np.isin(np.arange(count), dead) for dead in others])
     return np.tile([True, False], len(others)), np.repeat(listed, 2, axis=0)
 
@@ -63,32 +59,27 @@ class _Trial(NamedTuple):
 
 
 def _placed(c: Community, n: Densities, x: Traits, parent: Array, mutant: Traits) -> _Invasion:
-    """The invader takes a vacant place of its parent's species."""
+    """Put the invader in a vacant place of its parent's species."""
     layout, species = c.layout, _species_of_morph(c.layout)
     morphs = column(np.arange(len(species)), n)
     conspecific = column(species, n) == xp.take(species, parent)
     place = xp.argmax(conspecific & (_by_morph(layout, n) == 0), axis=0)
     x = xp.where(column(layout.morph_of_trait, x) == place, mutant, x)
-    return _Invasion(
-        c, _copied(layout, n, parent, place), x, morphs == parent, morphs == place, conspecific
-    )
+    n = _copied(layout, n, parent, place)
+    return _Invasion(c, n, x, morphs == parent, morphs == place, conspecific)
 
 
 def _copied(layout: Layout, n: Densities, source: Array, target: Array) -> Densities:
     of_density = column(layout.morph_of_density, n)
     shift = xp.argmax(of_density == source, axis=0) - xp.argmax(of_density == target, axis=0)
-    return xp.take_along_axis(
-        n, column(np.arange(len(n)), n) + shift * (of_density == target), axis=0
-    )
+    places = column(np.arange(len(n)), n) + shift * (of_density == target)
+    return xp.take_along_axis(n, places, axis=0)
 
 
-def _outcome(
-    settle: Callable[..., tuple[Any, Array]], given: _Invasion, last: Any
-) -> tuple[Any, Array]:
-    """The first set of survivors that holds. `settle` gets their densities, and who is gone."""
-    rivals = (
-        given.conspecific & (_by_morph(given.c.layout, given.n) > 0) & ~given.parent & ~given.place
-    )
+def _outcome(settle: Callable[..., Any], given: _Invasion, last: Any) -> tuple[Any, Array]:
+    """Find the first survivors that hold. `settle` gets their densities, and who is gone."""
+    living = _by_morph(given.c.layout, given.n) > 0
+    rivals = given.conspecific & living & ~given.parent & ~given.place
     parent_dies, others = _removals(len(rivals))
 
     def try_next(invasion: _Invasion, last: Any, tried: _Trial) -> _Trial:
@@ -113,7 +104,7 @@ def _crowding(given: _Invasion, n: Densities) -> Array:
 def survivors_at_equilibrium(
     c: Community, n: Densities, x: Traits, parent: Array, mutant: Traits
 ) -> tuple[Traits, LongRun]:
-    """At equilibrium."""
+    """Find who is left at equilibrium once a mutant has invaded."""
     given = _placed(c, n, x, parent, mutant)
     root, holds = _outcome(_at_equilibrium, given, Root.unsolved(n))
     code = when(~holds, _why_nothing_holds, (c, given.n, given.x, holds), _crowding(given, root.n))
@@ -132,16 +123,14 @@ def _on_a_cycle(
     c: Community, last: LongRun, n: Densities, x: Traits, gone: Array
 ) -> tuple[LongRun, Array]:
     long_run, found = cycle_near(c, last, n, x)
-    return long_run, found & ~when(
-        found & gone.any(axis=0), _comes_back, (c, x, long_run, gone), False
-    )
+    returns = when(found & gone.any(axis=0), _comes_back, (c, x, long_run, gone), False)
+    return long_run, found & ~returns
 
 
 def _comes_back(c: Community, x: Traits, long_run: LongRun, gone: Array) -> Array:
     found, least = np.array([False]), _NEUTRAL_ON_A_CYCLE * pace(c, long_run)
     for block in c.layout.with_traits:
-        rates = functools.partial(invasion_rates, block=block)
-        fitness = averaged(c, x, long_run, rates, (block.morphs,), 1, (block.by_trait(x),)).mean
+        fitness = averaged(c, x, long_run, invasion_of(block, block.by_trait(x)), 1).mean
         found = found | (block.by_stage(gone)[0] & (fitness > least)).any(axis=0)
     return found
 
@@ -149,7 +138,7 @@ def _comes_back(c: Community, x: Traits, long_run: LongRun, gone: Array) -> Arra
 def survivors_on_attractor(
     c: Community, last: LongRun, x: Traits, parent: Array, mutant: Traits, steps: int
 ) -> tuple[Traits, LongRun]:
-    """Where the residents neither rest nor cycle, the invader simply replaces its parent."""
+    """Find who is left. Unless the residents rest or cycle, the invader replaces its parent."""
     given, layout = _placed(c, last.n, x, parent, mutant), c.layout
     of_parent = given.parent[layout.morph_of_density]
 
@@ -159,20 +148,15 @@ def survivors_on_attractor(
         return long_run, holds & long_run.stable
 
     found = last, np.array([False])
-    found = when(
-        last.kind == AttractorKind.CYCLE,
-        functools.partial(_outcome, _on_a_cycle),
-        (given, last),
-        found,
-    )
+    on_a_cycle = functools.partial(_outcome, _on_a_cycle)
+    found = when(last.kind == AttractorKind.CYCLE, on_a_cycle, (given, last), found)
     if c.definition.autonomous:
         found = when(last.kind == AttractorKind.EQUILIBRIUM, at_rest, (given, last), found)
     # If nothing holds, the attractor has changed in kind, and the populations must show how.
     together = xp.where(of_parent | given.place[layout.morph_of_density], given.n / 2, given.n)
     n = xp.where(last.closed, together, xp.where(of_parent, 0.0, given.n))
-    long_run = when(
-        ~found[1], functools.partial(_followed, steps), (c, n, given.x, last.t), found[0]
-    )
+    follow = functools.partial(_followed, steps)
+    long_run = when(~found[1], follow, (c, n, given.x, last.t), found[0])
     code = xp.where(long_run.code == Status.CONVERGED, _crowding(given, long_run.n), long_run.code)
 
     # An invader that has replaced its parent takes its place.
@@ -184,7 +168,7 @@ def survivors_on_attractor(
 
 
 def _followed(steps: int, c: Community, n: Densities, x: Traits, t: Scalar) -> LongRun:
-    """Morphs may die out, so long as their species goes on."""
+    """Follow the populations. Morphs may die out, so long as their species goes on."""
     long_run = find_attractor(c.starting_from(n, x), n, x, t, steps, np.zeros(len(n), dtype=bool))
     survives = (apply(_conspecific(c.layout), long_run.n) > 0) | (n == 0)
     lives_on = (long_run.code == Status.EXTINCT) & survives.all(axis=0)
@@ -193,16 +177,15 @@ def _followed(steps: int, c: Community, n: Densities, x: Traits, t: Scalar) -> L
 
 
 def _conspecific(layout: Layout) -> np.ndarray:
-    """Which pairs of densities are of one species."""
+    """Say which pairs of densities are of one species."""
     species = _species_of_morph(layout)[layout.morph_of_density]
     return (species[:, None] == species)[..., None]
 
 
 def _why_nothing_holds(c: Community, n: Densities, x: Traits, holds: Array) -> Array:
-    """What the populations do says why."""
+    """Tell why no survivors hold, from what the populations do."""
     together, why = burn_in(c, n, x, LONGEST_BURN_IN * ~holds)
     members = _conspecific(c.layout)
     died = (apply(members, together) < _COLLAPSED * apply(members, n)).any(axis=0)
-    return first_true(
-        [(why != Status.CONVERGED, why), (died, Status.EXTINCT)], Status.NO_EQUILIBRIUM
-    )
+    cases = [(why != Status.CONVERGED, why), (died, Status.EXTINCT)]
+    return first_true(cases, Status.NO_EQUILIBRIUM)

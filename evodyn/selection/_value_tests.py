@@ -37,24 +37,20 @@ class Findings(NamedTuple):
 
     @property
     def objection(self) -> Array:
-        """To traits at which selection is said to vanish."""
-        cases = [
-            (self.biased, Status.INCONSISTENT),
-            (self.jump | self.corner, Status.NONSMOOTH),
-            (self.slope, Status.INCONSISTENT),
-        ]
+        """The status that objects to traits at which selection is said to vanish."""
+        cases = [(self.biased, Status.INCONSISTENT), (self.jump | self.corner, Status.NONSMOOTH)]
+        cases.append((self.slope, Status.INCONSISTENT))
         return first_true(cases, Status.CONVERGED)
 
 
 def pace(c: Community, regime: LongRun, evidence: Evidence | None = None) -> Scalar:
-    """A typical rate of the evolving species, so that no test depends on the unit of time."""
+    """Give a typical rate of the evolving species, so that no test depends on the unit of time."""
     if not c.continuous:
         return 1.0
     rows = column(c.layout.evolving, regime.n) & present(c, regime.n)
     regulation = largest(largest(xp.where(rows[:, None], regime.matrix, 0.0)))
-    rate = xp.where(
-        regime.kind == AttractorKind.EQUILIBRIUM, regulation, 1 / (_TYPICAL_INTERVALS * regime.dt)
-    )
+    on_an_orbit = 1 / (_TYPICAL_INTERVALS * regime.dt)
+    rate = xp.where(regime.kind == AttractorKind.EQUILIBRIUM, regulation, on_an_orbit)
     # Near extinction the regulation vanishes, while births and deaths do not.
     for probes in (evidence or {}).values():
         slopes = xp.nan_to_num(merge_axes(probes.gain[-1], 3), posinf=0, neginf=0) / DISTANCES[-1]
@@ -63,7 +59,7 @@ def pace(c: Community, regime: LongRun, evidence: Evidence | None = None) -> Sca
 
 
 def _nearest(gain: Array, least: Scalar, growth: tuple[float, float], rungs: int) -> Array:
-    """The nearest advantage that counts, if it grows at this rate over so many more distances."""
+    """Find the nearest advantage that counts, if it grows at this rate over so many distances."""
     counts, ratio = xp.abs(gain) > least, gain[1:] / gain[:-1]
     fits, first = (ratio > growth[0]) & (ratio <= growth[1]), counts & (xp.cumsum(counts, 0) == 1)
     size = len(gain) - rungs
@@ -104,12 +100,12 @@ def read(c: Community, regime: Regime, evidence: Evidence) -> Findings:
 
 
 def lacks_slope(evidence: Evidence, slope: Scalar, unit: Scalar) -> Array:
-    """Whether the second of the given directions has next to none of this slope."""
+    """Say whether the second of the given directions has next to none of this slope."""
     gains = [xp.nan_to_num(probes.gain[:, 1, -1]).max(axis=1) for probes in evidence.values()]
     seen = (functools.reduce(xp.maximum, gains) / DISTANCES[:, None]).max(axis=0)
     return (seen < _NEXT_TO_NONE * slope) & (slope * DISTANCES[0] > 10 * _AS_A_SLOPE * unit)
 
 
 def jumps(c: Community, x: Traits, regime: Regime) -> Array:
-    """Whether fitness jumps upwards beside these residents, whatever the selection on them."""
+    """Say whether fitness jumps upwards beside these residents, whatever the selection on them."""
     return read(c, regime, gather(c, x, regime, 0 * x, [0 * x, 0 * x])).jump & regime.usable

@@ -1,5 +1,7 @@
 """Putting the verdicts on what a search has found."""
 
+from typing import Any
+
 import numpy as np
 
 from .._engine.drivers import in_groups, when
@@ -30,7 +32,7 @@ def assemble(
     kink: Kink | None = None,
     evolved: Array = np.False_,
 ) -> Strategy:
-    """The answer, in lanes. On an attractor, the traits' error and the slopes are `measured`."""
+    """Put the answer together. On an attractor, the traits' error and the slopes are `measured`."""
     error, slopes = measured or (xp.zeros_like(x), None)
     spread = regime.spread(c, x, DEFAULT_WINDOWS)
     fixed, x, regime, mean = constant((c, x, regime, spread.mean[: len(c.n0)]))
@@ -44,9 +46,8 @@ def assemble(
         found = code == Status.CONVERGED
         verdict = choose(found, verdict, no_verdict(c)._replace(evidence=verdict.evidence))
     resolved = found | ~NAMED.has(regime.kind)
-    long_run = regime.plain.but(
-        kind=xp.where(resolved, regime.kind, AttractorKind.NONE), stable=regime.stable & found
-    )
+    kind = xp.where(resolved, regime.kind, AttractorKind.NONE)
+    long_run = regime.plain.but(kind=kind, stable=regime.stable & found)
     error, *parts = (xp.where(found, v, np.nan) for v in (error, *spread))
     kink = kink or Kink(0 * regime.t, regime.n, x)
     resident = c, code, long_run, Spread(*parts), spectrum(fixed, long_run)
@@ -54,13 +55,7 @@ def assemble(
 
 
 def _judge(
-    c: Community,
-    x: Traits,
-    regime: Regime,
-    mean: Densities,
-    slopes: Slopes | None,
-    kink: Kink | None,
-    distant: bool,
+    c: Community, x: Traits, regime: Regime, mean: Densities, slopes: Any, kink: Any, distant: bool
 ) -> Verdict:
     if kink is None:
         return judge(c, x, regime, mean, slopes or regime.slopes(c, x), None, distant)
@@ -71,9 +66,8 @@ def _judge(
     verdict = judge(c, x, regime, mean, sharp, kink, distant)
 
     def limit(shown: Array, narrow: Array, wide: Array) -> Array:
-        steep = xp.abs(narrow) > STEEPENS * xp.abs(wide) + _SHARE_OF_STEEPEST * largest_entry(
-            narrow
-        )
+        wavering = _SHARE_OF_STEEPEST * largest_entry(narrow)
+        steep = xp.abs(narrow) > STEEPENS * xp.abs(wide) + wavering
         return xp.where(steep, np.inf * shown, shown)
 
     hessian = limit(verdict.slopes.hessian, sharp.hessian, wider.hessian)

@@ -87,7 +87,7 @@ def _refined(sampler: Sampler, end: Ending, tolerance: float) -> Ending:
 
 
 def confirmed(sampler: Sampler, here: Sample, error: Traits) -> Ending:
-    """Measured once more, for long enough to name the attractor."""
+    """Measure once more, for long enough to name the attractor."""
     here = sampler.at(here.x, DEFAULT_WINDOWS, ATTRACTOR_STEPS)
     if here.persists and here.regime.usable and here.regime.code != Status.EXTINCT:
         return Ending(here, error, Status.CONVERGED)
@@ -118,7 +118,7 @@ def _climb(sampler: Sampler, here: Sample) -> tuple[Sample, Status]:
 
 
 def _open_directions(c: Community, here: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Which traits selection can move, and axes for them that keep to simplexes and constraints."""
+    """Find the traits that selection can move, and axes that keep to simplexes and constraints."""
     x, n, limits = here.x, here.regime.n, slacks(c, here.x)
     z = candidate(c, n, x, here.gradient, limits)
     limits = limits._replace(normals=limits.normals * (z.multipliers > 0)[:, None])
@@ -149,9 +149,8 @@ def _estimate(centre: Sample, pool: Pool, reach: np.ndarray, back: np.ndarray) -
     variance = np.diag(reach @ inverse @ fit.scatter @ inverse.T @ reach.T)
     error = np.sqrt(np.abs(variance * (place @ fit.leverage @ place)))
     share = np.mean(reach.T**2 @ pool.error**2, axis=1).sum() / (np.trace(fit.scatter) + TINY)
-    return _Estimate(
-        (reach @ root * 2 / max(distance, 2))[:, None], distance, error[:, None], share
-    )
+    shift = reach @ root * 2 / max(distance, 2)
+    return _Estimate(shift[:, None], distance, error[:, None], share)
 
 
 class _Effort(NamedTuple):
@@ -189,9 +188,8 @@ def close_in(sampler: Sampler, here: Sample, tolerance: float, width: float, fit
         following = _next_effort(effort._replace(residents=0), found, pool, relative, excess, noisy)
         if following is None:
             promised = np.all(error <= tolerance * np.maximum(scale / 10, 1))
-            return Ending(
-                here, error, Status.CONVERGED if excess <= 1 or promised else Status.MAX_STEPS
-            )
+            status = Status.CONVERGED if excess <= 1 or promised else Status.MAX_STEPS
+            return Ending(here, error, status)
         pool, effort = pool if following.windows == effort.windows else empty, following
     return Ending(here, error, Status.MAX_STEPS)
 
@@ -199,7 +197,7 @@ def close_in(sampler: Sampler, here: Sample, tolerance: float, width: float, fit
 def _next_effort(
     effort: _Effort, found: _Estimate, pool: Pool, error: float, excess: float, noisy: bool
 ) -> _Effort | None:
-    """None if no fit could do better, or need to. The `error` is `excess` times the goal."""
+    """Plan the next fit, if one could help and is needed. `error` is `excess` times the goal."""
     width, resolving = effort.width, _MARGIN * _RESOLVED * error
     # In noise, a box narrower than the goal calls for would only blur the slope.
     enough = resolving / excess if noisy and excess > 1 else 0.0
@@ -211,13 +209,11 @@ def _next_effort(
         longer = math.ceil(effort.windows * min((_MARGIN * shortfall) ** 2, 8))
         return effort._replace(windows=min(longer, _MAX_WINDOWS))
     if found.distance > 0.5:  # still on the way
-        return (
-            effort._replace(width=min(1.5 * width, WIDEST_PROBE)) if found.distance > 2 else effort
-        )
+        wider = min(1.5 * width, WIDEST_PROBE)
+        return effort._replace(width=wider) if found.distance > 2 else effort
     if blur > 1:  # too rough: a wider box averages over more
-        return effort._replace(
-            width=min(2 * width, WIDEST_PROBE), narrowest=min(2 * width, WIDEST_PROBE)
-        )
+        wider = min(2 * width, WIDEST_PROBE)
+        return effort._replace(width=wider, narrowest=wider)
     if width <= effort.narrowest or (width < 2 * resolving and excess <= 1):
         return None
     narrower = max(min(resolving, width / 2), width / (3 if noisy else 100))

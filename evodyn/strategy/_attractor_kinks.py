@@ -10,7 +10,7 @@ from .._progress import doing
 from .._status import Status
 from .._types import Traits
 from ..model.community._community import Community
-from ..selection._fitness import gradient_and_hessian_on
+from ..selection._fitness import gradient_and_hessian
 from ..selection._regime import Regime
 from ._attractor_ess import Ending, close_in, confirmed
 from ._ensemble import Sampler
@@ -22,7 +22,7 @@ _FITS = 30
 
 
 def _curvature(c: Community, x: Traits, regime: Regime, blur: float) -> np.ndarray:
-    both = regime.average(c.with_blur(blur), x, gradient_and_hessian_on, (len(x) + 1, len(x)), 1)
+    both = regime.average(c.with_blur(blur), x, gradient_and_hessian(x), 1)
     return np.nan_to_num(both.mean[1:] * c.space.scale(x) * c.space.scale(x)[:, None])
 
 
@@ -41,7 +41,7 @@ def kink_of(c: Community, x: Traits, regime: Regime) -> Kink:
 
 @doing("closing in on a kink")
 def sharpen_on_attractor(sampler: Sampler, end: Ending, tolerance: float) -> Ending:
-    """Go on from the end of a search. The sampler keeps the last blur, which the error allows for."""
+    """Go on from the end of a search. The last blur is kept, and the error allows for it."""
 
     def find(blurred: Community, _: Ending, guess: Traits) -> tuple[Ending, Traits]:
         sampler.c = blurred

@@ -3,6 +3,7 @@
 Simplexes and constraints enter through Lagrange multipliers, and bounds through an active set.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,9 +26,7 @@ class Candidate(NamedTuple):
     n: Densities
     x: Traits
     multipliers: Array  # one multiplier for each constraint
-    mean_gradients: (
-        Array  # one for each simplex: the gradient that the shares in use have in common
-    )
+    mean_gradients: Array  # for each simplex, the gradient that the shares in use have in common
 
     @property
     def sections(self) -> np.ndarray:
@@ -36,13 +35,12 @@ class Candidate(NamedTuple):
     def moved(self, c: Community, step: Array) -> "Candidate":
         dn, dx, by_multipliers, by_shares = xp.split(step, self.sections)
         n = move(c.layout, self.n, dn)
-        return Candidate(
-            n, self.x + dx, self.multipliers + by_multipliers, self.mean_gradients + by_shares
-        )
+        multipliers = self.multipliers + by_multipliers
+        return Candidate(n, self.x + dx, multipliers, self.mean_gradients + by_shares)
 
 
 def candidate(c: Community, n: Densities, x: Traits, gradient: Traits, limits: Slacks) -> Candidate:
-    """With the multipliers that best balance the gradient in traits off their bounds."""
+    """Add the multipliers that best balance the gradient in traits off their bounds."""
     sums, free = c.layout.simplex_rows, c.space.free(n)
     gradient = xp.where(free, gradient, 0.0)
     if not len(limits.slack):
@@ -54,12 +52,12 @@ def candidate(c: Community, n: Densities, x: Traits, gradient: Traits, limits: S
 
 
 def balanced(c: Community, n: Densities, x: Traits) -> Candidate:
-    """A singular strategy, with its multipliers."""
+    """Give a singular strategy, with its multipliers."""
     return candidate(c, n, x, gradient_at_rest(c, n, x), slacks(c, x))
 
 
 def net_gradient(c: Community, z: Candidate, gradient: Traits, limits: Slacks) -> Traits:
-    """What is left of the gradient once the multipliers have had their say."""
+    """Give what is left of the gradient once the multipliers have had their say."""
     if len(z.multipliers):
         gradient = gradient + apply(transpose(limits.normals), z.multipliers)
     if len(z.mean_gradients):
@@ -68,38 +66,35 @@ def net_gradient(c: Community, z: Candidate, gradient: Traits, limits: Slacks) -
 
 
 def bending(multipliers: Array, second_derivatives: Array) -> Array:
-    """What curved constraints add to a derivative of the gradient."""
+    """Give what curved constraints add to a derivative of the gradient."""
     return total(multipliers[:, None, None] * second_derivatives) if len(multipliers) else 0.0
 
 
 def trait_conditions(c: Community, z: Candidate, gradient: Traits, limits: Slacks) -> Array:
-    """Net gradients, slacks, and each simplex's excess."""
+    """Give net gradients, slacks, and each simplex's excess."""
     excess = apply(c.layout.simplex_rows, z.x) - 1
     return concatenate([net_gradient(c, z, gradient, limits), limits.slack, excess])
 
 
 def trait_jacobian(c: Community, z: Candidate, by_traits: Array, limits: Slacks) -> Array:
-    """Their derivatives by the traits and multipliers, from that of the gradient by the traits."""
+    """Differentiate those conditions by traits and multipliers, from the gradient's Jacobian."""
     sums, free = c.layout.simplex_rows, c.space.free(z.n)
     if not (extra := len(z.multipliers) + len(sums)):
         return xp.where(free[:, None], by_traits, 0.0)
-    top = [
-        by_traits + bending(z.multipliers, limits.twist),
-        transpose(limits.normals),
-        -transpose(sums),
-    ]
+    bent = by_traits + bending(z.multipliers, limits.twist)
+    top = [bent, transpose(limits.normals), -transpose(sums)]
     bottom = [concatenate([limits.jacobian, sums]), np.zeros((extra, extra, 1))]
     return concatenate([xp.where(free[:, None], concatenate(top, 1), 0.0), concatenate(bottom, 1)])
 
 
 def conditions(c: Community, z: Candidate) -> Array:
-    """The whole system, with the growth rates first."""
+    """Give the whole system, with the growth rates first."""
     on_traits = trait_conditions(c, z, gradient_at_rest(c, z.n, z.x), slacks(c, z.x))
     return concatenate([held_residual(c, z.n, c.space.inside(z.x)), on_traits])
 
 
 def linearised(c: Community, z: Candidate) -> tuple[Array, Array]:
-    """The whole system, and its derivatives by a step of the candidate."""
+    """Give the whole system, and its derivatives by a step of the candidate."""
     ecology, limits = linearise(c, z.n, c.space.inside(z.x)), slacks(c, z.x)
     d, extra = derivatives(c, z.n, z.x), len(z.multipliers) + len(z.mean_gradients)
     none = np.zeros((len(z.n), extra, 1))
@@ -111,20 +106,18 @@ def linearised(c: Community, z: Candidate) -> tuple[Array, Array]:
 
 
 def held(c: Community, z: Candidate) -> Array:
-    """Which unknowns of a solution stay at zero or on their bound, whatever their condition."""
+    """Mark the unknowns that stay at zero or on their bound, whatever their condition."""
     pinned = ~c.space.free(z.n) | c.space.on_bound(z.x)
     idle = apply(c.layout.simplex_rows, ~pinned) == 0
     return concatenate([~present(c, z.n), pinned, z.multipliers <= 0, idle])
 
 
 def active_conditions(c: Community, z: Candidate, step: Array) -> Array:
-    """The equations that hold near a solution, as its parameters change."""
+    """Give the equations that hold near a solution, as its parameters change."""
     space = c.space
     anchor = xp.where(z.x <= space.low, space.low, xp.where(z.x >= space.high, space.high, 0.0))
     anchor = xp.where(space.free(z.n), anchor, c.x0)
-    drift = concatenate(
-        [0 * z.n, anchor - constant(anchor), 0 * z.multipliers, 0 * z.mean_gradients]
-    )
+    drift = concatenate([0 * z.n, anchor - constant(anchor), *[0 * part for part in z[2:]]])
     return xp.where(held(c, z), step - drift, conditions(c, z.moved(c, step)))
 
 
@@ -142,7 +135,6 @@ def differentiable(c: Community, z: Candidate) -> Candidate:
     def tangent(linear: Callable[[Array], Array], rhs: Array) -> Array:
         return jnp.linalg.solve(jax.jacfwd(linear)(zero), rhs)
 
-    step = jax.lax.custom_root(
-        lambda step: active_conditions(c, z, step[:, None])[:, 0], zero, lambda _, at: at, tangent
-    )
+    residual = functools.partial(active_conditions, c, z)
+    step = jax.lax.custom_root(lambda v: residual(v[:, None])[:, 0], zero, lambda _, v: v, tangent)
     return z.moved(c, step[:, None])

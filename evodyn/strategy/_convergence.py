@@ -3,16 +3,8 @@
 from typing import NamedTuple
 
 from .._engine.lanes import TINY, concatenate, largest, total, xp
-from .._numerics.linear_algebra import (
-    diagonal,
-    diagonal_matrix,
-    eigenvalues,
-    identity,
-    least_squares,
-    product,
-    symmetric_eigenpairs,
-    transpose,
-)
+from .._numerics import linear_algebra
+from .._numerics.linear_algebra import diagonal_matrix, identity, least_squares, product, transpose
 from .._types import Array, Densities, Scalar, Traits
 from ..model.community._community import Community
 from ..selection._regime import SIGNIFICANT
@@ -24,7 +16,7 @@ _DEFINITE = 1e-10  # of the largest entry
 
 
 def in_scales(matrix: Array, freedom: Freedom, scale: Traits) -> Array:
-    """A derivative of the gradient without units, among the movable traits."""
+    """Give a derivative of the gradient without units, among the movable traits."""
     among = freedom.movable[:, None] & freedom.movable
     return xp.where(among, matrix * scale[:, None] * scale, 0.0)
 
@@ -34,13 +26,13 @@ def largest_entry(matrix: Array) -> Scalar:
 
 
 def top_eigenpair(matrix: Array, rows: Array, movable: Array) -> tuple[Scalar, Array]:
-    """Of the symmetric part, among the directions that keep the rows and the unmovable traits."""
+    """Find the symmetric part's top eigenpair, keeping the rows and the unmovable traits."""
     keep = diagonal_matrix(movable * 1.0)
     if len(rows):
         keep = keep - product(transpose(rows), least_squares(rows, rows, keep))
     barred = (1 + 2 * total(total(xp.abs(matrix)))) * (identity(len(keep)) - keep)
     restricted = product(product(keep, matrix + transpose(matrix)), keep) / 2 - barred
-    values, vectors = symmetric_eigenpairs(xp.nan_to_num(restricted))
+    values, vectors = linear_algebra.symmetric_eigenpairs(xp.nan_to_num(restricted))
     return values[-1], vectors[:, -1]
 
 
@@ -68,9 +60,9 @@ def convergence(
 def _canonical_eigenvalues(
     c: Community, n: Densities, jacobian: Array, freedom: Freedom, scale: Traits
 ) -> Array:
-    """Of the canonical equation, sliding along whatever holds the traits."""
+    """Give the canonical equation's eigenvalues, sliding along whatever holds the traits."""
     speed = c.space.matrix * c.layout.abundance(n) / scale[:, None] / scale
-    speed += diagonal_matrix(xp.where(diagonal(speed) == 0, 1.0, 0.0))
+    speed += diagonal_matrix(xp.where(linear_algebra.diagonal(speed) == 0, 1.0, 0.0))
     units, fixed = identity(len(scale)), ~freedom.movable
     if c.space.correlated:
         slide, held = units, [units * fixed]  # holding one trait changes how the others respond
@@ -84,4 +76,4 @@ def _canonical_eigenvalues(
     # The directions that are barred get an eigenvalue that is plainly stable.
     any_left = total(freedom.movable) > total((freedom.rows != 0).any(axis=1))
     flow = flow - xp.where(any_left, largest_entry(flow), 1.0) * (units - slide)
-    return eigenvalues(xp.nan_to_num(flow))
+    return linear_algebra.eigenvalues(xp.nan_to_num(flow))

@@ -11,13 +11,8 @@ from ..ecology._densities import reintroduce
 from ..model.community._community import Community
 from ..model.traits._constraints import project
 from ..model.traits._switches import BLUR_ON_ORBITS, switches
-from ..selection._orbit_jacobian import (
-    mean_gradient,
-    mirrored_pairs,
-    noise_needed,
-    pairs_needed,
-    settling_steps,
-)
+from ..selection import _orbit_jacobian
+from ..selection._orbit_jacobian import mean_gradient, mirrored_pairs, noise_needed, pairs_needed
 from ..selection._regime import NEARBY_STEPS, SIGNIFICANT, Regime, Slopes
 from ..selection._regimes import AnyAttractor
 
@@ -93,14 +88,14 @@ class Sampler:
             self.t = sample.regime.t
 
     def around(self, centre: Sample, reach: np.ndarray, windows: int, at_least: int = 0) -> Pool:
-        """Residents in mirrored pairs, within the box whose half-edges are the columns of `reach`.
+        """Sample mirrored pairs, within the box whose half-edges are the columns of `reach`.
 
         Those that do not persist are left out.
         """
         count = reach.shape[1]
         pairs = max(pairs_needed(centre.regime.accuracy(self.c), count), at_least // 2)
         x = project(self.c, centre.x + reach @ mirrored_pairs(self.rng, count, pairs))
-        found = self.at(x, windows, settling_steps(centre.regime).item()).pool
+        found = self.at(x, windows, _orbit_jacobian.settling_steps(centre.regime).item()).pool
         self.history = self.history.plus(found)
         return found
 
@@ -114,15 +109,12 @@ def measure_slopes(sampler: Sampler, centre: Sample, error: Traits) -> Slopes:
     roughness = _roughness(centre, sampler.history, slopes.jacobian[..., 0], found, scale)
     # A search has shown the gradient to change sign here, though it may do so by a jump.
     doubt = np.hypot(centre.error, centre.gradient * (error > 0))
-    return slopes._replace(
-        gradient=centre.gradient, gradient_error=doubt, roughness=np.array([roughness])
-    )
+    slopes = slopes._replace(gradient=centre.gradient, gradient_error=doubt)
+    return slopes._replace(roughness=np.array([roughness]))
 
 
-def _roughness(
-    centre: Sample, seen: Pool, jacobian: np.ndarray, error: Traits, scale: Traits
-) -> float:
-    """How far off there are still residents whose gradient is clearly against the trend."""
+def _roughness(centre: Sample, seen: Pool, jacobian: Array, error: Traits, scale: Traits) -> float:
+    """Say how far off there are still residents whose gradient is clearly against the trend."""
     if np.max(error / scale) <= _SMOOTH:
         return 0.0
     shifts, weight = seen.x - centre.x, scale * (error > 0)

@@ -8,7 +8,7 @@ import numpy as np
 from .._engine.lanes import only_lane
 from .._errors import positive, whole_number
 from .._result import deliver, verb
-from .._types import On, Params
+from .._types import On, Params, Starts
 from ..ecology._attractor import MAX_STARTS
 from ..model._model import Model, resolved
 from ..model.checks._prepare import prepare
@@ -36,36 +36,16 @@ def singular_strategy(regime: Regime, c: Community, options: Options = DEFAULTS)
 
 
 @overload
-def find_ess(
-    model: Model,
-    *,
-    params: Params | None = None,
-    start: Params | None = None,
-    starts: None = None,
-    on: On = "auto",
-    tolerance: float = ...,
-    throw: bool = True,
-    optimizer: Any = None,
-) -> Strategy: ...
+def find_ess(model: Model, *, starts: None = None, **options: Any) -> Strategy: ...
 @overload
+def find_ess(model: Model, *, starts: Starts, **options: Any) -> list[Strategy]: ...
+@verb  # type: ignore[misc]
 def find_ess(
     model: Model,
     *,
     params: Params | None = None,
     start: Params | None = None,
-    starts: int | Sequence[Params],
-    on: On = "auto",
-    tolerance: float = ...,
-    throw: bool = True,
-    optimizer: Any = None,
-) -> list[Strategy]: ...
-@verb
-def find_ess(
-    model: Model,
-    *,
-    params: Params | None = None,
-    start: Params | None = None,
-    starts: int | Sequence[Params] | None = None,
+    starts: Starts | None = None,
     on: On = "auto",
     tolerance: float = DEFAULT_TOLERANCE,
     throw: bool = True,
@@ -80,7 +60,6 @@ def find_ess(
     At an equilibrium it works under `jit`, `vmap` and `grad`.
 
     Args:
-        model: The model.
         params: Parameters that differ from the model's.
         start: Densities and traits that differ from the model's start.
         starts: A list of such starts, or a number of them to scatter over the trait spaces. The
@@ -96,10 +75,8 @@ def find_ess(
     """
     check_optimizer(optimizer)
     c = prepare(model, params, start)
-    regime, options = (
-        regime_for(c, on),
-        Options(positive("tolerance", tolerance), optimizer=optimizer),
-    )
+    regime = regime_for(c, on)
+    options = Options(positive("tolerance", tolerance), optimizer=optimizer)
     if starts is None:
         return deliver(only_lane(from_any_start(regime, c, options)), throw)
     if isinstance(starts, Sequence):
@@ -145,7 +122,6 @@ def classify(
     Traits within a millionth of a singular strategy count as singular.
 
     Args:
-        model: The model.
         traits: The residents, in the form of a `start`. By default the model's start.
         params: Parameters that differ from the model's.
         on: The resident state: see `find_ess`.

@@ -40,18 +40,15 @@ def freedom_at(c: Community, n: Densities, x: Traits, slopes: Slopes, limits: Sl
     singular = _is_singular(c, x, free, gradient, tolerance)
     movable = free & ~(on_bound & (xp.abs(net) > xp.minimum(tolerance, _PRESSED / scale)))
     active = (z.multipliers > _ACTIVE)[:, None]
-    rows, full = (
-        xp.where(movable, concatenate([w * active, sums]), 0.0)
-        for w in (limits.normals, limits.jacobian)
-    )
+    rows = xp.where(movable, concatenate([limits.normals * active, sums]), 0.0)
+    full = xp.where(movable, concatenate([limits.jacobian * active, sums]), 0.0)
     full *= (rows != 0).any(axis=1, keepdims=True)
-    return Freedom(
-        singular, movable, z.multipliers, rows, full, xp.where(movable & singular, net, 0.0)
-    )
+    leftover = xp.where(movable & singular, net, 0.0)
+    return Freedom(singular, movable, z.multipliers, rows, full, leftover)
 
 
 def _coupled(c: Community) -> np.ndarray:
-    """Which pairs of traits move together: by a simplex, a constraint or a covariance."""
+    """Say which pairs of traits move together: by a simplex, a constraint or a covariance."""
     sums, morph = c.layout.simplex_rows[..., 0], c.layout.morph_of_trait
     bound = _of_species(c, lambda name: name in c.definition.constraints)
     correlated = _of_species(c, lambda name: c.space.species[name].covariance is not None)
@@ -67,7 +64,7 @@ def _of_species(c: Community, holds: Callable[[str], bool]) -> np.ndarray:
 def _is_singular(
     c: Community, x: Traits, free: Array, gradient: Traits, tolerance: Traits
 ) -> Array:
-    """Strong selection on one trait must not excuse weak selection on an independent one."""
+    """Test each trait, so that strong selection on one excuses none on an independent one."""
     space, scale = c.space, c.space.scale(x)
     response = allowed(c, space.respond(gradient), x) / xp.where(free, space.variance, 1.0)
     rounding = xp.minimum(PRINTED * largest(tolerance * scale), _SHARED_ROUNDING)

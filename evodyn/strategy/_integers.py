@@ -18,7 +18,7 @@ from ._verdict import kind_of
 
 
 def _steps(c: Community, regime: Regime) -> Iterator[tuple[Traits, float, bool]]:
-    """The community's traits after each allowed step, the mutant's fitness, and if it invades."""
+    """Yield the traits after each allowed step, the mutant's fitness, and if it invades."""
     for block in c.layout.with_traits:
         if block.discrete.any():
             mutants, allowed, fitness, invades = invading_neighbours(c, block, c.x0, regime)
@@ -48,11 +48,11 @@ def solve_with_integers(regime: Regime, c: Community, options: Options) -> Strat
             return dataclasses.replace(with_integer_convergence(regime, here, found), _community=c)
         here = here.starting_from(settled.n, max(invaders, key=lambda pair: pair[0])[1])
     # Neighbouring values invade each other, so no single one is stable.
-    return unanswered(here, np.array([Status.EVOLUTIONARY_CYCLE]), here.x0, settled)
+    return unanswered(here, np.array([Status.EVOLUTIONARY_CYCLE]), here.x0, settled, options)
 
 
 def with_integer_convergence(regime: Regime, c: Community, found: Strategy) -> Strategy:
-    """A value attracts if it invades each neighbouring value that can be a resident."""
+    """Count a value as attracting if it invades each neighbour that can be a resident."""
     if not found.converged or found._judged.kind == Kind.NOT_SINGULAR:
         return found
     attracts, verdict = True, found._judged
@@ -61,9 +61,7 @@ def with_integer_convergence(regime: Regime, c: Community, found: Strategy) -> S
         if (there := regime.at_start(neighbour)).measurable == Status.CONVERGED:
             attracts &= all(wins for y, _, wins in _steps(neighbour, there) if np.allclose(y, c.x0))
     stable = verdict.convergence_stable & attracts
-    verdict = verdict._replace(
-        convergence_stable=stable,
-        strongly_stable=verdict.strongly_stable & attracts,
-        kind=kind_of(True, stable, verdict.uninvadable != Uninvadable.NO),
-    )
-    return dataclasses.replace(found, _verdict=verdict)
+    kind = kind_of(True, stable, verdict.uninvadable != Uninvadable.NO)
+    strongly = verdict.strongly_stable & attracts
+    verdict = verdict._replace(convergence_stable=stable, strongly_stable=strongly, kind=kind)
+    return found._replace(_verdict=verdict)

@@ -1,6 +1,6 @@
 """Which mutants can invade a strategy, judged by values of fitness."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -38,17 +38,15 @@ def find_invaders(
     x: Traits,
     regime: Regime,
     leftover: Traits,
-    neutral: Scalar,
-    along: Traits | None,
+    band: Array,
+    along: Array,
 ) -> Invaders:
     residents, leftover = block.by_trait(x), block.by_trait(leftover)
     scale = block.by_trait(c.space.scale(x))[:, :1]
-    band = neutral + 10 * regime.exact * largest(largest(leftover * scale))
+    band = band + 10 * regime.exact * largest(largest(leftover * scale))
 
-    def explore(
-        here: Window, leftover: Traits, scale: Traits, band: Array, line: Array
-    ) -> tuple[Array, Array]:
-        """The top peak and the best distant one; and whether any distinct one is neutral."""
+    def explore(here: Window, leftover: Traits, scale: Traits, band: Array, line: Array) -> Any:
+        """Give the top peak and the best distant one; and whether any distinct one is neutral."""
         y, fitness = find_peaks(here, block, leftover, line)
         gaps = nearest_resident(block.by_trait(here.x), scale, y)[1]
         # One window's noise makes a small peak beside the resident, which may hide a real one.
@@ -66,10 +64,8 @@ def find_invaders(
     value = value - leftover_at(block, residents, scale, leftover, probes)[0]
     sure = xp.where(xp.isnan(value), -np.inf, value - SIGNIFICANT * error)
     found, winner = (sure[:2] > band).any(axis=0), xp.argmax(sure[:2], axis=0)
-    best = Mutant(
-        xp.where(found, pick(probes, winner), parent[:, 0]),
-        *[xp.where(found, pick(v, winner), 0.0) for v in (value, error)],
-    )
+    fitness = [xp.where(found, pick(v, winner), 0.0) for v in (value, error)]
+    best = Mutant(xp.where(found, pick(probes, winner), parent[:, 0]), *fitness)
     smooth = not block.discrete.any()
     return Invaders(best, found, tied, found & (sure[2:] > 0).all(axis=0) & smooth)
 
@@ -82,7 +78,7 @@ class Neighbours(NamedTuple):
 
 
 def invading_neighbours(c: Community, block: Block, x: Traits, regime: Regime) -> Neighbours:
-    """Steps of one in an integer trait, and for each: allowed, fitness, and whether it wins."""
+    """Measure the steps of one in each integer trait, and say which of them win."""
     mutants, allowed = neighbours(c, block, x)
     fitness, error = mutant_fitness(c, block, mutants, x, regime, DEFAULT_WINDOWS)
     band = regime.accuracy(c).neutral * pace(c, regime) + SIGNIFICANT * error

@@ -41,20 +41,18 @@ class Kink(NamedTuple):
 
 
 def may_have_kinks(c: Community) -> bool:
-    """Under a trace none are sought, since that would compile the search six times over."""
+    """Say whether to seek kinks. Under a trace, that would compile the search six times over."""
     return not under_trace() and bool(switches(c).anywhere)
 
 
 def feels_a_kink(c: Community, n: Densities, x: Traits, blur: Scalar) -> Array:
-    """By the curvature, since the gradient on a symmetric kink is zero with or without a blur."""
+    """Detect a kink by the curvature, since on a symmetric one no blur changes the gradient."""
     blurred, sharp = (derivatives(c.with_blur(b), n, x).hessian for b in (blur, 0.0))
     free = c.space.free(n)
     return ((xp.abs(blurred - sharp) > 0) & free[:, None] & free).any(axis=(0, 1))
 
 
-def search_past_kinks(
-    c: Community, attempt: Attempt, optimizer: Any = None
-) -> tuple[Found, Kink | None]:
+def search_past_kinks(c: Community, attempt: Attempt, optimizer: Any = None) -> tuple[Found, Any]:
     start = c.with_blur(WIDEST_BLUR) if may_have_kinks(c) else c
     found = search(start, attempt) if optimizer is None else search_with(start, optimizer)
     return sharpened(c, found, WIDEST_BLUR) if may_have_kinks(c) else (found, None)
@@ -74,7 +72,7 @@ class Narrowing(NamedTuple):
 
 
 def sharpened(c: Community, found: Found, blur: float) -> tuple[Found, Kink]:
-    """From the answer of a model with this blur."""
+    """Go on from the answer of a model with this blur, to that of the model itself."""
     n, x = found.z.n, found.z.x
     near = (found.code == Status.CONVERGED) & feels_a_kink(c, n, x, blur)
     return when(near, _narrow, (c, found, blur), (found, Kink(np.zeros(1), n, x)))
@@ -102,7 +100,7 @@ def _narrow(c: Community, found: Found, blur: float) -> tuple[Found, Kink]:
 
 
 def kink_beside(c: Community, n: Densities, x: Traits) -> tuple[Candidate, Kink] | None:
-    """The singular strategy at a kink that these traits are, to their printed digits. One lane."""
+    """Find the singular strategy at a kink that these traits are, to their printed digits."""
     if not may_have_kinks(c) or not feels_a_kink(c, n, x, _BESIDE_BLUR):
         return None
     for attempt in (Attempt.NEWTON, Attempt.BOLD):

@@ -7,7 +7,7 @@ from .._numerics.linear_algebra import identity
 from .._types import Array, Scalar, Traits
 from ..model.community._community import Community
 from ..model.traits._switches import BLUR_ON_ORBITS, switches
-from ..selection._fitness import gradient_and_hessian_on
+from ..selection._fitness import gradient_and_hessian
 from ..selection._regime import Regime, Slopes
 from ..selection._value_tests import read
 from ._attractor_kinks import kink_of
@@ -26,7 +26,7 @@ def kind_along(
     if kinked := bool(switches(c).anywhere):
         c = c.with_blur(FINEST_BLUR if regime.differentiable else BLUR_ON_ORBITS)
     scale, size = c.space.scale(x), len(x)
-    both = regime.average(c, x, gradient_and_hessian_on, (size + 1, size), windows)
+    both = regime.average(c, x, gradient_and_hessian(x), windows)
     along = direction / largest(direction / scale)
     pairs = along[:, None] * along
     curvature = total(total(np.where(pairs != 0, both.mean[1:] * pairs, 0.0)))

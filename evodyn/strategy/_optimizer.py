@@ -20,6 +20,7 @@ from .._jaxpr.internals import Program
 from .._progress import doing
 from .._types import Array, ByTrait, Scalar, Traits
 from ..ecology._densities import evolving_lost, reintroduce
+from ..ecology._orbit import Measure
 from ..model.community._community import Community
 from ..model.community._equations import Equations, join
 from ..model.community._layout import Layout
@@ -42,10 +43,8 @@ _FIRST_DISTANCE = 0.1  # scales, to the minimum of the first quadratic model
 def check_optimizer(optimizer: Any) -> None:
     usable = all(callable(getattr(optimizer, name, None)) for name in ("init", "update"))
     if optimizer is not None and (not usable or isinstance(optimizer, type)):
-        raise InputError(
-            "optimizer must be an optax GradientTransformation, such as optax.adam(0.01), "
-            f"not {optimizer!r}."
-        )
+        wanted = "an optax GradientTransformation, such as optax.adam(0.01)"
+        raise InputError(f"optimizer must be {wanted}, not {optimizer!r}.")
 
 
 def _joined(layout: Layout, traits: ByTrait) -> Traits:
@@ -59,21 +58,15 @@ def _init(_: Equations, layout: Layout, optimizer: Static, x: Traits) -> Any:
 
 
 @kernel
-def _update(
-    _: Equations,
-    layout: Layout,
-    optimizer: Static,
-    state: Any,
-    x: Traits,
-    descent: Traits,
-    curvature: Scalar,
-) -> tuple[Traits, Any]:
+def _update(_: Equations, layout: Layout, optimizer: Static, state: Any, at: Any) -> Any:
     """Give the optimizer's step and state.
 
     Selection has no loss. A method that asks for one, as a line search does, gets a quadratic model
     with this gradient and curvature.
     """
     import optax
+
+    x, descent, curvature = at
 
     def loss(traits: ByTrait, **_: Any) -> Scalar:
         return jnp.sum((descent + curvature * (_joined(layout, traits) - x)) ** 2) / (2 * curvature)
@@ -96,7 +89,7 @@ def optimizer_program(c: Community, optimizer: Any) -> Program:
 
     def step(c: Community) -> Any:
         given = c.equations, c.layout, Static(optimizer)
-        return _update(*given, _init(*given, c.x0), c.x0, c.x0, c.period)
+        return _update(*given, _init(*given, c.x0), (c.x0, c.x0, c.period))
 
     return jax.make_jaxpr(step)(c)
 
@@ -120,14 +113,15 @@ class _Round(NamedTuple):
 
 
 def _descent(c: Community, x: Traits, regime: Regime) -> tuple[Traits, Regime]:
-    found = regime.average(c, x, gradient_on, (len(x),), 1)
-    persists = regime.usable & ~evolving_lost(c, regime.n) & xp.isfinite(x).all(axis=0)
+    found = regime.average(c, x, Measure(gradient_on, (len(x),)), 1)
+    persists = (regime.closed | regime.fluctuates) & xp.isfinite(x).all(axis=0)
+    persists &= ~evolving_lost(c, regime.n)
     return xp.where(persists, -net_selection(c, regime.n, x, found.mean), np.nan), found.end
 
 
 def _step(optimizer: Static, c: Community, r: _Round) -> _Round:
     here, last = r.here, r.here.regime
-    given = here.state, here.x, here.descent, here.curvature
+    given = here.state, (here.x, here.descent, here.curvature)
     step, state = _update(c.equations, c.layout, optimizer, *given)
     x = project(c, here.x + xp.where(c.space.free(last.n), r.share * step, 0.0))
     regime = last.settle(c, reintroduce(c, last.n), x, settling_steps(last), like=last)
@@ -136,15 +130,10 @@ def _step(optimizer: Static, c: Community, r: _Round) -> _Round:
     curvature = xp.where((secant > 0) & (secant < np.inf), secant, here.curvature)
     taken = xp.isfinite(descent).all(axis=0)
     new = choose(taken, _Iterate(x, regime, descent, curvature, state), here)
-    return _Round(
-        here=new,
-        share=xp.where(taken, xp.minimum(2 * r.share, 1.0), r.share / 4),
-        left=r.left - 1,
-        summed=r.summed + new.x,
-        low=xp.minimum(r.low, new.x),
-        high=xp.maximum(r.high, new.x),
-        way=r.way + largest((new.x - here.x) / c.space.scale(c.x0)),
-    )
+    share = xp.where(taken, xp.minimum(2 * r.share, 1.0), r.share / 4)
+    way = r.way + largest((new.x - here.x) / c.space.scale(c.x0))
+    low, high = xp.minimum(r.low, new.x), xp.maximum(r.high, new.x)
+    return _Round(new, share, r.left - 1, r.summed + new.x, low, high, way)
 
 
 class Approach(NamedTuple):
@@ -172,13 +161,10 @@ def _round(optimizer: Static, c: Community, last: Approach) -> Approach:
     spent = 2 * last.steps >= min(last.here.regime.effort.steps, _MOST_STEPS)
     lost = (end.left > 0) | (largest(distance_run(c, end.here.x)) > RUNAWAY)
     mean = project(c, end.summed / (last.steps - end.left))
-    return Approach(
-        here=end.here,
-        x=xp.where(arrived & c.space.heritable, mean, end.here.x),
-        reach=_REACH * xp.maximum(scale, c.space.scale(mean)) + arrived * (end.high - end.low),
-        advance=advance,
-        steps=xp.where(arrived | spent | lost, 0, 2 * last.steps),
-    )
+    x = xp.where(arrived & c.space.heritable, mean, end.here.x)
+    reach = _REACH * xp.maximum(scale, c.space.scale(mean)) + arrived * (end.high - end.low)
+    steps = xp.where(arrived | spent | lost, 0, 2 * last.steps)
+    return Approach(end.here, x, reach, advance, steps)
 
 
 @doing("following the optimizer")

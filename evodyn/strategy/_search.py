@@ -68,18 +68,16 @@ class Found(NamedTuple):
 
 @doing("searching")
 def search(c: Community, first_attempt: Attempt) -> Found:
-    """A singular strategy, or where the search for one ended."""
+    """Find a singular strategy, or give where the search for one ended."""
     c = c.uncorrelated()
     root, code = find_equilibrium(c, c.n0, c.x0)
     viable = root.solved & ~evolving_lost(c, root.n)
-    none = Candidate(
-        root.n, c.x0, 0 * slacks(c, c.x0).slack, np.zeros((len(c.layout.simplexes), 1))
-    )
+    per_simplex = np.zeros((len(c.layout.simplexes), 1))
+    none = Candidate(root.n, c.x0, 0 * slacks(c, c.x0).slack, per_simplex)
 
     def from_equilibrium(c: Community, z: Candidate, viable: Array) -> tuple[Candidate, Array]:
-        first = _Outcome(
-            z, c.x0, int(Status.PENDING), xp.where(viable, first_attempt, len(Attempt))
-        )
+        attempt = xp.where(viable, first_attempt, len(Attempt))
+        first = _Outcome(z, c.x0, int(Status.PENDING), attempt)
         start = settle(c, z.n, z.x, z.multipliers)
         end = iterate(_attempt, lambda o: o.attempt < len(Attempt), (c, start), first)
         found = end.code == Status.CONVERGED
@@ -120,18 +118,17 @@ def _attempt(c: Community, start: Position, last: _Outcome) -> _Outcome:
 
 
 def _has_faded(c: Community, w: Walk) -> Array:
-    """Whether selection has only died away, as when a logistic trait runs off to infinity."""
+    """Say whether selection has only died away, as when a logistic trait runs off to infinity."""
     z, size = w.here.z, len(c.x0)
     slope = xp.abs(w.here.jacobian[:size]).max(axis=1) * c.space.scale(z.x) ** 2
     # A flat optimum has no slope either, but Newton's steps towards it shrink.
     flat = ((slope < _FADED) & (w.exact_steps > EXACT_STEPS)) | (slope == 0)
-    return (c.space.free(z.n) & (distance_run(c, z.x) > 1) & flat).any(axis=0) & (
-        w.last_step > SHORT
-    )
+    far = c.space.free(z.n) & (distance_run(c, z.x) > 1)
+    return (far & flat).any(axis=0) & (w.last_step > SHORT)
 
 
 def _beyond_the_edge(c: Community, end: _Outcome, at_start: Densities) -> tuple[Densities, Array]:
-    """Where a walk could not go on, what the populations do just beyond says why."""
+    """Tell why a walk could not go on, from what the populations do just beyond."""
     steps = LONGEST_BURN_IN * (end.code == Status.STALLED)
     beyond, why = burn_in(c, end.z.n, end.lost_at, steps)
     dwindled = c.layout.totals(end.z.n) < _DWINDLED * c.layout.totals(at_start)

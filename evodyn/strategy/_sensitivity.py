@@ -39,22 +39,19 @@ class Sensitivity(Result):
 
     @property
     def traits(self) -> dict[str, ByTrait]:
-        """By parameter, species and trait."""
+        """The derivatives of the traits, by parameter, species and trait."""
         return {name: self._layout.traits(x) for name, (_, x) in self._slopes.items()}
 
     @property
     def densities(self) -> dict[str, BySpecies]:
-        """By parameter and species."""
+        """The derivatives of the densities, by parameter and species."""
         return {name: self._layout.densities(n) for name, (n, _) in self._slopes.items()}
 
     def _reason(self) -> str:
         if not self.strategy.converged:
             return self.strategy._reason()
         if self._code == Status.UNSTABLE:
-            return (
-                "The populations fluctuate, and exact sensitivities need an equilibrium. Sweep "
-                "instead."
-            )
+            return "Populations fluctuate, but sensitivities need an equilibrium. Sweep instead."
         return "The singular strategy is not isolated, so it has no derivative."
 
     def _warnings(self) -> list[str]:
@@ -79,15 +76,13 @@ def _by_parameters(model: Model, z: Candidate, blur: Array, laws: Static) -> dic
 
 
 def _slopes(model: Model, c: Community, z: Candidate) -> dict[str, tuple[Array, Array]]:
-    """By the implicit function theorem. Each has the parameter's axes first."""
+    """Apply the implicit function theorem. Each slope has the parameter's axes first."""
     jacobian, slopes = active_jacobian(c, z), {}
     for name, pushes in _by_parameters(one_lane(model), z, c.blur, Static(laws_of(c))).items():
         steps = -solve(jacobian, pushes.reshape(len(pushes), -1, 1))
         dn, dx = xp.split(steps, z.sections)[:2]
-        dn, dx = (
-            v.swapaxes(0, 1).reshape(*pushes.shape[1:-1], len(v), 1)
-            for v in (dn * c.layout.totals(z.n)[:, None], dx)
-        )
+        dn, shape = dn * c.layout.totals(z.n)[:, None], pushes.shape[1:-1]
+        dn, dx = (v.swapaxes(0, 1).reshape(*shape, len(v), 1) for v in (dn, dx))
         slopes[name] = dn, dx
     return slopes
 

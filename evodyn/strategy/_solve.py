@@ -3,14 +3,12 @@
 A regime registers its own `solve` and `judge_start` here. No caller needs to know which it has.
 """
 
-import dataclasses
 import functools
 
 import numpy as np
 
 from .._engine.drivers import in_groups, when
-from .._engine.lanes import choose, constant, under_trace
-from .._errors import InputError
+from .._engine.lanes import choose, constant, refuse_tracing, under_trace
 from .._status import SEARCH_ARRIVED, Status
 from .._types import Array, Traits
 from ..ecology._attractor_search import ATTRACTOR_STEPS
@@ -35,7 +33,7 @@ _POLISH = 1e-3  # of the scale: a singular point further off than this is not th
 
 @functools.singledispatch
 def solve(regime: Regime, c: Community, options: Options = DEFAULTS) -> Strategy:
-    """Find the singular strategy in the smooth traits, in each lane. A cycle goes on from `regime`."""
+    """Find the singular strategy in the smooth traits, by lane. A cycle goes on from `regime`."""
     raise NotImplementedError
 
 
@@ -57,7 +55,7 @@ def _at_equilibrium(regime: Equilibrium, c: Community, options: Options = DEFAUL
 
 @solve.register
 def _on_attractors(regime: AnyAttractor, c: Community, options: Options = DEFAULTS) -> Strategy:
-    _refuse_tracing()
+    refuse_tracing("The search on attractors adapts its effort as it goes")
     return in_groups(lambda r, c: _on_one_attractor(r, c, c.x0, options), (regime, c), 1)
 
 
@@ -77,14 +75,6 @@ def _automatically(regime: Automatic, c: Community, options: Options = DEFAULTS)
     return found
 
 
-def _refuse_tracing() -> None:
-    if under_trace():
-        raise InputError(
-            "The search on attractors adapts its effort as it goes, so it cannot run under jit, "
-            "vmap or grad. Call it outside them, or use ed.sweep."
-        )
-
-
 def _on_one_attractor(regime: Regime, c: Community, x: Traits, options: Options) -> Strategy:
     sampler = Sampler(c, regime)
     end = search_on_attractor(sampler, x, options)
@@ -92,7 +82,7 @@ def _on_one_attractor(regime: Regime, c: Community, x: Traits, options: Options)
         there = c.starting_from(end.sample.regime.n, end.sample.x)
         nearby = options._replace(attempt=Attempt.NEWTON, optimizer=None)
         if (exact := solve(StableEquilibrium.of(regime), there, nearby)).converged:
-            return dataclasses.replace(exact, _community=c)
+            return exact._replace(_community=c)
     if end.status in SEARCH_ARRIVED and may_have_kinks(c):
         end = sharpen_on_attractor(sampler, end, options.tolerance)
     sample, error, status = end
@@ -112,12 +102,12 @@ def unanswered(
     c: Community,
     code: Array,
     x: Traits,
-    long_run: LongRun,
-    options: Options = DEFAULTS,
+    state: LongRun,
+    options: Options,
     evolved: Array = np.False_,
 ) -> Strategy:
     """Report a failure, without sampling the orbit on which it happened."""
-    return assemble(c, code, x, Equilibrium.of(long_run), None, options, evolved=evolved)
+    return assemble(c, code, x, Equilibrium.of(state), None, options, evolved=evolved)
 
 
 def judge_start(regime: Regime, c: Community) -> Strategy:
@@ -127,22 +117,19 @@ def judge_start(regime: Regime, c: Community) -> Strategy:
         return _judge_residents(regime.at_start(c), c)
     regime = regime.at_start(c)
     if regime.measurable != Status.CONVERGED:
-        return unanswered(c, regime.measurable, c.x0, regime)
+        return unanswered(c, regime.measurable, c.x0, regime, DEFAULTS)
     return _judge_residents(regime.narrowed, c)
 
 
 @functools.singledispatch
 def _judge_residents(regime: Regime, c: Community) -> Strategy:
-    _refuse_tracing()
+    refuse_tracing("The search on attractors adapts its effort as it goes")
     sampler, error = Sampler(c, regime), np.zeros_like(c.x0)
     here = sampler.at(c.x0, DEFAULT_WINDOWS, ATTRACTOR_STEPS)
-    measured, kink = (
-        (error, measure_slopes(sampler, here, error)),
-        kink_of(sampler.c, here.x, here.regime),
-    )
-    return assemble(
-        c, regime.measurable, c.x0, regime, measured, kink=kink._replace(blur=0 * kink.blur)
-    )
+    measured = (error, measure_slopes(sampler, here, error))
+    kink = kink_of(sampler.c, here.x, here.regime)
+    kink = kink._replace(blur=0 * kink.blur)
+    return assemble(c, regime.measurable, c.x0, regime, measured, kink=kink)
 
 
 @_judge_residents.register

@@ -6,7 +6,8 @@ import numpy as np
 
 from .._engine.drivers import when
 from .._engine.lanes import TINY, concatenate, largest, total, xp
-from .._numerics.linear_algebra import determinant_sign, diagonal, plus_diagonal, solve, transpose
+from .._numerics import linear_algebra
+from .._numerics.linear_algebra import RIDGE, determinant_sign, diagonal, plus_diagonal, transpose
 from .._numerics.rprop import Rprop, stride
 from .._types import Array, Densities, Scalar, Traits
 from ..model.community._community import Community
@@ -15,7 +16,6 @@ from ._conditions import Candidate
 SHORT = 1e-4  # of the scale: rounding spoils the tests of a shorter step, so it is always taken
 RUNAWAY = 1e8  # scales: a trait that has gone this far has diverged
 _FIRST_STEPS = 1e-4, 0.05  # of the scale: the least and the most
-_RIDGE = 1e-14  # keeps a neutral direction from giving NaN
 _LOOSE = 1e-12  # a constraint is released once its slack exceeds its multiplier by this
 _TO_THE_BOUNDARY = 0.95  # the share of the way to a bound that one step may cover
 _LANDING_STEP = 0.3  # of the way that is left
@@ -28,7 +28,7 @@ def first_steps(c: Community) -> Rprop:
 
 
 def distance_run(c: Community, x: Traits) -> Array:
-    """How far each trait has gone in a direction in which it has no bound."""
+    """Say how far each trait has gone in a direction in which it has no bound."""
     space = c.space
     open_ended = xp.isinf(xp.where(x > c.x0, space.ceiling, space.low))
     return xp.where(open_ended, xp.abs(x - c.x0) / space.scale(c.x0), 0.0)
@@ -37,7 +37,7 @@ def distance_run(c: Community, x: Traits) -> Array:
 def gradient_step(
     c: Community, n: Densities, x: Traits, gradient: Traits, rprop: Rprop
 ) -> tuple[Traits, Rprop, Array]:
-    """A step of Rprop. Also gives its state, and whether some trait has overshot.
+    """Take a step of Rprop. Also give its state, and whether some trait has overshot.
 
     Past that point coevolving traits would spiral outwards, so the caller changes method.
     """
@@ -52,7 +52,7 @@ def gradient_step(
 
 
 def mobility(c: Community, x: Traits, net: Traits, scale: Traits) -> Traits:
-    """How fast each trait answers selection. It slows near a bound, as in replicator dynamics."""
+    """Give each trait's speed, which falls near a bound as in replicator dynamics."""
     below, above = x - c.space.low, c.space.high - x
     leaving = xp.where(below < above, net, -net) > 0
     clearance = xp.minimum(xp.minimum(below, above) / scale, 1.0)
@@ -70,21 +70,15 @@ class Proposal(NamedTuple):
 
 
 def implicit_step(
-    c: Community,
-    z: Candidate,
-    value: Array,
-    jacobian: Array,
-    scale: Traits,
-    inertia: Traits,
-    radius: Scalar,
+    c: Community, z: Candidate, value: Array, jacobian: Array, inertia: Traits, radius: Scalar
 ) -> Proposal:
-    """A backward Euler step of the trait dynamics, which becomes Newton's as `inertia` vanishes.
+    """Take a backward Euler step of the traits, which becomes Newton's as `inertia` vanishes.
 
     Unlike an explicit step it damps spirals. Each gradient is also weighted by the distance to the
     bound that it points at (the affine scaling of Coleman and Li 1996). The product is zero at
     every kind of answer, on a bound or not, and its Jacobian stays regular where fitness is linear.
     """
-    size, space = len(z.x), c.space
+    size, space, scale = len(z.x), c.space, c.space.scale(z.x)
     net, slack, excess = xp.split(value, [size, size + len(z.multipliers)])
     to_bound = xp.where(net > 0, space.high - z.x, z.x - space.low)
     pinned = ~space.free(z.n) | (to_bound <= 0)
@@ -97,25 +91,23 @@ def implicit_step(
     unmoved = concatenate([pinned, ones < 0])
     matrix = xp.where(held[:, None] | unmoved, 0.0, -jacobian)
     units = concatenate([scale, ones])
-    ridge = _RIDGE * (xp.abs(matrix) * units).max(axis=1) / units + TINY**0.5
+    ridge = RIDGE * (xp.abs(matrix) * units).max(axis=1) / units + TINY**0.5
     damping = concatenate([xp.abs(net) / to_bound + inertia, 0 * ones])
     release = concatenate([0 * z.x, -z.multipliers, 0 * excess])
     matrix = plus_diagonal(matrix, xp.where(held, 1.0, damping + ridge))
-    step = solve(matrix, xp.where(held, release, value))
+    step = linear_algebra.solve(matrix, xp.where(held, release, value))
 
     dx = xp.where(pinned, 0.0, step[:size])
     length = largest(dx / scale)
     x = _kept_within_bounds(c, z.x, dx, xp.minimum(1, radius / length), net, to_bound, scale)
     clearance = xp.minimum(xp.minimum(z.x - space.low, space.high - z.x), scale)
-    cosine = total(dx * net) / xp.sqrt(
-        total(xp.where(dx == 0, 0.0, dx**2 * inertia)) * total(net**2 / inertia)
-    )
+    squares = total(xp.where(dx == 0, 0.0, dx**2 * inertia)) * total(net**2 / inertia)
+    cosine = total(dx * net) / xp.sqrt(squares)
     # Each active constraint flips the sign of the determinant.
     given = matrix, xp.where(pinned, np.inf, damping[:size]), (-1.0) ** total(~loose)
+    multipliers = z.multipliers + step[size : size + len(slack)]
     return Proposal(
-        z=z._replace(
-            x=xp.where(pinned, z.x, x), multipliers=z.multipliers + step[size : size + len(slack)]
-        ),
+        z=z._replace(x=xp.where(pinned, z.x, x), multipliers=multipliers),
         length=length,
         backwards=(cosine < _BACKWARDS) & (length > SHORT),
         to_a_saddle=when(length > SHORT, _turns_a_saddle_round, given, False),
@@ -125,7 +117,7 @@ def implicit_step(
 
 
 def _turns_a_saddle_round(matrix: Array, damping: Traits, usual_sign: Scalar) -> Array:
-    """A backward Euler step that outlasts a direction's time of escape makes it attract.
+    """Detect a backward Euler step that outlasts a direction's escape, and so makes it attract.
 
     An eigenvalue of the step's matrix has then changed sign. The determinant shows an odd number of
     these. The diagonal shows those of single traits, unless they circle faster than they escape:
@@ -140,11 +132,10 @@ def _turns_a_saddle_round(matrix: Array, damping: Traits, usual_sign: Scalar) ->
 def _kept_within_bounds(
     c: Community, x: Traits, dx: Traits, share: Scalar, net: Traits, to_bound: Traits, scale: Traits
 ) -> Traits:
-    """The fraction-to-the-boundary rule: a step lands on a bound only from very close by."""
+    """Apply the fraction-to-the-boundary rule: a step lands on a bound only from close by."""
     low, high = c.space.low, c.space.high
-    step = xp.minimum(
-        xp.maximum(share * dx, _TO_THE_BOUNDARY * (low - x)), _TO_THE_BOUNDARY * (high - x)
-    )
+    step = xp.maximum(share * dx, _TO_THE_BOUNDARY * (low - x))
+    step = xp.minimum(step, _TO_THE_BOUNDARY * (high - x))
     close = c.space.by_kind(lambda kind: kind._landing) * scale
     lands = (to_bound < close) & (xp.sign(net) * dx > _LANDING_STEP * to_bound)
     return c.layout.normalised(xp.where(lands, xp.where(net > 0, high, low), x + step))

@@ -39,9 +39,8 @@ _VERDICTS = "kind", "uninvadable", "convergence_stable", "strongly_convergence_s
 def _best_mutants(found: "Strategy") -> Variables:
     variables: Variables = {}
     for name, mutant in found._judged.best.items():
-        variables |= state_variables(
-            found._layout[name].alone, (), "_best_mutant", x=mutant.phenotype
-        )
+        alone = found._layout[name].alone
+        variables |= state_variables(alone, (), "_best_mutant", x=mutant.phenotype)
         variables[f"{name}_best_mutant_fitness"] = ((), mutant.fitness)
     return variables
 
@@ -70,20 +69,9 @@ class Strategy(Resident):
     _end: Traits  # where a search without an answer got to; NaN if it never left the start
     start_moved: Array
 
-    _shown = shown(
-        "traits",
-        "densities",
-        "observables",
-        *_VERDICTS,
-        "attractor",
-        "ecologically_stable",
-        "period",
-        "standard_error",
-        "roughness",
-        "best_mutant",
-        "best_mutant_fitness",
-        evidence="_nearby",
-    )
+    _shown = shown("traits", "densities", "observables", *_VERDICTS, "attractor")
+    _shown |= shown("ecologically_stable", "period", "standard_error", "roughness")
+    _shown |= shown("best_mutant", "best_mutant_fitness", evidence="_nearby")
     _fields = (
         *Resident._fields,
         state("_standard_error", x="_error"),
@@ -93,12 +81,12 @@ class Strategy(Resident):
 
     @property
     def standard_error(self) -> ByTrait:
-        """Of the traits. Zero at an equilibrium."""
+        """The standard error of the traits, which is zero at an equilibrium."""
         return self._layout.traits(self._error)
 
     @property
     def roughness(self) -> Array:
-        """Zero, or the distance within which a jagged gradient was seen to change sign again."""
+        """The distance within which a jagged gradient was seen to change sign again, or zero."""
         return self._judged.slopes.roughness
 
     @property
@@ -133,12 +121,12 @@ class Strategy(Resident):
 
     @property
     def best_mutant(self) -> ByTrait:
-        """By species, the fittest mutant found. It is a resident if none can invade."""
+        """The fittest mutant found, by species. It is a resident if none can invade."""
         return {k: self._layout[k].named(m.phenotype) for k, m in self._judged.best.items()}
 
     @property
     def best_mutant_fitness(self) -> dict[str, Array]:
-        """By species, that mutant's invasion fitness."""
+        """The invasion fitness of that mutant, by species."""
         return {name: mutant.fitness for name, mutant in self._judged.best.items()}
 
     @property
@@ -154,7 +142,7 @@ class Strategy(Resident):
 
     @property
     def hessian(self) -> dict[str, Array]:
-        """By species and morph, the curvature of fitness in the mutant's traits."""
+        """The curvature of fitness in the mutant's traits, by species and morph."""
         return hessian_blocks(self._community, self._judged.slopes.hessian)
 
     @property
@@ -198,11 +186,11 @@ class Strategy(Resident):
     @property
     def _nearby(self) -> dict[str, Any]:
         return {
-            name: {
+            k: {
                 "resident_fitness": e["resident_fitness"],
                 "best_nearby": np.fmax.reduce(e["fitness"]),
             }
-            for name, e in self.evidence.items()
+            for k, e in self.evidence.items()
         }
 
     def _summary(self) -> dict[str, Any]:
@@ -210,13 +198,13 @@ class Strategy(Resident):
 
 
 def traits_of(found: Strategy) -> Traits:
-    """Of an answer that still has its lanes, or of a single one."""
+    """Give the traits of an answer that still has its lanes, or of a single one."""
     size = len(found._long_run.n)
     return found._spread.mean[size : size + len(found._error)]
 
 
 def same_strategy(a: Strategy, b: Strategy) -> bool:
-    """Whether two answers are one singular point, whatever the order of their morphs."""
+    """Say whether two answers are one singular point, whatever the order of their morphs."""
     if a._layout != b._layout:
         return False
     x, other = traits_of(a), traits_of(b)

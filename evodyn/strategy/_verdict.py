@@ -76,9 +76,8 @@ def judge(
     plain, local = c.uncorrelated(), _locally(c, x, regime, mean, slopes, at_kink)
     freedom, top, scale = local.freedom, local.top, c.space.scale(x)
     uphill = net_selection(plain, mean, x, slopes.gradient) * scale
-    suspects = (
-        [local.split, uphill / (largest(uphill) + TINY) * scale] if along is None else [along] * 2
-    )
+    steepest = uphill / (largest(uphill) + TINY) * scale
+    suspects = [local.split, steepest] if along is None else [along] * 2
     # Where kinks are smeared by the orbit, nearby values cannot show the mean curvature.
     leftover = xp.where(smeared, np.nan, freedom.leftover)
     evidence = gather(plain, x, regime, leftover, suspects, axes=along is None)
@@ -88,10 +87,8 @@ def judge(
     absent = ~freedom.singular & regime.exact & ~smeared & slopeless
     # An error in the traits costs fitness in proportion at a kink, and elsewhere only its square.
     band = unit * (regime.accuracy(c).neutral + at_kink * (_AT_A_KINK + _BLURS * c.blur))
-    doubt, given = (
-        local.doubt + _FLAT[0] * unit,
-        (plain, x, regime, mean, freedom.leftover, band, along),
-    )
+    doubt = local.doubt + _FLAT[0] * unit
+    given = (plain, x, regime, mean, freedom.leftover, band, along)
     if distant:
         mutants = _among_all_species(*given)
     else:
@@ -100,17 +97,16 @@ def judge(
     disruptive = (top > doubt) & ~(values.falls_both_ways & regime.exact)
     nearby = ~singular | disruptive | ((xp.abs(top) <= doubt) & mutants.on_the_way)
     nearby = nearby | values.curves_up | (values.corner & regime.exact)
-    grades = [
-        (nearby, Uninvadable.NO),
-        (mutants.invaded, Uninvadable.LOCAL),
-        (mutants.tied, Uninvadable.WEAK),
-    ]
+    grades = [(nearby, Uninvadable.NO), (mutants.invaded, Uninvadable.LOCAL)]
+    grades.append((mutants.tied, Uninvadable.WEAK))
+    slopes = slopes._replace(
+        gradient=c.layout.along_simplexes(slopes.gradient),
+        hessian=within_simplexes(c.layout, slopes.hessian),
+        jacobian=within_simplexes(c.layout, slopes.jacobian),
+    )
+    surely_disruptive = (top > doubt) & regime.exact
     return Verdict(
-        slopes._replace(
-            gradient=c.layout.along_simplexes(slopes.gradient),
-            hessian=within_simplexes(c.layout, slopes.hessian),
-            jacobian=within_simplexes(c.layout, slopes.jacobian),
-        ),
+        slopes,
         mutants.best,
         uninvadable=first_true(grades, Uninvadable.STRICT if distant else Uninvadable.UNKNOWN),
         convergence_stable=singular & local.convergence.stable,
@@ -119,9 +115,7 @@ def judge(
         kind=kind_of(singular, local.convergence.stable, ~nearby),
         split=local.split,
         evidence=evidence,
-        objection=_objection(
-            values, freedom.singular, (top > doubt) & regime.exact, absent, at_kink
-        ),
+        objection=_objection(values, freedom.singular, surely_disruptive, absent, at_kink),
     )
 
 
@@ -141,9 +135,8 @@ def _locally(
     plain, scale, limits = c.uncorrelated(), c.space.scale(x), slacks(c, x)
     freedom = freedom_at(plain, mean, x, slopes, limits)
     freedom = freedom._replace(leftover=xp.where(at_kink & regime.exact, 0.0, freedom.leftover))
-    curvature = in_scales(
-        slopes.hessian + bending(freedom.multipliers, limits.curvature), freedom, scale
-    )
+    bent = slopes.hessian + bending(freedom.multipliers, limits.curvature)
+    curvature = in_scales(bent, freedom, scale)
     top, split = top_eigenpair(curvature, freedom.rows * scale, freedom.movable)
     jacobian = slopes.jacobian + bending(freedom.multipliers, limits.twist)
     given = mean, jacobian, slopes.jacobian_error, freedom, scale
@@ -185,8 +178,8 @@ def _among_all_species(
     regime: Regime,
     mean: Densities,
     leftover: Traits,
-    band: Scalar,
-    along: Traits | None,
+    band: Any,
+    along: Any,
 ) -> _Mutants:
     best, invaded, tied, on_the_way = _no_mutants(c)
     for block in c.layout.with_traits:
@@ -206,11 +199,10 @@ def _a_neighbour_invades(c: Community, x: Traits, regime: Regime) -> Array:
 def _objection(
     values: Findings, singular: Array, disruptive: Array, absent: Array, at_kink: Array
 ) -> Array:
-    """Where the derivatives promise invaders, there must be some. Where they do not, none."""
+    """Object unless there are invaders exactly where the derivatives promise them."""
     rises = values.slope | values.curves_up
-    missing = (
-        xp.where(singular, (disruptive & values.falls_both_ways) | values.peak, absent) & ~rises
-    )
+    unseen = (disruptive & values.falls_both_ways) | values.peak
+    missing = xp.where(singular, unseen, absent) & ~rises
     # A valley with a kink at its bottom is a branching point or a repeller like any other.
     expected = ~singular | (at_kink & disruptive & ~values.jump)
     cases = [(values.biased | missing, Status.INCONSISTENT), (expected, Status.CONVERGED)]
@@ -220,19 +212,13 @@ def _objection(
 def _curvature_doubt(
     curvature: Array, slopes: Slopes, freedom: Freedom, scale: Traits, regime: Regime
 ) -> Scalar:
-    """Within this of zero, the curvature does not say whether nearby mutants invade."""
+    """Give the band around zero in which the curvature does not say whether mutants invade."""
     rounding = _FLAT[1] * largest_entry(curvature) + 10 * largest(freedom.leftover * scale)
     sampling = SIGNIFICANT * largest_entry(in_scales(slopes.hessian_error, freedom, scale))
     return xp.where(regime.exact, rounding, sampling)
 
 
 def kind_of(singular: Any, attracts: Any, resists: Any) -> Array:
-    return first_true(
-        [
-            (xp.logical_not(singular), Kind.NOT_SINGULAR),
-            (attracts & resists, Kind.CSS),
-            (attracts, Kind.BRANCHING),
-            (resists, Kind.GARDEN_OF_EDEN),
-        ],
-        Kind.REPELLER,
-    )
+    cases = [(xp.logical_not(singular), Kind.NOT_SINGULAR), (attracts & resists, Kind.CSS)]
+    cases += [(attracts, Kind.BRANCHING), (resists, Kind.GARDEN_OF_EDEN)]
+    return first_true(cases, Kind.REPELLER)

@@ -1,6 +1,5 @@
 """Finding traits at which a species can persist, when it cannot at its start."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,11 +24,10 @@ class _Climb(NamedTuple):
 
 
 def _deficit(c: Community, n: Densities, x: Traits) -> Scalar:
-    rates = [
-        xp.where(total(b.by_stage(n)) > 0, 0.0, fitness_at_rest(c, b, b.by_trait(x), n, x, True)[0])
-        for b in c.layout.with_traits
-    ]
-    return total(xp.minimum(concatenate(rates), 0.0))
+    blocks = c.layout.with_traits
+    rates = concatenate([fitness_at_rest(c, b, b.by_trait(x), n, x, True, None)[0] for b in blocks])
+    absent = concatenate([total(b.by_stage(n)) == 0 for b in blocks])
+    return total(xp.where(absent, xp.minimum(rates, 0.0), 0.0))
 
 
 def _step(c: Community, n: Densities, movable: Array, last: _Climb) -> _Climb:
@@ -48,11 +46,8 @@ def _viable_traits(c: Community, n: Densities) -> tuple[Traits, Array]:
         return (s.deficit < 0) & (s.step > _LEAST_STEP) & (s.left > 0)
 
     # A morph that others of its species exclude is an answer, and no fault of the start.
-    gone = [
-        (n[b.density_span].sum(axis=0) == 0) | (0 * b.by_trait(c.x0) != 0)
-        for b in c.layout.with_traits
-    ]
-    movable = c.layout.join(gone) & c.space.heritable & ~column(c.layout.discrete, n)
+    totals = [n[b.density_span].sum(axis=0) + 0 * b.by_trait(c.x0) for b in c.layout.with_traits]
+    movable = (c.layout.join(totals) == 0) & c.space.heritable & ~column(c.layout.discrete, n)
     first = _Climb(c.x0, _deficit(c, n, c.x0), _FIRST_STEP * movable.any(axis=0), _MOST_STEPS)
     end = iterate(_step, unfinished, (c, n, movable), first)
     return end.x, (first.deficit < 0) & (end.deficit == 0)
@@ -69,7 +64,7 @@ def from_viable_start(
     def again(c: Community, found: Strategy) -> Strategy:
         x, viable = _viable_traits(c, found._long_run.n)
         new = when(viable, search, (c.starting_from(c.n0, x),), found)
-        new = dataclasses.replace(new, _community=found._community, start_moved=viable)
+        new = new._replace(_community=found._community, start_moved=viable)
         return choose(viable & new.converged, new, found)
 
     if under_trace() or not c.definition.autonomous:

@@ -54,12 +54,12 @@ class Walk(NamedTuple):
     proposal: Proposal  # the next step
     pseudo_time: Scalar
     radius: Scalar
-    lost_at: Traits  # the last traits at which the residents were lost
-    exact_steps: Array  # running
-    last_step: Scalar  # that moved the traits
     code: Array
-    saddles_shunned: Array
-    steps: Array
+    lost_at: Traits  # the last traits at which the residents were lost
+    last_step: Scalar  # that moved the traits
+    exact_steps: Array = 0  # running
+    saddles_shunned: Array = 0
+    steps: Array = 0
 
 
 def settle(c: Community, n: Densities, x: Traits, multipliers: Array) -> Position:
@@ -67,11 +67,8 @@ def settle(c: Community, n: Densities, x: Traits, multipliers: Array) -> Positio
     selection, limits = selection_at(c, root.n, x, root), slacks(c, x)
     # The simplexes' multipliers enter linearly, so their best values are known at once.
     z = Candidate(root.n, x, multipliers, x[:0])
-    z = z._replace(
-        mean_gradients=apply(
-            c.layout.simplex_rows, x * net_gradient(c, z, selection.gradient, limits)
-        )
-    )
+    net = net_gradient(c, z, selection.gradient, limits)
+    z = z._replace(mean_gradients=apply(c.layout.simplex_rows, x * net))
     value = trait_conditions(c, z, selection.gradient, limits)
     persists = root.solved & ~evolving_lost(c, root.n) & ~xp.isnan(value).any(axis=0)
     jacobian = trait_jacobian(c, z, selection.jacobian, limits)
@@ -80,12 +77,12 @@ def settle(c: Community, n: Densities, x: Traits, multipliers: Array) -> Positio
 
 
 def _forecast(jacobian: Array, step: Array) -> Array:
-    """A product in which a trait that did not move adds nothing, though its slope be infinite."""
+    """Multiply so that a trait that did not move adds nothing, though its slope be infinite."""
     return total(xp.where(step[:, None] == 0, 0.0, transpose(jacobian) * step[:, None]))
 
 
 def _predicted(c: Community, here: Position, proposal: Proposal) -> Candidate:
-    """With the densities' linear response to the step."""
+    """Add the densities' linear response to the step."""
     x = project(c, proposal.z.x) if c.definition.constraints else proposal.z.x
     n = forecast(c.layout, here.z.n, _forecast(here.response, x - here.z.x))
     return proposal.z._replace(n=n, x=x)
@@ -97,9 +94,8 @@ def _speed_and_scale(c: Community, here: Position) -> tuple[Traits, Traits]:
 
 
 def _propose(c: Community, here: Position, pseudo_time: Scalar, radius: Scalar) -> Proposal:
-    speed, scale = _speed_and_scale(c, here)
-    inertia = 1 / (pseudo_time * speed)
-    proposal = implicit_step(c, here.z, here.value, here.jacobian, scale, inertia, radius)
+    inertia = 1 / (pseudo_time * _speed_and_scale(c, here)[0])
+    proposal = implicit_step(c, here.z, here.value, here.jacobian, inertia, radius)
     return proposal._replace(z=_predicted(c, here, proposal))
 
 
@@ -110,17 +106,10 @@ def walk(c: Community, start: Position, plan: Plan) -> Walk:
     brief = xp.minimum(_FIRST_STEP * plan.max_radius / fastest, ENDLESS)
     pseudo_time = xp.where(plan.follows_selection, brief, ENDLESS)
     radius = _FIRST_RADIUS * plan.max_radius
+    proposal = _propose(c, start, pseudo_time, radius)
+    code = xp.where(start.persists, Status.PENDING, Status.STALLED)
     first = Walk(
-        start,
-        _propose(c, start, pseudo_time, radius),
-        pseudo_time,
-        radius,
-        lost_at=c.x0,
-        exact_steps=0,
-        last_step=plan.max_radius,
-        code=xp.where(start.persists, Status.PENDING, Status.STALLED),
-        saddles_shunned=0,
-        steps=0,
+        start, proposal, pseudo_time, radius, code, lost_at=c.x0, last_step=plan.max_radius
     )
     return iterate(_continue, lambda w: w.code == Status.PENDING, (c, plan), first)
 
@@ -189,7 +178,7 @@ def _next_time(w: Walk, accepted: Array, error: Scalar) -> Scalar:
 def _forecast_error(
     c: Community, here: Position, new: Position, speed: Traits, scale: Traits
 ) -> Scalar:
-    """The error of the linear forecast of the gradient, relative to the gradient."""
+    """Give the error of the linear forecast of the gradient, relative to the gradient."""
     size = len(scale)
     step = xp.concatenate([a - b for a, b in zip(new.z[1:], here.z[1:], strict=True)])
     before = here.value[:size]

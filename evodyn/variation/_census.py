@@ -16,12 +16,12 @@ from ._vital_rates import Population
 
 
 def pooled(layout: Layout) -> Layout:
-    """One morph and one stage for each species."""
+    """Give one morph and one stage for each species."""
     return Layout.of([block._replace(morphs=1, stages=()) for block in layout])
 
 
 def mean_and_variance(population: Population) -> tuple[Array, Array]:
-    """NaN if it is empty."""
+    """Give the mean and variance of a population's traits, which are NaN if it is empty."""
     weight = population.densities.sum(axis=1, keepdims=True)
     share, origin = weight / weight.sum(), population.traits[jnp.argmax(weight)]
     mean = origin + jnp.sum(share * (population.traits - origin), axis=0)  # exact if all are alike
@@ -44,9 +44,8 @@ class Census(Result):
 
     _rows: ClassVar[Any] = ("time",)
     _answers = RAN_TO_THE_END
-    _shown = shown(time=lambda r: r.times[-1]) | shown(
-        "final_densities", "final_means", "final_variances"
-    )
+    _shown = shown(time=lambda r: r.times[-1])
+    _shown |= shown("final_densities", "final_means", "final_variances")
     _fields: ClassVar[tuple[Field, ...]] = (
         variable("time", "time", of="times", only="file"),
         state("", ROWS, n="_totals", x="_means", layout="_pooled", only="file"),
@@ -56,32 +55,32 @@ class Census(Result):
 
     @property
     def densities(self) -> BySpecies:
-        """By species, the total of all phenotypes and stages at each time."""
+        """The total of all phenotypes and stages, by species, at each time."""
         return {block.name: self._totals[..., k] for k, block in enumerate(self._layout)}
 
     @property
     def means(self) -> ByTrait:
-        """By species and trait, at each time. NaN once the species has died out."""
+        """The mean of each trait at each time. NaN once its species has died out."""
         return self._by_trait(self._means)
 
     @property
     def variances(self) -> ByTrait:
-        """Likewise."""
+        """The variance of each trait at each time. NaN once its species has died out."""
         return self._by_trait(self._variances)
 
     @property
     def final_densities(self) -> BySpecies:
-        """At the end of the run."""
+        """The densities at the end of the run."""
         return {name: values[..., -1] for name, values in self.densities.items()}
 
     @property
     def final_means(self) -> ByTrait:
-        """At the end of the run."""
+        """The means at the end of the run."""
         return self._by_trait(self._means[..., -1, :])
 
     @property
     def final_variances(self) -> ByTrait:
-        """At the end of the run."""
+        """The variances at the end of the run."""
         return self._by_trait(self._variances[..., -1, :])
 
     def _by_trait(self, values: Array) -> ByTrait:
@@ -91,11 +90,11 @@ class Census(Result):
         c = self._community
         assert c.mutation is not None
         steps = {name: c.layout[name].named(step) for name, step in c.mutation.step.items()}
-        return {
-            "time_unit": "time" if c.continuous else "generation",
+        mutation = {
             "mutation_rate": strict_json(c.mutation.rate),
             "mutation_size": strict_json(steps),
         }
+        return {"time_unit": "time" if c.continuous else "generation"} | mutation
 
     @property
     def _pooled(self) -> Layout:
@@ -103,15 +102,11 @@ class Census(Result):
 
     def _over_time(self) -> Variables:
         """Give the end of the run, and the mean and extremes of its second half."""
-        named, late = (
-            functools.partial(state_variables, self._pooled, self._rows[:-1]),
-            self.times >= self.times[-1] / 2,
-        )
+        named = functools.partial(state_variables, self._pooled, self._rows[:-1])
+        late = self.times >= self.times[-1] / 2
         found = named("_final", self._totals[..., -1, :], self._means[..., -1, :])
         found |= named("_variance_final", x=self._variances[..., -1, :])
         for name in Spread._fields:
-            found |= named(
-                f"_{name}",
-                *[getattr(v[..., late, :], name)(axis=-2) for v in (self._totals, self._means)],
-            )
+            n, x = (getattr(v[..., late, :], name)(axis=-2) for v in (self._totals, self._means))
+            found |= named(f"_{name}", n, x)
         return found

@@ -4,6 +4,7 @@ Each stage of a morph has its own mean and covariance. Fitness is taken as quadr
 (in discrete time, its logarithm), and the residents enter through a cubature rule of degree three.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -40,48 +41,37 @@ Normals = dict[str, Normal]
 
 
 def unpacked(c: Community, n: Densities, moments: Array) -> Normals:
-    """From the last axis."""
+    """Take each species' moments from the last axis."""
     found, first, lead = {}, 0, n.shape[:-1]
     for block in c.layout:
         shape, parts = (block.morphs, math.prod(block.stages)), []
         for own in (block.width,), (block.width,) * 2:
-            parts.append(
-                moments[..., first : (first := first + math.prod(shape + own))].reshape(
-                    *lead, *shape, *own
-                )
-            )
+            span = slice(first, first := first + math.prod(shape + own))
+            parts.append(moments[..., span].reshape(*lead, *shape, *own))
         found[block.name] = Normal(n[..., block.density_span].reshape(*lead, *shape), *parts)
     return found
 
 
 def packed(normals: Normals) -> tuple[Densities, Array]:
-    return join([v.density for v in normals.values()]), join(
-        [part for v in normals.values() for part in v[1:]]
-    )
+    moments = [part for v in normals.values() for part in (v.mean, v.covariance)]
+    return join([v.density for v in normals.values()]), join(moments)
 
 
 def morph_means(normals: Normals) -> Traits:
-    weights = [
-        (v.density + DENSITY_FLOOR) / (v.density + DENSITY_FLOOR).sum(axis=1, keepdims=True)
-        for v in normals.values()
-    ]
-    return join(
-        [
-            (w[..., None] * v.mean).sum(axis=1)
-            for w, v in zip(weights, normals.values(), strict=True)
-        ]
-    )
+    floored = [(v.density + DENSITY_FLOOR, v.mean) for v in normals.values()]
+    shares = [(n / n.sum(axis=1, keepdims=True), mean) for n, mean in floored]
+    return join([(share[..., None] * mean).sum(axis=1) for share, mean in shares])
 
 
 def within_space(c: Community, block: Block, covariance: Array) -> Array:
-    """Without variance in a fixed or integer trait, or in the sum of a simplex."""
+    """Remove the variance in a fixed or integer trait, and in the sum of a simplex."""
     free = c.space.species[block.name].heritable[:, 0]
     projection = block.alone.along_simplexes(jnp.eye(block.width)) * free
     return projection @ covariance @ projection.T
 
 
 def _axes(covariance: Array) -> Array:
-    """Rows whose outer products sum to it."""
+    """Give rows whose outer products sum to it."""
     if len(covariance) == 1:
         return jnp.sqrt(jnp.maximum(covariance, TINY))
     ridge = _JITTER * jnp.abs(jnp.diagonal(covariance)) + TINY**0.5
@@ -89,15 +79,14 @@ def _axes(covariance: Array) -> Array:
 
 
 def _beside(normal: Normal, distance: float) -> Array:
-    """Points on both sides along each axis, with shape (morphs, stages, points, traits)."""
+    """Give points on both sides along each axis, as (morphs, stages, points, traits)."""
     axes = jax.vmap(jax.vmap(_axes))(normal.covariance)
     return normal.mean[:, :, None] + distance * jnp.concatenate([axes, -axes], axis=2)
 
 
 def kept_in_space(c: Community, block: Block, y: Array, x: Traits) -> Array:
-    flat = c.space.species[block.name].project(
-        y.reshape(-1, block.width).T, constraint_on(c, block, x)
-    )
+    space = c.space.species[block.name]
+    flat = space.project(y.reshape(-1, block.width).T, constraint_on(c, block, x))
     return flat.T.reshape(y.shape)
 
 
@@ -112,9 +101,8 @@ def _assemblage(c: Community, equations: Equations, normals: Normals) -> Assembl
         stages = normal.density.shape[1]
         shares = normal.density[:, :, None, None] * np.eye(stages)[:, None] / points.shape[2]
         densities = jnp.broadcast_to(shares, (*points.shape[:3], stages))
-        populations[block.name] = Population(
-            densities.reshape(-1, stages), points.reshape(-1, block.width)
-        )
+        traits = points.reshape(-1, block.width)
+        populations[block.name] = Population(densities.reshape(-1, stages), traits)
     return Assemblage(equations, populations)
 
 
@@ -128,7 +116,7 @@ class _Flux(NamedTuple):
 
 
 def _fluxes(c: Community, assemblage: Assemblage, block: Block, means: Array) -> _Flux:
-    """With morphs and stages of origin as first axes."""
+    """Give the fluxes, with morphs and stages of origin as first axes."""
     space = c.space.species[block.name]
 
     def of(y: Array, stage: Array) -> _Flux:
@@ -146,11 +134,10 @@ def _fluxes(c: Community, assemblage: Assemblage, block: Block, means: Array) ->
 
 
 def _mutation(c: Community, block: Block) -> Array:
-    """The covariance that a birth adds."""
+    """Give the covariance that a birth adds."""
     assert c.mutation is not None
-    return c.mutation.rate[block.name] * within_space(
-        c, block, jnp.diag(c.mutation.step[block.name] ** 2)
-    )
+    rate, step = c.mutation.rate[block.name], c.mutation.step[block.name]
+    return rate * within_space(c, block, jnp.diag(step**2))
 
 
 def _outer(a: Array, b: Array) -> Array:
@@ -158,7 +145,7 @@ def _outer(a: Array, b: Array) -> Array:
 
 
 def _rates(normal: Normal, flux: _Flux, mutation: Array) -> Normal:
-    """The axes are morph, stage of origin, and stage reached."""
+    """Give the moments' rates. The axes are morph, stage of origin, and stage reached."""
     density, mean, covariance = (v[:, :, None] for v in normal)
     bent, pull = covariance @ flux.curvature, (covariance @ flux.slope[..., None])[..., 0]
     flow = flux.value + jnp.trace(bent, axis1=-2, axis2=-1) / 2
@@ -166,24 +153,21 @@ def _rates(normal: Normal, flux: _Flux, mutation: Array) -> Normal:
     seen = jnp.maximum(density, DENSITY_FLOOR)
     least = _EMPTY_STAGE * seen.sum(axis=1) * (seen.shape[1] > 1)
     weight = (seen / jnp.maximum(seen[:, :, 0], least)[:, None])[..., None]
-    spread = (
-        flow[..., None, None] * (wider + _outer(gap, gap)) + _outer(gap, pull) + _outer(pull, gap)
-    )
+    spread = flow[..., None, None] * (wider + _outer(gap, gap))
+    spread = spread + _outer(gap, pull) + _outer(pull, gap)
     spread += bent @ covariance + flux.births[..., None, None] * mutation
     moves = weight * (flow[..., None] * gap + pull)
-    return Normal(
-        (density * flow).sum(axis=1), moves.sum(axis=1), (weight[..., None] * spread).sum(axis=1)
-    )
+    widens = weight[..., None] * spread
+    return Normal((density * flow).sum(axis=1), moves.sum(axis=1), widens.sum(axis=1))
 
 
 def _next(normal: Normal, flux: _Flux, mutation: Array) -> Normal:
-    """Exact where the growth factor is a Gaussian function of the traits."""
+    """Give the next moments, exactly where the growth factor is Gaussian in the traits."""
     density, mean, covariance = (v[:, :, None] for v in normal)
     per_head = jnp.where(flux.value > 0, 1 / flux.value, 0.0)[..., None]
     slope = flux.slope * per_head
-    narrowing = np.eye(mean.shape[-1]) - covariance @ (
-        flux.curvature * per_head[..., None] - _outer(slope, slope)
-    )
+    curvature = flux.curvature * per_head[..., None] - _outer(slope, slope)
+    narrowing = np.eye(mean.shape[-1]) - covariance @ curvature
     if mean.shape[-1] == 1:
         after, volume = covariance / narrowing, narrowing[..., 0, 0]
     else:
@@ -201,24 +185,22 @@ def _next(normal: Normal, flux: _Flux, mutation: Array) -> Normal:
 
 
 def change(c: Community, equations: Equations, normals: Normals) -> Normals:
-    """The next moments, or their rates."""
+    """Give the next moments, or their rates."""
     assemblage, found = _assemblage(c, equations, normals), {}
     for block in c.layout:
         normal = normals[block.name]
         if block.slots:
             advance = _rates if equations.definition.continuous else _next
-            found[block.name] = advance(
-                normal, _fluxes(c, assemblage, block, normal.mean), _mutation(c, block)
-            )
+            flux = _fluxes(c, assemblage, block, normal.mean)
+            found[block.name] = advance(normal, flux, _mutation(c, block))
         else:
-            found[block.name] = normal._replace(
-                density=below_floor(normal.density, assemblage.change_of(block.name))
-            )
+            density = below_floor(normal.density, assemblage.change_of(block.name))
+            found[block.name] = normal._replace(density=density)
     return found
 
 
 def strain(c: Community, normals: Normals) -> Array:
-    """For each species with traits, how badly a quadratic fits fitness across a morph.
+    """Measure for each species with traits how badly a quadratic fits fitness across a morph.
 
     It is the misfit over the selection that the quadratic has. It is one if a bound cuts the morph.
     """
@@ -229,9 +211,8 @@ def strain(c: Community, normals: Normals) -> Array:
         inside = kept_in_space(c, block, points, morph_means(normals))
         steps = points - normal.mean[:, :, None]
         value, slope, curvature = (v.sum(axis=2) for v in flux[:3])
-        true = jax.vmap(lambda y, b=block: assemblage.growth_of(b.name, y).sum(axis=0))(
-            inside.reshape(-1, block.width)
-        )
+        growth = jax.vmap(functools.partial(assemblage.growth_of, block.name))
+        true = growth(inside.reshape(-1, block.width)).sum(axis=1)
         true = jnp.einsum("msps->msp", true.reshape(*points.shape[:3], -1))
         if not c.continuous:
             slope = slope / value[..., None]
@@ -241,19 +222,11 @@ def strain(c: Community, normals: Normals) -> Array:
         linear = jnp.einsum("mspi,msi->msp", steps, slope)
         square = jnp.einsum("mspi,msij,mspj->msp", steps, curvature, steps) / 2
         misfit = jnp.abs(true - value[..., None] - linear - square).max(axis=2)
-        selection = (
-            (jnp.abs(linear) + jnp.abs(square)).max(axis=2)
-            + _FLAT * (jnp.abs(value) + jnp.abs(flux.births).sum(axis=2) + (not c.continuous))
-            + TINY
-        )
-        cut = (
-            jnp.abs(inside - points).max(axis=(2, 3))
-            > _CUT * jnp.abs(steps).max(axis=(2, 3)) + TINY**0.2
-        )
+        usual = jnp.abs(value) + jnp.abs(flux.births).sum(axis=2) + (not c.continuous)
+        selection = (jnp.abs(linear) + jnp.abs(square)).max(axis=2) + _FLAT * usual + TINY
+        moved, reach = (jnp.abs(v).max(axis=(2, 3)) for v in (inside - points, steps))
+        cut = moved > _CUT * reach + TINY**0.2
         matters = (normal.density > 0) & jnp.isfinite(value)
-        found.append(
-            jnp.where(
-                matters, jnp.where(cut, 1.0, jnp.nan_to_num(misfit / selection, nan=1.0)), 0.0
-            ).max()
-        )
+        strains = jnp.where(cut, 1.0, jnp.nan_to_num(misfit / selection, nan=1.0))
+        found.append(jnp.where(matters, strains, 0.0).max())
     return jnp.array(found)

@@ -1,6 +1,5 @@
 """`distribution`: the density over a grid of traits, in an infinite population."""
 
-import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Literal
@@ -10,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.kernels import by_shape
-from .._engine.lanes import one_lane, only_lane, under_trace
+from .._engine.lanes import one_lane, only_lane, refuse_tracing
 from .._errors import InputError, one_of
 from .._fields import Field, Variables, variable
 from .._jaxpr.interpreter import largest_array
@@ -44,41 +43,34 @@ _DOUBTS = {
 
 
 def _shapes(c: Community) -> dict[str, tuple[int, int]]:
-    return {
-        b.name: (c.grids[b.name].traits.shape[0] if b.slots else 1, math.prod(b.stages))
-        for b in c.layout
-    }
+    cells = {name: grid.traits.shape[0] for name, grid in c.grids.items()}
+    return {b.name: (cells.get(b.name, 1), math.prod(b.stages)) for b in c.layout}
 
 
 def _by_species(c: Community, cells: Array) -> dict[str, Array]:
-    """From the last axis."""
+    """Take each species' cells from the last axis."""
     shapes, found, first = _shapes(c), {}, 0
     for name, shape in shapes.items():
-        found[name] = cells[..., first : (first := first + math.prod(shape))].reshape(
-            *cells.shape[:-1], *shape
-        )
+        span = slice(first, first := first + math.prod(shape))
+        found[name] = cells[..., span].reshape(*cells.shape[:-1], *shape)
     return found
 
 
 def _populations(c: Community, cells: Array) -> dict[str, Population]:
-    return {
-        k: Population(v, c.grids[k].traits if k in c.grids else jnp.zeros((1, 0)))
-        for k, v in _by_species(c, cells).items()
-    }
+    traits, none = {name: grid.traits for name, grid in c.grids.items()}, jnp.zeros((1, 0))
+    return {k: Population(v, traits.get(k, none)) for k, v in _by_species(c, cells).items()}
 
 
 def _summed(c: Community, cells: Array) -> tuple[Densities, Traits]:
     populations = _populations(c, cells)
-    means = [
-        jnp.nan_to_num(mean_and_variance(populations[b.name])[0]) for b in c.layout.with_traits
-    ]
-    return join([population.densities.sum(axis=0) for population in populations.values()]), join(
-        means
+    means = [mean_and_variance(populations[b.name])[0] for b in c.layout.with_traits]
+    return join([v.densities.sum(axis=0) for v in populations.values()]), jnp.nan_to_num(
+        join(means)
     )
 
 
 def _change(c: Community, equations: Equations, cells: Array) -> Array:
-    """The next densities, or their rates."""
+    """Give the next densities, or their rates."""
     assert c.mutation is not None
     assemblage, parts = Assemblage(equations, _populations(c, cells)), []
     for name, (own, _) in assemblage.populations.items():
@@ -91,24 +83,18 @@ def _change(c: Community, equations: Equations, cells: Array) -> Array:
             births = growth if births is None else births
         # Far out in a tail, a formula for births may have turned negative.
         births = 0 * growth if births is None else jnp.maximum(births, 0.0)
-        survival = (
-            growth - births
-            if equations.definition.continuous
-            else jnp.maximum(growth - births, 0.0)
-        )
+        survival = growth - births
+        survival = survival if equations.definition.continuous else jnp.maximum(survival, 0.0)
         newborns = jnp.sum(births * own[:, None], axis=2)
-        parts.append(
-            jnp.sum(survival * own[:, None], axis=2)
-            + c.grids[name].offspring(newborns, c.mutation.rate[name])
-        )
+        offspring = c.grids[name].offspring(newborns, c.mutation.rate[name])
+        parts.append(jnp.sum(survival * own[:, None], axis=2) + offspring)
     return join(parts)
 
 
 def _culled(c: Community, cells: Array) -> Array:
     threshold = max(c.definition.extinction, LEAST_THRESHOLD)
-    return join(
-        [jnp.where(jnp.abs(v.sum()) < threshold, 0.0, v) for v in _by_species(c, cells).values()]
-    )
+    species = _by_species(c, cells).values()
+    return join([jnp.where(jnp.abs(v.sum()) < threshold, 0.0, v) for v in species])
 
 
 def _with_cells(c: Community, state: State, cells: Array) -> State:
@@ -125,7 +111,7 @@ class _GridFlow(ProcessFlow):
         self, c: Community, environment: EquationsAt, state: State, interval: Scalar
     ) -> None:
         super().__init__(c, environment, state, interval)
-        self.count, self.shape = len(state.auxiliary), (1, len(state.auxiliary))
+        self.count = len(state.auxiliary)
         self.interval = interval if self.count <= _MOST_FOR_IMPLICIT else interval / 1000
 
     def packed(self, state: State) -> Array:
@@ -173,7 +159,7 @@ class Distribution(Census):
 
     @property
     def grids(self) -> dict[str, dict[str, Array]]:
-        """By species, the points on each axis, under labels such as `"fish.size"`."""
+        """The points on each axis, by species and under labels such as `"fish.size"`."""
         found = {}
         for name, grid in self._community.grids.items():
             labels = self._layout[name].alone.trait_labels()
@@ -184,10 +170,8 @@ class Distribution(Census):
     def cells(self) -> BySpecies:
         """The density at each point, with shape (times, points, ...). They sum to the total."""
         grids = self._community.grids
-        return {
-            k: v.reshape(len(v), *grids[k].shape, *self._layout[k].stages)
-            for k, v in self._cells.items()
-        }
+        shapes = {k: (*grids[k].shape, *self._layout[k].stages) for k in self._cells}
+        return {k: v.reshape(len(v), *shapes[k]) for k, v in self._cells.items()}
 
     def _doubts(self) -> Iterator[tuple[str, str]]:
         for name, axes in self.grids.items():
@@ -195,9 +179,9 @@ class Distribution(Census):
             for k, (label, points) in enumerate(axes.items()):
                 entry, cells = grid.entries[k], np.moveaxis(self.cells[name], k + 1, 1)
                 along = cells.reshape(*cells.shape[:2], -1).sum(axis=2)
-                free = np.array(
-                    [points[0] > space.low[entry, 0], points[-1] < space.high[entry, 0]]
-                )
+                free = np.array([points[0] > space.low[entry], points[-1] < space.high[entry]])[
+                    :, 0
+                ]
                 edges = along[:, [0, -1]][:, free]
                 crowded = (edges > _AT_THE_EDGE * along.max(axis=1, keepdims=True)).any(axis=1)
                 inner = along[:, 1 - free[0] : len(points) - 1 + free[1]]  # mutants fill a bound
@@ -205,10 +189,8 @@ class Distribution(Census):
                 coarse &= not self._layout[name].discrete[entry]
                 for kind, seen in [("edge", crowded), ("coarse", coarse)]:
                     if seen.any():
-                        yield (
-                            kind,
-                            _DOUBTS[kind].format(time=self.times[np.argmax(seen)], label=label),
-                        )
+                        time = self.times[np.argmax(seen)]
+                        yield kind, _DOUBTS[kind].format(time=time, label=label)
 
     def _warnings(self) -> list[str]:
         return [message for _, message in self._doubts()]
@@ -217,9 +199,7 @@ class Distribution(Census):
         variables: Variables = {}
         for name, axes in self.grids.items():
             dims = tuple(f"{label}_grid" for label in axes)
-            variables |= {
-                dim: ((dim,), points) for dim, points in zip(dims, axes.values(), strict=True)
-            }
+            variables |= {dim: ((dim,), v) for dim, v in zip(dims, axes.values(), strict=True)}
             stages = (f"{name}_stage",) * len(self._layout[name].stages)
             variables[f"{name}_distribution"] = (("time", *dims, *stages), self.cells[name])
         return variables
@@ -243,7 +223,7 @@ def run_distribution(
     inheritance: str,
     saves: int,
 ) -> Distribution:
-    """`c` has its mutation."""
+    """Run the distribution of a community that has been given its mutation."""
     assert c.mutation is not None
     one_of("inheritance", inheritance, ["clonal", "infinitesimal"])
     sexual, bounds = inheritance == "infinitesimal", dotted(bounds)
@@ -251,33 +231,28 @@ def run_distribution(
         checked_turnover(c)
     check_names(c, bounds)
     made = {b.name: grid_for(c, b, bounds, points, sexual) for b in c.layout.with_traits}
-    cells = np.concatenate(
-        [made[b.name][1].ravel() if b.slots else c.n0[b.density_span, 0] for b in c.layout]
-    )
+    starts = [made[b.name][1].ravel() if b.slots else c.n0[b.density_span, 0] for b in c.layout]
+    cells = np.concatenate(starts)
     for name in made:
         c = _as_one_morph(c, c.layout[name])
-    c = dataclasses.replace(c, grids=one_lane({name: grid for name, (grid, _) in made.items()}))
+    c = c._replace(grids=one_lane({name: grid for name, (grid, _) in made.items()}))
     if _largest_array(only_lane(c), cells) > MAX_ARRAY:
         raise InputError(
             f"On this grid the model would make an array of over {MAX_ARRAY:,} values, as for all "
             "pairs of cells. Take fewer points."
         )
-    code, times, rows = reports(
-        _PROCESS, c, _PROCESS.begin(c)._replace(auxiliary=cells[:, None]), steps, saves
-    )
+    code, times, rows = reports(_PROCESS, c, cells[:, None], steps, saves)
     c = only_lane(c)
     found = _by_species(c, rows[:, len(c.n0) + len(c.x0) :])
     means, variances = [], []
     for name in made:
         share = found[name].sum(axis=2) / found[name].sum(axis=(1, 2))[:, None]
         means.append(share @ c.grids[name].traits)
-        variances.append(
-            np.einsum("tp,tpk->tk", share, (c.grids[name].traits - means[-1][:, None]) ** 2)
-        )
+        gaps = c.grids[name].traits - means[-1][:, None]
+        variances.append(np.einsum("tp,tpk->tk", share, gaps**2))
     totals = np.stack([v.sum(axis=(1, 2)) for v in found.values()], axis=1)
-    return Distribution(
-        c, code, times, totals, np.hstack(means), np.hstack(variances), {k: found[k] for k in made}
-    )
+    on_grids = {name: found[name] for name in made}
+    return Distribution(c, code, times, totals, np.hstack(means), np.hstack(variances), on_grids)
 
 
 @verb
@@ -316,9 +291,6 @@ def distribution(
         saves: About how many evenly spaced times to save.
         throw: Whether divergence or a NaN raises `NoAnswer`.
     """
-    if under_trace():
-        raise InputError(
-            "distribution lays out its grid in Python, so it cannot run under jit or vmap."
-        )
+    refuse_tracing("distribution lays out its grid in Python")
     c = with_mutation(prepare(model, params, start, dense=False), mutation_rate, mutation_size)
     return deliver(run_distribution(c, steps, bounds, points, inheritance, saves), throw)

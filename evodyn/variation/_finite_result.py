@@ -67,12 +67,12 @@ class Individuals(Census):
 
     @property
     def statuses(self) -> Any:
-        """For each replicate: `"completed"`, `"extinct"`, or why it stopped and is NaN after."""
+        """The end of each replicate: `"completed"`, `"extinct"`, or why it is NaN from then on."""
         return Status.words(self._codes)
 
     @property
     def extinction_times(self) -> BySpecies:
-        """When each species died out. NaN where it did not."""
+        """The time at which each species died out. NaN where it did not."""
         return {block.name: self._lost_at[:, k] for k, block in enumerate(self._layout)}
 
     @property
@@ -97,10 +97,9 @@ class Individuals(Census):
 
     @property
     def ancestors(self) -> BySpecies:
-        """Shaped likewise. At one time, those with one number are of one clone."""
-        return {
-            b.name: self._traced().places[..., k] for k, b in enumerate(self._layout.with_traits)
-        }
+        """The clone of each individual, shaped likewise. Numbers hold at one time only."""
+        places = self._traced().places
+        return {b.name: places[..., k] for k, b in enumerate(self._layout.with_traits)}
 
     def _traced(self) -> Ancestry:
         if self._ancestry is None:
@@ -117,7 +116,5 @@ class Individuals(Census):
 
     def _attributes(self) -> dict[str, str]:
         clock = dict(zip(pooled(self._layout).trait_labels(), self._clock, strict=True))
-        return super()._attributes() | {
-            "size": strict_json(self._size),
-            "canonical_clock": strict_json(clock),
-        }
+        own = {"size": strict_json(self._size), "canonical_clock": strict_json(clock)}
+        return super()._attributes() | own

@@ -32,7 +32,7 @@ class Grid(Record):
         return tuple(matrix.shape[0] for matrix in self.mutation)
 
     def offspring(self, newborns: Array, rate: Array) -> Array:
-        """From their parents' cells to their own. The last axis holds the stages."""
+        """Move newborns from their parents' cells to their own. The last axis holds the stages."""
         if self.segregation is not None:
             born = newborns.sum(axis=0)
             newborns = self._mated(newborns.sum(axis=1) / (born.sum() + TINY))[:, None] * born
@@ -40,16 +40,15 @@ class Grid(Record):
         return (1 - rate) * newborns + rate * mutants.reshape(newborns.shape)
 
     def _mated(self, parents: Array) -> Array:
-        """The sum of two cells' numbers is the mid-parent's, on a grid of half the spacing."""
+        """Mate at random. Two cells' numbers sum to the mid-parent's, at half the spacing."""
         padded = [_PADDING * m for m in self.shape]
         sums = jnp.fft.rfftn(parents.reshape(self.shape), padded) ** 2
         fine = jnp.maximum(jnp.fft.irfftn(sums * self.segregation, padded), 0.0)
         folds = []
         for m in self.shape:
             halves = (np.arange(_PADDING * m) + 2 * m) % (_PADDING * m) - 2 * m
-            folds.append(
-                (np.clip(halves // 2, 0, m - 1) == np.arange(m)[:, None]) & (halves % 2 == 0)
-            )
+            cell = np.clip(halves // 2, 0, m - 1)
+            folds.append((cell == np.arange(m)[:, None]) & (halves % 2 == 0))
         found = _along_axes(tuple(fold * 1.0 for fold in folds), fine).ravel()
         return found / (found.sum() + TINY)
 
@@ -61,7 +60,7 @@ def _along_axes(matrices: tuple[Array, ...], values: Array) -> Array:
 
 
 def _mutation_matrix(points: int, step: float) -> np.ndarray:
-    """For a step of so many cells. What would leave the grid stays on its edge."""
+    """Spread mutants by a step of so many cells. What would leave the grid stays on its edge."""
     reach = min(math.ceil(_TAIL * step), _TAIL * points)
     offsets = np.arange(-reach, reach + 1)
     if step >= _RESOLVED_STEP:
@@ -75,7 +74,7 @@ def _mutation_matrix(points: int, step: float) -> np.ndarray:
 
 
 def _normal(offsets: Array, covariance: Array) -> Array:
-    """On the points of the first axis, summing to one."""
+    """Give a normal density on the points of the first axis, summing to one."""
     distance = np.einsum("pi,ij,pj->p", offsets, np.linalg.inv(covariance), offsets)
     height = np.exp((distance.min() - distance) / 2)
     return height / height.sum()
@@ -100,16 +99,11 @@ def _axis(c: Community, block: Block, entry: int, bounds: Bounds, points: int) -
         )
     start = block.by_trait(c.x0)[entry]
     if start.min() < low or start.max() > high:
-        raise InputError(
-            f"The start of {label}, {start.ravel().tolist()}, lies outside its bounds."
-        )
+        listed = start.ravel().tolist()
+        raise InputError(f"The start of {label}, {listed}, lies outside its bounds.")
     if block.discrete[entry]:
-        count = whole_number(
-            f"The number of values of {label}",
-            math.floor(high) - math.ceil(low) + 1,
-            2,
-            _MOST_POINTS[1],
-        )
+        count = math.floor(high) - math.ceil(low) + 1
+        count = whole_number(f"The number of values of {label}", count, 2, _MOST_POINTS[1])
         return math.ceil(low) + np.arange(float(count))
     return np.linspace(low, high, points)
 
@@ -123,42 +117,32 @@ def check_names(c: Community, bounds: Bounds) -> None:
 def grid_for(
     c: Community, block: Block, bounds: Bounds, points: int | None, sexual: bool
 ) -> tuple[Grid, Array]:
-    """Without lanes, and with the starting densities of its cells by stage."""
+    """Lay out a species' grid without lanes, and the starting densities of its cells by stage."""
     assert c.mutation is not None
     space, name, starts = c.space.species[block.name], block.name, block.by_trait(c.x0)[..., 0]
     entries = np.flatnonzero(space.variance > 0)
     whole, fixed = block.discrete[entries], np.delete(starts, entries, axis=0)
-    for wrong, why in [
-        (
-            len(entries) > 2,
-            f"{len(entries)} traits that vary, and a grid takes two. Give the rest variance zero",
-        ),
-        (
-            block.alone.simplex_rows[:, entries].any(),
-            "a simplex, which no grid fits. State its shares as Intervals",
-        ),
-        (
-            name in c.definition.constraints,
-            "a constraint, which a grid cannot keep. State it as bounds",
-        ),
-        (sexual and whole.any(), "an integer trait, which has no mid-parent. Make it an Interval"),
-        (np.any(fixed != fixed[:, :1]), "morphs that differ in a fixed trait. Give it a variance"),
-    ]:
+    many, shares = len(entries) > 2, block.alone.simplex_rows[:, entries]
+    faults = {
+        f"{len(entries)} traits that vary, and a grid takes two. Give the rest variance zero": many,
+        "a simplex, which no grid fits. State its shares as Intervals": shares.any(),
+        "a constraint, which a grid cannot keep. State it as bounds": name
+        in c.definition.constraints,
+        "an integer trait, which has no mid-parent. Make it an Interval": sexual and whole.any(),
+        "morphs that differ in a fixed trait. Give it a variance": np.any(fixed != fixed[:, :1]),
+    }
+    for why, wrong in faults.items():
         if wrong:
             raise InputError(f"{name} has {why}, or use ed.individuals or ed.moments.")
     if not len(entries):
         return Grid(starts.T[:1], (), None, ()), block.by_stage(c.n0).sum(axis=1).T
-    points = whole_number(
-        "points", _POINTS[len(entries)] if points is None else points, 5, _MOST_POINTS[len(entries)]
-    )
+    points = whole_number("points", points, 5, _MOST_POINTS[len(entries)], _POINTS[len(entries)])
     axes = [_axis(c, block, entry, bounds, points) for entry in entries.tolist()]
     spacing, mesh = np.array([axis[1] - axis[0] for axis in axes]), _mesh(axes)
     traits = np.tile(starts[:, 0], (len(mesh), 1))
     traits[:, entries] = mesh
 
-    stated = (
-        np.diag(space.variance.ravel()) if space.covariance is None else space.covariance[..., 0, 0]
-    )
+    stated = space.matrix[..., 0, 0]
     covariance = stated[np.ix_(entries, entries)] + np.diag(_LEAST_WIDTH * spacing**2)
     shares = np.array([_normal(mesh - start, covariance) for start in starts[entries].T])
     steps = c.mutation.step[name][entries, 0] / spacing
@@ -167,14 +151,10 @@ def grid_for(
         mutation[k] = 2 * _mutation_matrix(len(axes[k]), 0.5**0.5) - np.eye(len(axes[k]))
     segregation = None
     if sexual:
-        halves = [
-            np.fft.fftfreq(_PADDING * len(a), 2 / (h * _PADDING * len(a)))
-            for a, h in zip(axes, spacing, strict=True)
-        ]
-        segregation = np.fft.rfftn(
-            _normal(_mesh(halves), covariance / 2).reshape([*map(len, halves)])
-        )
-    grid = Grid(
-        traits, tuple(np.maximum(m, 0) for m in mutation), segregation, tuple(entries.tolist())
-    )
+        padded = zip([_PADDING * len(axis) for axis in axes], spacing, strict=True)
+        halves = [np.fft.fftfreq(size, 2 / (h * size)) for size, h in padded]
+        density = _normal(_mesh(halves), covariance / 2)
+        segregation = np.fft.rfftn(density.reshape([*map(len, halves)]))
+    matrices = tuple(np.maximum(m, 0) for m in mutation)
+    grid = Grid(traits, matrices, segregation, tuple(entries.tolist()))
     return grid, shares.T @ block.by_stage(c.n0)[..., 0].T

@@ -5,33 +5,23 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.lanes import only_lane, under_trace
+from .._engine.lanes import only_lane, refuse_tracing
 from .._errors import InputError, positive, whole_number
 from .._numerics.sampling import subkey
 from .._progress import doing
 from .._result import deliver, verb
 from .._status import Status
 from .._types import Array, Params
-from ..ecology._run import interval_length, intervals_per_step
+from ..ecology._run import duration_of
 from ..ecology._simulate import check_saved
 from ..model._model import Model
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
+from . import _replicates
 from ._census import pooled
 from ._finite_result import TOO_MANY, Ancestry, Individuals
 from ._life_cycle import Clones, Replicate, Scale
-from ._replicates import (
-    SAMPLE,
-    Capacities,
-    Count,
-    Group,
-    Pedigree,
-    Runner,
-    capacity_for,
-    expected_clones,
-    fits_in_memory,
-    is_pairwise,
-)
+from ._replicates import SAMPLE, Capacities, Count, Group, Pedigree, Runner, expected_clones
 from ._settings import Rates, checked_turnover, with_mutation
 
 DEFAULT_LEAP, _LONGEST_LEAP = 0.02, 0.5
@@ -40,7 +30,7 @@ _REPLICATES_AT_ONCE = 256
 
 
 def _founders(c: Community, size: float) -> Replicate:
-    """In one lane, with a place for each morph."""
+    """Make the founders in one lane, with a place for each morph."""
     clones, others = {}, {}
     for block in c.layout:
         densities = block.by_stage(c.n0).swapaxes(0, 1)
@@ -54,9 +44,8 @@ def _founders(c: Community, size: float) -> Replicate:
                 f"At size={size:g}, {block.name} starts with {densities.sum() * size:.3g} "
                 f"individuals. There must be from 1 to {MAX_INDIVIDUALS:,}. Change size."
             )
-        clones[block.name] = Clones(
-            counts, block.by_trait(c.x0).swapaxes(0, 1), np.arange(block.morphs)[:, None]
-        )
+        traits = block.by_trait(c.x0).swapaxes(0, 1)
+        clones[block.name] = Clones(counts, traits, np.arange(block.morphs)[:, None])
     zero, none = np.zeros(1), np.zeros(1, dtype=int)
     absent = np.array([np.nan if c.n0[b.density_span].any() else 0.0 for b in c.layout])[:, None]
     return Replicate(
@@ -77,7 +66,7 @@ def _founders(c: Community, size: float) -> Replicate:
 def _traced_back(
     c: Community, censuses: list[dict[str, Pedigree]], traits: Array, places: Array
 ) -> None:
-    """Fills one replicate's ancestry, from its last census."""
+    """Fill in one replicate's ancestry, from its last census."""
     for k, block in enumerate(pooled(c.layout).with_traits):
         now = censuses[-1][block.name].sampled
         for row in reversed(range(len(censuses)) if now[0] >= 0 else ()):
@@ -87,21 +76,20 @@ def _traced_back(
 
 
 def _living(parts: list[tuple[np.ndarray, Clones]], replicates: int) -> tuple[Array, Array]:
-    """The counts and traits of one species, commonest first."""
+    """Give the counts and traits of one species, commonest first."""
     most = max(max(int(clones.counts.any(axis=1).sum(axis=0).max()) for _, clones in parts), 1)
     counts = np.zeros((replicates, most, parts[0][1].counts.shape[1]))
     traits = np.full((replicates, most, parts[0][1].traits.shape[1]), np.nan)
     for index, clones in parts:
         order = np.argsort(-clones.counts.sum(axis=1, keepdims=True), axis=0, kind="stable")[:most]
         for table, values in zip((counts, traits), clones[:2], strict=True):
-            table[index, : len(order)] = np.moveaxis(
-                np.take_along_axis(values, order, axis=0), -1, 0
-            )
+            ordered = np.take_along_axis(values, order, axis=0)
+            table[index, : len(order)] = np.moveaxis(ordered, -1, 0)
     return counts, np.where(counts.any(axis=2, keepdims=True), traits, np.nan)
 
 
 def _canonical_clock(c: Community, size: float) -> Array:
-    """For each trait, the canonical equation's time in a unit of the model's."""
+    """Give each trait's time in the canonical equation, for a unit of the model's time."""
     assert c.mutation is not None
     clocks = []
     for name, turnover in checked_turnover(c).items():
@@ -113,7 +101,7 @@ def _canonical_clock(c: Community, size: float) -> Array:
 
 
 def _saved_times(c: Community, steps: int, saves: int) -> np.ndarray:
-    end = whole_number("steps", steps) * intervals_per_step(c) * interval_length(c, 1.0).item()
+    end = duration_of(c, whole_number("steps", steps)).item()
     times = np.linspace(0, end, whole_number("saves", saves, 2, 10**5))
     return times if c.continuous else np.unique(np.round(times))
 
@@ -121,14 +109,12 @@ def _saved_times(c: Community, steps: int, saves: int) -> np.ndarray:
 def _first_capacities(c: Community, founders: Replicate, pairwise: bool) -> Capacities:
     """Allow for the clones that neutral mutation would make."""
     assert c.mutation is not None
-    capacities = tuple(
-        capacity_for(
-            len(clones.counts) + expected_clones(clones.counts.sum(), c.mutation.rate[name].item()),
-            pairwise,
-        )
-        for name, clones in [(b.name, founders.clones[b.name]) for b in c.layout.with_traits]
-    )
-    if not fits_in_memory(c, founders, capacities):
+    starts = [
+        (founders.clones[b.name].counts, c.mutation.rate[b.name]) for b in c.layout.with_traits
+    ]
+    places = [len(counts) + expected_clones(counts.sum(), rate.item()) for counts, rate in starts]
+    capacities = tuple(_replicates.capacity_for(count, pairwise) for count in places)
+    if not _replicates.fits_in_memory(c, founders, capacities):
         raise InputError(TOO_MANY)
     return capacities
 
@@ -161,9 +147,9 @@ def _endings(c: Community, ends: list[Group]) -> dict[str, Any]:
     failed = (codes != Status.PENDING) & (codes != Status.EXTINCT)
     codes = np.where(failed, codes, np.where(died.any(axis=1), Status.EXTINCT, Status.COMPLETED))
     code = np.asarray(codes[np.argmax(failed)] if failed.any() else int(Status.COMPLETED))
+    names = [block.name for block in c.layout.with_traits]
     final = {
-        name: _living([(k, end.clones[name]) for k, end in ends], len(order))
-        for name in (b.name for b in c.layout.with_traits)
+        name: _living([(k, end.clones[name]) for k, end in ends], len(order)) for name in names
     }
     return {"_code": code, "_codes": codes, "_faults": faults, "_lost_at": lost_at, "_final": final}
 
@@ -183,28 +169,19 @@ def run_individuals(
     size = whole_number("In a game, size", size) if c.definition.is_game else positive("size", size)
     if positive("leap", leap) > _LONGEST_LEAP:
         raise InputError(f"leap must be at most {_LONGEST_LEAP}, not {leap}.")
-    replicates, times = (
-        whole_number("replicates", replicates, 1, 10**6),
-        _saved_times(c, steps, saves),
-    )
+    replicates = whole_number("replicates", replicates, 1, 10**6)
+    times = _saved_times(c, steps, saves)
     width = sum(block.width for block in c.layout)
     check_saved(replicates * len(times) * SAMPLE * width * (1 + ancestry))
     clock, founders = _canonical_clock(c, size), _founders(c, size)
     shapes = (len(c.layout.blocks),), (width,), (width,), (SAMPLE, width)
     counts = Count(*[np.full((replicates, len(times), *shape), np.nan) for shape in shapes])
     scale = Scale(np.array([size], float), np.array([leap], float), np.array([until_extinction]))
-    ends, ancestors = _run_all(
-        Runner(c, scale, times, counts, ancestry, is_pairwise(c, founders)), founders
-    )
+    runner = Runner(c, scale, times, counts, ancestry, _replicates.is_pairwise(c, founders))
+    ends, ancestors = _run_all(runner, founders)
     fields = {f"_{name}": table for name, table in counts._asdict().items()} | _endings(c, ends)
-    return Individuals(
-        only_lane(c),
-        times=times,
-        _ancestry=ancestors,
-        _size=np.asarray(size),
-        _clock=clock,
-        **fields,
-    )
+    fields |= {"_ancestry": ancestors, "_size": np.asarray(size), "_clock": clock}
+    return Individuals(only_lane(c), times=times, **fields)
 
 
 @verb
@@ -248,12 +225,7 @@ def individuals(
             leap. Relative errors are about this large.
         throw: Whether to raise `NoAnswer` if a replicate fails or outgrows the limit.
     """
-    if under_trace():
-        raise InputError("individuals makes room as it goes, so it cannot run under jit or vmap.")
+    refuse_tracing("individuals makes room as it goes")
     c = with_mutation(prepare(model, params, start, dense=False), mutation_rate, mutation_size)
-    return deliver(
-        run_individuals(
-            c, steps, size, replicates, saves, leap, bool(ancestry), bool(until_extinction)
-        ),
-        throw,
-    )
+    switches = bool(ancestry), bool(until_extinction)
+    return deliver(run_individuals(c, steps, size, replicates, saves, leap, *switches), throw)

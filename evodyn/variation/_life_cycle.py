@@ -3,7 +3,6 @@
 Identical individuals are one *clone*, so the cost follows the number of phenotypes.
 """
 
-import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -73,7 +72,7 @@ def _vital(assemblage: Assemblage, name: str) -> Vital:
 
 
 def _survivors(key: Array, counts: Array, survival: Array) -> Array:
-    """Each goes to one stage or dies: a multinomial draw, stage by stage."""
+    """Draw each individual's next stage or its death, as a multinomial, stage by stage."""
 
     def stage(state: tuple[Array, Array], row: tuple[Array, Array]) -> tuple[Any, Array]:
         (left, chance_left), (k, chance) = state, row
@@ -89,17 +88,14 @@ def _mutated(assemblage: Assemblage, c: Community, block: Block, key: Array, y: 
     assert c.mutation is not None
     space, step = c.space.species[block.name], c.mutation.step[block.name]
     step = step * sampling.normal(keys_for(key, y.shape))
-    among = dataclasses.replace(
-        c,
-        equations=assemblage.equations,
-        space=dataclasses.replace(c.space, layout=assemblage.equations.layout),
-    )
+    all_species = c.space._replace(layout=assemblage.equations.layout)
+    among = c._replace(equations=assemblage.equations, space=all_species)
     constraint = constraint_on(among, among.layout[block.name], _living_traits(assemblage))
     return space.mutate(y.T, step.T, True, constraint).T
 
 
 def _living_traits(assemblage: Assemblage) -> Array:
-    """A constraint sees no densities, so a vacant place must not show the traits of the dead."""
+    """Fill vacant places with living traits, since a constraint sees no densities."""
     parts = []
     for block in assemblage.equations.layout:
         densities, traits = assemblage.populations[block.name]
@@ -115,16 +111,13 @@ def _renewed(
     key: Array,
     old: Clones,
     vital: Vital,
-    size: Scalar,
+    size: Any,
 ) -> tuple[Clones, Array]:
-    """Survival, births and mutation. Also gives the number of places that these need."""
+    """Apply survival, births and mutation. Also give the number of places that these need."""
     assert c.mutation is not None
     (survival, births), rate = vital.parts, c.mutation.rate[block.name]
-    counts = (
-        jnp.zeros_like(old.counts)
-        if vital.births is None
-        else _survivors(subkey(key, 0), old.counts, survival)
-    )
+    counts = jnp.zeros_like(old.counts)
+    counts = counts if vital.births is None else _survivors(subkey(key, 0), old.counts, survival)
     expected = jnp.where(old.counts[:, None] > 0, births * old.counts[:, None], 0.0).sum(axis=2)
     expected = jnp.clip(jnp.nan_to_num(expected), 0.0, 2 * MAX_COUNT)
     reach = sampling.running_sum(expected.ravel())
@@ -140,18 +133,15 @@ def _renewed(
     vacancies = sampling.running_sum((counts.sum(axis=1) == 0) * 1.0)
 
     def settle(state: tuple[Array, Clones]) -> tuple[Array, Clones]:
-        """Some more mutants, each in the next vacant place."""
+        """Put some more mutants in the next vacant places."""
         numbers, new = state[0] + np.arange(_MUTANTS_AT_ONCE), state[1]
-        places = jnp.where(
-            numbers < mutants, jnp.searchsorted(vacancies, numbers + 1.0), len(counts)
-        )
+        places = jnp.searchsorted(vacancies, numbers + 1.0)
+        places = jnp.where(numbers < mutants, places, len(counts))
         lots = sampling.uniform(subkey(subkey(key, 3), numbers)) * reach[-1]
-        parent, stage = jnp.divmod(
-            jnp.minimum(jnp.searchsorted(reach, lots), len(reach) - 1), counts.shape[1]
-        )
-        traits = _mutated(
-            assemblage, c, block, subkey(subkey(key, 4), state[0]), old.traits[parent]
-        )
+        drawn = jnp.minimum(jnp.searchsorted(reach, lots), len(reach) - 1)
+        parent, stage = jnp.divmod(drawn, counts.shape[1])
+        own_key = subkey(subkey(key, 4), state[0])
+        traits = _mutated(assemblage, c, block, own_key, old.traits[parent])
         return state[0] + _MUTANTS_AT_ONCE, Clones(
             new.counts.at[places, stage].set(1.0, mode="drop"),
             new.traits.at[places].set(traits, mode="drop"),
@@ -159,9 +149,8 @@ def _renewed(
         )
 
     start = jnp.zeros((), dtype=int), old._replace(counts=counts)
-    new = jax.lax.while_loop(
-        lambda state: state[0] < jnp.minimum(mutants, vacancies[-1]), settle, start
-    )[1]
+    placed = jnp.minimum(mutants, vacancies[-1])
+    new = jax.lax.while_loop(lambda state: state[0] < placed, settle, start)[1]
     return new, len(counts) - vacancies[-1] + mutants
 
 
@@ -169,11 +158,11 @@ def _turn(
     c: Community,
     assemblage: Assemblage,
     replicate: Replicate,
-    vitals: dict[str, Vital],
-    others: dict[str, Array],
+    vitals: Any,
+    others: Any,
     size: Scalar,
 ) -> Replicate:
-    """From each species' chances in this turn, and the next densities of those without traits."""
+    """Take a turn, from each species' chances and the next densities of those without traits."""
     clones, wanted, faults, finite = {}, [], [], jnp.array(True)
     for k, block in enumerate(c.layout.with_traits):
         old, vital = replicate.clones[block.name], vitals[block.name]
@@ -192,29 +181,18 @@ def _turn(
         ((most > MAX_COUNT) | (densities.max() > CEILING), Status.DIVERGED),
         (densities.min() < 0, Status.NEGATIVE_DENSITY),
     ]
-    return replicate._replace(
-        clones=clones,
-        others=others,
-        turns=replicate.turns + 1,
-        code=jnp.where(
-            replicate.code == Status.PENDING, first_true(endings, Status.PENDING), replicate.code
-        ),
-        fault=jnp.where(
-            replicate.code == Status.PENDING,
-            jnp.array([jnp.array(faults)[culprit], culprit]),
-            replicate.fault,
-        ),
-        wanted=jnp.maximum(replicate.wanted, jnp.array(wanted)),
-    )
+    pending, turns = replicate.code == Status.PENDING, replicate.turns + 1
+    code = jnp.where(pending, first_true(endings, Status.PENDING), replicate.code)
+    fault = jnp.where(pending, jnp.array([jnp.array(faults)[culprit], culprit]), replicate.fault)
+    after = replicate._replace(clones=clones, others=others, turns=turns, code=code, fault=fault)
+    return after._replace(wanted=jnp.maximum(replicate.wanted, jnp.array(wanted)))
 
 
 def _at_once(c: Community, equations: Equations, replicate: Replicate, size: Scalar) -> Replicate:
-    """A generation, or an event."""
+    """Take a generation, or an event."""
     assemblage = Assemblage(equations, populations(replicate, size))
     vitals = {name: _vital(assemblage, name) for name in replicate.clones}
-    others = {
-        name: below_floor(v, assemblage.change_of(name)) for name, v in replicate.others.items()
-    }
+    others = {k: below_floor(v, assemblage.change_of(k)) for k, v in replicate.others.items()}
     return _turn(c, assemblage, replicate, vitals, others, size)
 
 
@@ -225,23 +203,19 @@ def generation(c: Community, replicate: Replicate, scale: Scale, _: Scalar) -> R
 
 
 def _own_dynamics(assemblage: Assemblage, name: str) -> tuple[Array, Array]:
-    """Of a species without traits: its rates, and how each responds to its own density."""
+    """Give the rates of a species without traits, and how each responds to its own density."""
     own = assemblage.populations[name]
 
     def rates(densities: Array) -> Array:
-        among = Assemblage(
-            assemblage.equations,
-            assemblage.populations | {name: own._replace(densities=densities[None])},
-        )
+        among = assemblage.with_population(name, own._replace(densities=densities[None]))
         return below_floor(densities, among.change_of(name)[0])
 
-    return rates(own.densities[0]), jnp.minimum(
-        jnp.diagonal(jax.jacfwd(rates)(own.densities[0])), 0.0
-    )
+    n = own.densities[0]
+    return rates(n), jnp.minimum(jnp.diagonal(jax.jacfwd(rates)(n)), 0.0)
 
 
 def leap(c: Community, replicate: Replicate, scale: Scale, end: Scalar) -> Replicate:
-    """Tau-leaping with binomial deaths. A species without traits goes by exponential Euler."""
+    """Take a tau-leap with binomial deaths. A species without traits goes by exponential Euler."""
     calendar, t = Calendar.of(c), replicate.t
     stop, longest = calendar.horizon(t, c.definition.noise is not None)
     stop = jnp.where(stop < end - calendar.resolution(end), stop, end)
@@ -251,9 +225,7 @@ def leap(c: Community, replicate: Replicate, scale: Scale, end: Scalar) -> Repli
     # The environment is that at the end, where a stop may be the peak of a pulse.
     now = at_time(drawn, arrival - jnp.minimum(2 * calendar.resolution(arrival), length / 2))
     assemblage = Assemblage(now, populations(replicate, scale.size))
-    vitals = {}
-    others = {}
-    speeds = []
+    vitals, others, speeds = {}, {}, []
     for name, clones in replicate.clones.items():
         growth, births = _vital(assemblage, name)
         assert births is not None

@@ -6,16 +6,15 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.kernels import kernel
-from .._engine.lanes import only_lane, under_trace
+from .._engine.lanes import only_lane, refuse_tracing
 from .._errors import InputError
 from .._fields import MORPH, PerSpecies, by_species, shown, variable
 from .._numerics.ode.step_control import Step
 from .._result import deliver, verb
 from .._status import RAN_TO_THE_END, Codes, Status
-from .._types import Array, BySpecies, ByTrait, Densities, Params, Scalar, Traits
+from .._types import Array, BySpecies, ByTrait, Densities, Params, Traits
 from ..ecology._densities import cull
-from ..ecology._flow import EquationsAt
-from ..ecology._run import Process, ProcessFlow, State
+from ..ecology._run import LEAST_TRAIT, Process, ProcessFlow, State
 from ..ecology._simulate import reports
 from ..model._model import Model
 from ..model.checks._prepare import prepare
@@ -28,21 +27,18 @@ from ._settings import Rates, checked_turnover, with_mutation
 
 MAX_MOMENTS = 2000  # means and covariances in all
 _BEARABLE = 0.25  # strain; beyond it, selection on the variance is out by some tens of percent
-_LEAST_TRAIT = 0.01  # of its scale, as in Lande's equations
 
 
 def _kept_in_space(c: Community, normals: Normals) -> Normals:
     x = morph_means(normals)
-    return normals | {
-        b.name: normals[b.name]._replace(mean=_closure.kept_in_space(c, b, normals[b.name].mean, x))
-        for b in c.layout.with_traits
+    means = {
+        b.name: _closure.kept_in_space(c, b, normals[b.name].mean, x) for b in c.layout.with_traits
     }
+    return normals | {name: normals[name]._replace(mean=mean) for name, mean in means.items()}
 
 
-def _after(
-    c: Community, equations: Equations, n: Densities, moments: Array
-) -> tuple[Densities, Array]:
-    """A generation or an event."""
+def _after(c: Community, equations: Equations, n: Densities, moments: Array) -> tuple[Array, Array]:
+    """Apply a generation or an event."""
     return packed(_kept_in_space(c, _closure.change(c, equations, unpacked(c, n, moments))))
 
 
@@ -56,12 +52,6 @@ def _generation(c: Community, state: State) -> State:
 
 
 class _MomentFlow(ProcessFlow):
-    def __init__(
-        self, c: Community, environment: EquationsAt, state: State, interval: Scalar
-    ) -> None:
-        super().__init__(c, environment, state, interval)
-        self.shape = 1, self.count + len(state.auxiliary)
-
     def _normals(self, y: Array) -> Normals:
         return unpacked(self.c, y[: self.count], y[self.count :])
 
@@ -87,14 +77,13 @@ class _MomentFlow(ProcessFlow):
         return join([super().tidy(step, before[: self.count], n), moments])
 
     def size(self, y: Array) -> Array:
-        sizes, scales = self._normals(jnp.abs(y)), _LEAST_TRAIT * self.c.space.scale(self.c.x0)
+        sizes, scales = self._normals(jnp.abs(y)), LEAST_TRAIT * self.c.space.scale(self.c.x0)
         for block in self.c.layout.with_traits:
             density, mean, covariance = sizes[block.name]
             least = block.phenotypes(scales)[:, None]
-            spread = jnp.sqrt(jnp.diagonal(covariance, 0, 2, 3)) + _LEAST_TRAIT**2 * least
-            sizes[block.name] = Normal(
-                density, mean + least, spread[..., None] * spread[:, :, None]
-            )
+            spread = jnp.sqrt(jnp.diagonal(covariance, 0, 2, 3)) + LEAST_TRAIT**2 * least
+            covariance = spread[..., None] * spread[:, :, None]
+            sizes[block.name] = Normal(density, mean + least, covariance)
         return join([super().size(y[: self.count]), packed(sizes)[1]])
 
 
@@ -111,15 +100,13 @@ def _first_moments(c: Community) -> Array:
     for block in c.layout.with_traits:
         shape = block.morphs, math.prod(block.stages), block.width
         covariance = _closure.within_space(c, block, c.space.species[block.name].matrix[..., 0])
-        parts += [
-            jnp.broadcast_to(block.phenotypes(c.x0)[:, None], shape),
-            jnp.broadcast_to(covariance, (*shape, block.width)),
-        ]
+        parts.append(jnp.broadcast_to(block.phenotypes(c.x0)[:, None], shape))
+        parts.append(jnp.broadcast_to(covariance, (*shape, block.width)))
     return join(parts)
 
 
 def _merged(normal: Normal, axis: int) -> Normal:
-    """Several normals as one, with the same moments. NaN if all are empty."""
+    """Merge several normals into one with the same moments, which are NaN if all are empty."""
     total = normal.density.sum(axis=axis)
     share = (normal.density / np.expand_dims(total, axis))[..., None]
     mean = (share * normal.mean).sum(axis=axis)
@@ -161,27 +148,24 @@ class Moments(Census):
 
     @property
     def morph_densities(self) -> BySpecies:
-        """With shape (times, morphs)."""
+        """The densities of the morphs, with shape (times, morphs)."""
         return {name: normal.density for name, normal in self._morphs.items()}
 
     @property
     def morph_means(self) -> ByTrait:
-        """By species and trait, with shape (times, morphs, ...)."""
+        """The means of the morphs by species and trait, with shape (times, morphs, ...)."""
         return {name: self._layout[name].named(v.mean) for name, v in self._morphs.items()}
 
     @property
     def covariances(self) -> BySpecies:
-        """With shape (times, morphs, traits, traits), and vector traits spelt out."""
+        """The covariances, with shape (times, morphs, traits, traits). Vectors are spelt out."""
         return {name: normal.covariance for name, normal in self._morphs.items()}
 
     def _warnings(self) -> list[str]:
         if self._code != Status.TOO_WIDE:
             return []
-        when = (
-            f"After time {self.valid_until:g}"
-            if np.isfinite(self.valid_until)
-            else "From the start"
-        )
+        until = self.valid_until
+        when = f"After time {until:g}" if np.isfinite(until) else "From the start"
         return [
             f"{when}, the variance of {self._layout.with_traits[self._culprit].name} is more than "
             "the moment closure can bear: fitness is no longer quadratic across a morph, or a "
@@ -191,7 +175,7 @@ class Moments(Census):
 
 
 def run_moments(c: Community, steps: int, saves: int) -> Moments:
-    """`c` has its mutation."""
+    """Run the moments of a community that has been given its mutation."""
     assert c.mutation is not None
     blocks = c.layout.with_traits
     if c.space.varies_in_steps:
@@ -199,18 +183,15 @@ def run_moments(c: Community, steps: int, saves: int) -> Moments:
             "An integer trait has no normal distribution. Fix it with a variance of zero, or use "
             "ed.distribution."
         )
-    if (
-        count := sum(b.morphs * math.prod(b.stages) * b.width * (1 + b.width) for b in blocks)
-    ) > MAX_MOMENTS:
+    count = sum(b.morphs * math.prod(b.stages) * b.width * (1 + b.width) for b in blocks)
+    if count > MAX_MOMENTS:
         raise InputError(
             f"This model has {count:,} means and covariances; the limit is {MAX_MOMENTS:,}. "
             "Take fewer traits, stages or morphs."
         )
     if any(c.mutation.rate.values()):
         checked_turnover(c)
-    code, times, rows = reports(
-        _PROCESS, c, _PROCESS.begin(c)._replace(auxiliary=_first_moments(c)), steps, saves
-    )
+    code, times, rows = reports(_PROCESS, c, _first_moments(c), steps, saves)
     c = only_lane(c)
     n, _, strain, moments = np.split(rows, np.cumsum([len(c.n0), len(c.x0), len(blocks)]), axis=1)
     normals = unpacked(c, n, moments)
@@ -221,12 +202,8 @@ def run_moments(c: Community, steps: int, saves: int) -> Moments:
     totals = np.stack([v.density.sum(axis=(1, 2)) for v in normals.values()], axis=1)
 
     # Under disruptive selection a variance can pass all bounds between two saved times.
-    widening = np.array(
-        [
-            np.nanmax(np.diff(np.trace(v.covariance, 0, 2, 3)[-2:], axis=0), initial=0) > 0
-            for v in morphs.values()
-        ]
-    )
+    widths = [np.trace(v.covariance, 0, 2, 3)[-2:] for v in morphs.values()]
+    widening = np.array([np.nanmax(np.diff(width, axis=0), initial=0) > 0 for width in widths])
     burst = not RAN_TO_THE_END.has(code) and widening.any()
     over = np.vstack([strain > _BEARABLE, widening & burst])
     first = np.argmax(over.any(axis=1)) if over.any() else len(times)
@@ -253,7 +230,6 @@ def moments(
     It warns when a morph grows too wide, as at a branching point. The arguments are those of
     `distribution`.
     """
-    if under_trace():
-        raise InputError("moments judges its own closure, so it cannot run under jit or vmap.")
+    refuse_tracing("moments judges its own closure")
     c = with_mutation(prepare(model, params, start, dense=False), mutation_rate, mutation_size)
     return deliver(run_moments(c, steps, saves), throw)

@@ -1,6 +1,5 @@
 """Mutation as the user states it, and the checks that all three levels share."""
 
-import dataclasses
 import math
 import numbers
 from collections.abc import Mapping
@@ -27,9 +26,8 @@ def _by_name(what: str, given: Any, names: list[str], most: float) -> dict[str, 
     values = dotted(given) if isinstance(given, Mapping) else dict.fromkeys(names, given)
     for name, value in values.items():
         one_of(f"name in {what}:", name, names)
-        number = isinstance(value, numbers.Real) or (
-            np.ndim(value) == 0 and hasattr(value, "dtype")
-        )
+        is_array = np.ndim(value) == 0 and hasattr(value, "dtype")
+        number = isinstance(value, numbers.Real) or is_array
         if not (number and 0 <= value <= most and math.isfinite(value)):
             wanted = "a probability" if most == 1 else "a number that is not negative"
             raise InputError(f"{what} must be {wanted}, or a dict of them by name, not {value!r}.")
@@ -37,7 +35,7 @@ def _by_name(what: str, given: Any, names: list[str], most: float) -> dict[str, 
 
 
 def with_mutation(c: Community, rate: Rates, size: Rates | None) -> Community:
-    """Add mutation to one lane. By default a step has the trait's variance, and a fixed trait takes none."""
+    """Add mutation to one lane. By default a step has the trait's variance, or none if fixed."""
     blocks = c.layout.with_traits
     if not blocks:
         raise InputError(
@@ -45,9 +43,8 @@ def with_mutation(c: Community, rate: Rates, size: Rates | None) -> Community:
             "variance of zero holds it fixed."
         )
     rates = _by_name("mutation_rate", rate, [block.name for block in blocks], 1)
-    sizes = (
-        None if size is None else _by_name("mutation_size", size, c.definition.trait_names, np.inf)
-    )
+    names = c.definition.trait_names
+    sizes = None if size is None else _by_name("mutation_size", size, names, np.inf)
     steps = {}
     for block in blocks:
         variance = c.space.species[block.name].variance[:, 0]
@@ -59,11 +56,11 @@ def with_mutation(c: Community, rate: Rates, size: Rates | None) -> Community:
             stated = np.concatenate(each)[:, None]
         steps[block.name] = np.where(variance > 0, stated, 0.0)
     mutation = Mutation({name: np.array([value]) for name, value in rates.items()}, steps)
-    return dataclasses.replace(c, mutation=mutation)
+    return c._replace(mutation=mutation)
 
 
 def populations_of(equations: Equations, n: Densities, x: Traits) -> dict[str, Population]:
-    """At one point, with a phenotype for each morph."""
+    """Give the populations at one point, with a phenotype for each morph."""
     return {
         b.name: Population(b.densities(n).reshape(b.morphs, -1), b.phenotypes(x))
         for b in equations.layout
@@ -81,9 +78,8 @@ def _turnover(equations: Equations, n: Densities, x: Traits) -> dict[str, Turnov
     for block in equations.layout.with_traits:
         vital, own = assemblage.vital(block.name), assemblage.populations[block.name].densities
         survival = (vital.parts[0].sum(axis=1) * own).sum() / own.sum()
-        found[block.name] = Turnover(
-            fault_in(vital, own > 0, equations.definition.continuous), survival
-        )
+        fault = fault_in(vital, own > 0, equations.definition.continuous)
+        found[block.name] = Turnover(fault, survival)
     return found
 
 

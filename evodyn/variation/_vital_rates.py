@@ -1,6 +1,5 @@
 """Births and survival of many phenotypes at once, inside a kernel."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
@@ -40,7 +39,7 @@ class Vital(NamedTuple):
 
     @property
     def parts(self) -> tuple[Array, Array]:
-        """Survival and births."""
+        """The two parts of growth, which are survival and births."""
         births = self.growth if self.births is None else self.births
         return self.growth - births, births
 
@@ -50,9 +49,12 @@ class Assemblage:
 
     def __init__(self, equations: Equations, populations: dict[str, Population]) -> None:
         layout = equations.layout.resized({name: len(v.traits) for name, v in populations.items()})
-        self.equations = dataclasses.replace(equations, layout=layout)
+        self.equations = equations._replace(layout=layout)
         self.populations = populations
         self.n, self.x = (join([populations[b.name][k] for b in layout]) for k in (0, 1))
+
+    def with_population(self, name: str, population: Population) -> "Assemblage":
+        return Assemblage(self.equations, self.populations | {name: population})
 
     def growth_of(self, name: str, y: Array) -> Array:
         block = self.equations.layout[name]
@@ -65,16 +67,15 @@ class Assemblage:
         return _as_matrix(equations.births(equations.layout[name], y, self.n, self.x))
 
     def change_of(self, name: str) -> Array:
-        """Of a species without traits: its next densities, or their rates."""
+        """Give the next densities, or their rates, of a species without traits."""
         equations, own = self.equations, self.populations[name].densities
         if equations.definition.dynamics is not None:
-            return equations.rates(self.n, self.x)[equations.layout[name].density_span].reshape(
-                own.shape
-            )
+            rates = equations.rates(self.n, self.x)
+            return rates[equations.layout[name].density_span].reshape(own.shape)
         return jnp.sum(self.growth_of(name, self.populations[name].traits[0]) * own, axis=1)[None]
 
     def vital(self, name: str) -> Vital:
-        """Of the species' own phenotypes. The cost is that of one call of the model on them all."""
+        """Give the rates of a species' own phenotypes, for one call of the model on them all."""
         equations, traits = self.equations, self.populations[name].traits
         if equations.definition.fitness is not None:
             growth = jax.vmap(lambda y: self.growth_of(name, y))(traits)
@@ -94,17 +95,13 @@ class Assemblage:
         # A twin of each phenotype stands by at density zero. They cannot affect one another.
         def of_twins(twins: Array) -> Array:
             both = Population(jnp.vstack([own.densities, twins]), jnp.vstack([own.traits] * 2))
-            among = Assemblage(self.equations, self.populations | {block.name: both})
-            return among.equations.layout[block.name].densities(
-                among.equations.rates(among.n, among.x)
-            )[block.morphs :]
+            among = self.with_population(block.name, both)
+            rates = among.equations.rates(among.n, among.x)
+            return among.equations.layout[block.name].densities(rates)[block.morphs :]
 
         def column(unit: Array) -> Array:
-            return jax.jvp(
-                of_twins,
-                (jnp.full(own.densities.shape, 2 * DENSITY_FLOOR),),
-                (jnp.tile(unit, (block.morphs, 1)),),
-            )[1]
+            absent = jnp.full(own.densities.shape, 2 * DENSITY_FLOOR)
+            return jax.jvp(of_twins, (absent,), (jnp.tile(unit, (block.morphs, 1)),))[1]
 
         return jax.vmap(column, out_axes=2)(jnp.eye(block.stages[0]))
 
@@ -114,19 +111,16 @@ def _as_matrix(values: Array | None) -> Array | None:
 
 
 def _born_in_event(growth: Array) -> Array:
-    """Where an event leaves more than it found, those who stay are joined by newborns."""
+    """Count as newborns those by which an event leaves more than it found."""
     staying = np.eye(len(growth)) * jnp.minimum(growth, 1.0)
     return jnp.where(growth.sum(axis=0) > 1 + _ROUNDING, growth - staying, 0.0)
 
 
 def fault_in(vital: Vital, present: Array, continuous: bool) -> Array:
-    """The number of the first of `FAULTS` among the stages that are present, or zero."""
+    """Give the number of the first of `FAULTS` among the stages that are present, or zero."""
     survival, births = vital.parts
     slack = _ROUNDING * (jnp.abs(survival) + jnp.abs(births)).sum(axis=1)
     moves = survival * (1 - np.eye(survival.shape[1]) * continuous)
-    wrong = (
-        births.min(axis=1) < -slack,
-        moves.min(axis=1) < -slack,
-        survival.sum(axis=1) > (not continuous) + slack,
-    )
+    too_many = survival.sum(axis=1) > (not continuous) + slack
+    wrong = births.min(axis=1) < -slack, moves.min(axis=1) < -slack, too_many
     return first_true([((w & present).any(), k + 1) for k, w in enumerate(wrong)], 0)

@@ -208,6 +208,23 @@ def co_ess() -> None:
         )
 
 
+def optimizers() -> None:
+    import jax
+    import optax
+
+    choices = {"default search": None, "Adam": optax.adam(0.01), "L-BFGS": optax.lbfgs()}
+    for name in ("virulence", "patch-choice", "seasonal-competition"):
+        model = ed.catalog.load(name)
+
+        def search(optimizer: Any, model: "ed.Model" = model) -> Work:
+            return lambda: ed.find_ess(model, optimizer=optimizer, throw=False)
+
+        def same(a: "ed.Strategy", b: "ed.Strategy") -> float:
+            return within(1e-6)(*(np.hstack(jax.tree.leaves(one.traits)) for one in (a, b)))
+
+        race(f"find_ess, {name}", {k: search(v) for k, v in choices.items()}, same, 1.0)
+
+
 def invasibility() -> None:
     import jax
 
@@ -395,6 +412,7 @@ if __name__ == "__main__":
             ideal_free,
             refuge,
             co_ess,
+            optimizers,
             invasibility,
             ode_sweep,
             stiff,

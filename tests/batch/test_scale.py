@@ -21,7 +21,8 @@ from evodyn._numerics.ode.step_control import Method
 from evodyn._verbs import VERBS
 from evodyn.batch import _solve_job, _time_job
 from evodyn.batch._stores import ZarrStore
-from evodyn.ecology._run import ECOLOGY, empty_tally
+from evodyn.ecology._orbit import Spread
+from evodyn.ecology._run import ECOLOGY
 from evodyn.evolution._lande import LANDE
 from evodyn.model.community._at_points import communities
 from evodyn.selection._regimes import Equilibrium
@@ -184,7 +185,7 @@ def test_kernels_lower_for_cuda_with_no_host_call_in_a_loop(job, monkeypatch):
     if job in ("ecology", "lande", "flow"):
         process = ECOLOGY if job == "ecology" else LANDE
         blank = np.zeros((2, 4))
-        start = _time_job.Carry(process.begin(c), empty_tally(blank), blank, np.zeros(4, int))
+        start = _time_job.Carry(process.begin(c), Spread.empty(blank), blank, np.zeros(4, int))
 
         def kernel(c):
             return _time_job.advance_lanes(

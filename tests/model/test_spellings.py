@@ -40,7 +40,7 @@ def test_a_wrapped_pulse_is_met(wrap):
     assert ed.simulate(model, 1).final_densities["a"] == pytest.approx(3)
 
 
-@pytest.mark.parametrize("wrap", WRAPPERS)
+@pytest.mark.parametrize("wrap", WRAPPERS[:2])  # a rule for the derivative is not blurred
 def test_a_wrapped_kink_is_found(wrap):
     found = ed.find_ess(maximiser(wrap(lambda y: jnp.minimum(3 * y, 1 - y))))
     assert (found.traits["a"]["y"], found.kind) == (pytest.approx(0.25, abs=1e-7), "css")
@@ -87,9 +87,9 @@ def test_a_new_kind_of_trait_is_one_class():
         _unpack = classmethod(lambda cls, values: jnp.exp(values))
 
     model = one_species(
-        lambda y, n, x, p: jnp.exp(3 + jnp.log(y) - y / 2 - n.sum()), Logarithmic(1)
+        lambda y, n, x, p: jnp.exp(1.5 + jnp.log(y) - y / 2 - n.sum()), Logarithmic(1)
     )
-    assert ed.find_ess(model, on="equilibrium").traits["a"]["y"] == pytest.approx(np.log(2))
+    assert ed.find_ess(model).traits["a"]["y"] == pytest.approx(np.log(2))
 
 
 @pytest.mark.parametrize(

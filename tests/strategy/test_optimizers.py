@@ -34,7 +34,7 @@ def trait(found):
     ],
 )
 def test_any_transformation_leads_to_the_exact_peak(optimizer):
-    found = ed.find_ess(TWO_PEAKS, optimizer=optimizer)
+    found = ed.find_ess(TWO_PEAKS, start={"a.y": 0.7}, optimizer=optimizer)
     assert (abs(trait(found)), found.kind) == (pytest.approx(1, abs=1e-10), "css")
 
 
@@ -54,11 +54,11 @@ def test_traits_stay_in_their_spaces():
 
     def fitness(focal, n, x, p):
         gain = jnp.array([0.2, 0.3, 0.5]) @ jnp.log(focal["a"]["y"]) + focal["a"]["z"]
-        return {"a": jnp.exp(3 + gain - n["a"].sum())}
+        return {"a": jnp.exp(1.5 + gain - n["a"].sum())}
 
     traits = {"y": ed.Simplex([0.6, 0.2, 0.2]), "z": ed.Interval(0.5, 0, 1)}
     model = ed.Model({"a": ed.Species(1.0, traits)}, fitness=fitness)
-    found = ed.find_ess(model, optimizer=optax.adam(0.02), on="equilibrium")
+    found = ed.find_ess(model, optimizer=optax.adam(0.02))
     np.testing.assert_allclose(found.traits["a"]["y"], [[0.2, 0.3, 0.5]])
     assert found.traits["a"]["z"] == 1
 
@@ -105,3 +105,14 @@ def test_the_command_takes_one_by_name(cli):
     status, _, error = cli("ess patch-choice --optimizer adan2")
     assert status == 2
     assert "adan2" in error
+
+
+def test_momentum_passes_a_shallow_peak():
+    """Both terms are largest at y = 2."""
+    model = one_species(
+        lambda y, n, x, p: 10 - 0.3 * (y - 2) ** 2 + 0.3 * jnp.cos(4 * y - 8) - n.sum(),
+        ed.Real(0.0),
+        time="continuous",
+    )
+    assert ed.find_ess(model).uninvadable == "local"
+    assert trait(ed.find_ess(model, optimizer=optax.sgd(0.02, momentum=0.95))) == pytest.approx(2)

@@ -8,24 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from ..._types import Array, Scalar
-from .step_control import (
-    STIFF_LOOSENING,
-    Method,
-    Progress,
-    Solver,
-    Step,
-    System,
-    TriedStep,
-    attempt,
-    clear_of_stops,
-    sooner,
-    within,
-)
+from . import step_control
+from .step_control import STIFF_LOOSENING, Method, Progress, Solver, Step, TriedStep, attempt
 from .stiff import ORDER
 
-_FURTHEST = (
-    8  # times the age of the run: no interval's end bounds a step, and its first has no length
-)
+_FURTHEST = 8  # times the age of the run: no interval bounds a step, and the first has no length
 
 
 class Path(NamedTuple):
@@ -49,26 +36,24 @@ class Path(NamedTuple):
         return self.end + change
 
     def slope(self, t: Scalar) -> Array:
-        return jnp.where(
-            t == self.since, self.first, jax.jvp(self.at, (t,), (jnp.ones_like(t),))[1]
-        )
+        along = jax.jvp(self.at, (t,), (jnp.ones_like(t),))[1]
+        return jnp.where(t == self.since, self.first, along)
 
 
 def _gauss_mean(function: Callable[[Scalar], Array], t: Scalar, h: Scalar) -> Array:
-    """Over an interval, exactly for a path."""
+    """Average over an interval, exactly for a path."""
     nodes, weights = np.polynomial.legendre.leggauss(ORDER // 2 + 1)
     return jnp.sum(weights[:, None] / 2 * jax.vmap(function)(t + h * (nodes + 1) / 2), axis=0)
 
 
-def along_path(system: System, p: Progress, end: Scalar) -> TriedStep:
+def along_path(system: step_control.System, p: Progress, end: Scalar) -> TriedStep:
     """Read the state from the last step's path. Take a step only when that has run out."""
     t, size = p.solver.time, system.shape[1]
     stop = system.horizon(t)[0]
 
     def stride() -> Solver:
-        first = p.solver._replace(
-            step=jnp.minimum(p.solver.step, _FURTHEST * (t + system.interval))
-        )
+        furthest = _FURTHEST * (t + system.interval)
+        first = p.solver._replace(step=jnp.minimum(p.solver.step, furthest))
         (_, solver, _, _), trial = attempt(system, Method.DENSE, p._replace(solver=first), None)
         path = Path(t, solver.time, trial.y[:size], trial.terms[:, :size], trial.slopes[0][:size])
         return solver._replace(time=t, path=path)
@@ -80,19 +65,18 @@ def along_path(system: System, p: Progress, end: Scalar) -> TriedStep:
     solver = jax.lax.cond(holds, lambda: p.solver, stride)
 
     path, good = solver.path, t < solver.path.until
-    arrival = sooner(system, jnp.minimum(stop, path.until), end)
+    arrival = step_control.sooner(system, jnp.minimum(stop, path.until), end)
     stopped = arrival >= stop - system.resolution(arrival)
-    h, inside = arrival - t, clear_of_stops(system, p, arrival, stopped)
+    h, inside = arrival - t, step_control.clear_of_stops(system, p, arrival, stopped)
 
     def integrands(time: Scalar) -> Array:
         y = jnp.concatenate([path.at(time), p.y[size:]])
-        return system.field(within(time, inside), y)[size:]
+        return system.field(step_control.within(time, inside), y)[size:]
 
     integrals = p.y[size:] + h * _gauss_mean(integrands, t, h)
     slopes = [jnp.concatenate([path.slope(time), 0 * integrals]) for time in (t, arrival)]
     y = jnp.concatenate([path.at(arrival), integrals])
     step = Step(t, h, p.y, y, (slopes[0], slopes[1]), None, inside)
     path = path._replace(until=jnp.where(stopped, -np.inf, path.until))
-    return TriedStep(
-        step, solver._replace(time=jnp.where(good, arrival, t), path=path), good, stopped
-    )
+    solver = solver._replace(time=jnp.where(good, arrival, t), path=path)
+    return TriedStep(step, solver, good, stopped)

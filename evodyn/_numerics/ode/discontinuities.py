@@ -10,13 +10,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..._types import Array, Scalar
+from ..._types import Array, Function, Scalar
+from .step_control import TIME_ROUNDING
 
 CELLS = 8192
 MAX_FEATURES = 4096
 _BEYOND = 4  # cells outside each end, so that a feature at an end is seen
 _ROUNDING = 1e-11  # of a function's size; a second difference has up to a thousandth of this
-_TIME_ROUNDING = 16 * np.finfo(float).eps
 _ISOLATED = 4  # times the difference two cells away, which a smooth function hardly exceeds
 _ZOOM = np.linspace(-1, 1, 35)  # each round keeps four of these gaps
 _ROUNDS = 15  # from three cells down to rounding error
@@ -31,16 +31,14 @@ class Features(NamedTuple):
     widths: Array  # for each function, the least time in which it crosses its range without a jump
 
 
-def find_features(
-    evaluate: Callable[[Array], Array], first: Scalar, span: Scalar, capacity: int
-) -> Features:
-    """`evaluate` gives a row of values for each time."""
+def find_features(evaluate: Function, first: Scalar, span: Scalar, capacity: int) -> Features:
+    """Locate the features of functions, for which `evaluate` gives a row at each time."""
     cell = span / CELLS
     grid = first + (np.arange(-_BEYOND, CELLS + _BEYOND) + 0.5) * cell
     values = evaluate(grid)
     rise = values[1:] - values[:-1]
     steepest = jnp.abs(rise).max(axis=0)
-    noise = _ROUNDING * jnp.abs(values).max(axis=0) + _TIME_ROUNDING * grid[-1] / cell * steepest
+    noise = _ROUNDING * jnp.abs(values).max(axis=0) + 2 * TIME_ROUNDING * grid[-1] / cell * steepest
     bend = jnp.abs(rise[1:] - rise[:-1])
     before, here, after = bend[1:-3], bend[2:-2], bend[3:-1]
     rough = (here > before) & (here >= after)
@@ -64,14 +62,12 @@ def find_features(
 
     # Where a function is rough, the end of its rise or fall is the same feature again.
     beside = jnp.pad(rough, ((1, 1), (0, 0)))
-    beside = jnp.tile(beside[:-2] | rough | beside[2:], 3) & (
-        np.arange(flags.shape[1]) < _ROUGH * values.shape[1]
-    )
+    smooth_kinds = np.arange(flags.shape[1]) < _ROUGH * values.shape[1]
+    beside = jnp.tile(beside[:-2] | rough | beside[2:], 3) & smooth_kinds
     flags &= ~beside
     start = flags.any(axis=1), -1, 0, jnp.full(capacity, np.inf), jnp.zeros(capacity, dtype=bool)
-    pending, _, _, times, kinds = jax.lax.while_loop(
-        lambda state: state[0].any() & (state[2] < capacity), locate, start
-    )
+    end = jax.lax.while_loop(lambda state: state[0].any() & (state[2] < capacity), locate, start)
+    pending, _, _, times, kinds = end
     slope = jnp.abs(rise)
     steady = jnp.minimum(slope[:-2], slope[2:]).max(axis=0)  # a jump lies in one cell
     widths = jnp.where(steady > noise, cell * jnp.ptp(values, axis=0) / steady, np.inf)

@@ -5,14 +5,13 @@ evaluation is a call from Python; `stiff.py` takes them in turn, inside a kernel
 """
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from ..._engine.drivers import Context, iterate
 from ..._engine.lanes import lane_count, take_lanes, total, with_lanes, xp
-from ..._types import Array, Scalar
+from ..._types import Array, Function, Scalar
 from ..linear_algebra import apply, identity, solve
 
 _SAFETY, _LEAST_FACTOR, _MOST_FACTOR = 0.8, 0.2, 6.0
@@ -24,14 +23,9 @@ class _Sequence(NamedTuple):
 
 
 def extrapolated_step(
-    field: Callable[..., Array],
-    context: Context,
-    slope: Array,
-    jacobian: Array,
-    length: Scalar,
-    order: int,
+    field: Function, context: Context, slope: Array, jacobian: Array, length: Scalar, order: int
 ) -> tuple[Array, Array]:
-    """The change over a step, to this order and to the one below.
+    """Give the change over a step, to this order and to the one below.
 
     `field(*context, change)` is the rate that far from the start, where it is `slope`.
     """
@@ -52,11 +46,11 @@ def extrapolated_step(
 
 
 def extrapolation_weights(first: int, last: int) -> np.ndarray:
-    """Lagrange's, for the limit of short substeps from runs with `first` to `last` of them."""
+    """Give Lagrange's weights for the limit of runs with `first` to `last` substeps."""
     counts = range(first, last + 1)
     return np.array([math.prod(j / (j - k) for k in counts if k != j) for j in counts])
 
 
 def step_factor(error: Scalar, order: int) -> Scalar:
-    """By how much to change a step whose error, of this order, was this share of the tolerance."""
+    """Give the factor for a step whose error, of this order, was this share of the tolerance."""
     return xp.minimum(xp.maximum(_SAFETY * error ** (-1 / order), _LEAST_FACTOR), _MOST_FACTOR)

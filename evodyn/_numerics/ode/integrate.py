@@ -47,9 +47,8 @@ def integrate(
             (step, solver, good, stopped), _ = attempt(system, method, p, end, nodes)
         landed = system.land(step)
         seen = watch(p.seen, step, landed, good) if watch else p.seen
-        return progress(
-            choose(good, landed, p.y), solver, seen, jnp.where(good, stopped, p.stopped)
-        )
+        stopped = jnp.where(good, stopped, p.stopped)
+        return progress(choose(good, landed, p.y), solver, seen, stopped)
 
     start = jax.tree.map(jnp.asarray, progress(y, solver._replace(time=span[0]), seen, True))
     loop: Any = scalar_while if method is Method.IN_VECTORS else jax.lax.while_loop
@@ -57,13 +56,12 @@ def integrate(
 
 
 def turning_point(step: Step) -> Array:
-    """Of each entry within a step, by cubic Hermite interpolation. Without one, its end."""
+    """Find each entry's extreme within a step by cubic Hermite interpolation, or else its end."""
     first, last = (step.h * slope for slope in step.slopes)
     rise = step.end - step.start
     square, cube = 3 * rise - 2 * first - last, first + last - 2 * rise
     root = jnp.sqrt(jnp.abs(square**2 - 3 * cube * first))
     turns = first * last < 0
     share = jnp.clip(first / jnp.where(turns, jnp.sign(first) * root - square, 1.0), 0.0, 1.0)
-    return jnp.where(
-        turns, step.start + share * (first + share * (square + share * cube)), step.end
-    )
+    extreme = step.start + share * (first + share * (square + share * cube))
+    return jnp.where(turns, extreme, step.end)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from ..._engine.lanes import set_row
 from ..._types import Array, Scalar
 
 Field = Callable[[Scalar, Array], Array]
@@ -66,7 +67,7 @@ class Trial(NamedTuple):
 
 
 def dop853(field: Field, t: Scalar, y: Array, h: Scalar, unrolled: bool = False) -> Trial:
-    """As a loop it compiles the model once. `unrolled` is for vectors of many points."""
+    """Try one step. As a loop it compiles the model once; `unrolled` is for many points."""
     slopes = (_unrolled if unrolled else _rolled)(field, t, y, h)
 
     def combined(weights: np.ndarray) -> Array:
@@ -88,9 +89,7 @@ def _rolled(field: Field, t: Scalar, y: Array, h: Scalar) -> Array:
     def stage(slopes: Array, row: tuple[Array, ...]) -> tuple[Array, None]:
         k, time, weights = row
         slope = field(t + time * h, y + h * _weighted(weights, slopes))
-        return jax.lax.dynamic_update_index_in_dim(
-            slopes, slope, k, 0, allow_negative_indices=False
-        ), None
+        return set_row(slopes, k, slope), None
 
     rows = np.arange(_STAGES), _TIMES, _WEIGHTS
     return jax.lax.scan(stage, jnp.zeros((_STAGES, len(y))), rows)[0]

@@ -13,19 +13,17 @@ from . import runge_kutta, stiff
 from .extrapolation import step_factor
 from .runge_kutta import Trial
 
+Span = tuple[Scalar, Scalar]  # of time
 TOLERANCE = 1e-10
 STIFF_LOOSENING = 10  # the implicit method's weights magnify rounding error
-_TIME_ROUNDING = 8 * np.finfo(float).eps
+TIME_ROUNDING = 8 * np.finfo(float).eps  # of a time, after the few operations that make it
 _LENGTHENING = 1.02  # of a step, rather than leave a sliver before a stop
 # Stability limits a step that is this many times the fastest mode's time. Its very edge is at 6.3.
 _STIFF, _MOST_STIFF_STEPS = 4.0, 25
 _BEARABLE_STEPS = 48  # in an interval; fewer such steps do not repay compiling the implicit method
 # A fast mode that is forced also costs accuracy, and holds the step below that edge.
 _FORCED, _HOPELESS_STEPS = 0.5, 2000
-_MAX_STEPS, _MAX_WORK = (
-    20_000,
-    10**6,
-)  # in an interval: the first for any size, or else steps times size
+_MAX_STEPS, _MAX_WORK = 20_000, 10**6  # in an interval: steps at any size, or else steps times size
 
 
 class Method(enum.Enum):
@@ -71,16 +69,16 @@ class System(Protocol):
     def field(self, t: Scalar, y: Array) -> Array: ...
 
     def size(self, y: Array) -> Array:
-        """Of each entry. Its error is held to a share of this."""
+        """Give the size of each entry. Its error is held to a share of this."""
 
     def resolution(self, t: Scalar) -> Scalar:
-        """Two times this close are one."""
+        """Give the distance within which two times are one."""
 
     def horizon(self, t: Scalar) -> tuple[Scalar, Scalar]:
-        """The next time that no step may cross, and the longest step."""
+        """Give the next time that no step may cross, and the longest step."""
 
     def land(self, step: "Step") -> Array:
-        """The state to go on from, which may have jumped."""
+        """Give the state to go on from, which may have jumped."""
 
     def sound(self, y: Array) -> Array: ...
 
@@ -92,7 +90,7 @@ class Step(NamedTuple):
     end: Array
     slopes: tuple[Array, Array]
     inner: Array  # the states at the nodes
-    inside: tuple[Scalar, Scalar]  # times are kept clear of a stop, so that its switch has one side
+    inside: Span  # times are kept clear of a stop, so that its switch has one side
 
     def time(self, share: Array) -> Array:
         return within(self.t + share * self.h, self.inside)
@@ -133,26 +131,18 @@ def sooner(system: System, stop: Scalar, end: Scalar) -> Scalar:
     return jnp.where(stop < end - system.resolution(end), stop, end)
 
 
-def clear_of_stops(
-    system: System, p: Progress, arrival: Scalar, stopped: Array
-) -> tuple[Scalar, Scalar]:
+def clear_of_stops(system: System, p: Progress, arrival: Scalar, stopped: Array) -> Span:
     t = p.solver.time
     margin = jnp.minimum(2 * system.resolution(arrival), (arrival - t) / 2)
     return t + margin * p.stopped, arrival - margin * stopped
 
 
-def within(time: Array, ends: tuple[Scalar, Scalar]) -> Array:
+def within(time: Array, ends: Span) -> Array:
     return jnp.minimum(jnp.maximum(time, ends[0]), ends[1])
 
 
 def _try(
-    system: System,
-    method: Method,
-    t: Scalar,
-    y: Array,
-    h: Scalar,
-    inside: tuple[Scalar, Scalar],
-    nodes: tuple[float, ...],
+    system: System, method: Method, t: Scalar, y: Array, h: Scalar, inside: Span, nodes: Array
 ) -> tuple[Trial, Array]:
     def field(time: Scalar, y: Array) -> Array:
         return system.field(within(time, inside), y)
@@ -172,13 +162,13 @@ def _try(
 def _control(
     system: System, method: Method, solver: Solver, step: Step, trial: Trial, cut_short: Array
 ) -> tuple[Solver, Array]:
-    """The solver after a trial, and whether the trial is accepted."""
+    """Give the solver after a trial, and whether the trial is accepted."""
     t, h, implicit = step.t, step.h, method.implicit
     size = jnp.maximum(system.size(step.start), system.size(step.end))
     # An error that amounts to a rounding error in time is allowed. No step could do better where
     # an empty compartment starts to fill.
     speed = jnp.abs(step.end - step.start) / h
-    allowed = system.tolerance * STIFF_LOOSENING**implicit * size + _TIME_ROUNDING * t * speed
+    allowed = system.tolerance * STIFF_LOOSENING**implicit * size + TIME_ROUNDING * t * speed
     weight = 1 / allowed
     # An infinite size asks for no control.
     shares = [jnp.where(size == np.inf, 0.0, error * weight) for error in trial.errors]
@@ -190,17 +180,13 @@ def _control(
     good = excess <= 1
 
     following = h * step_factor(excess, stiff.ORDER if implicit else runge_kutta.ORDER)
-    following = jnp.where(
-        good & cut_short & (following > h),
-        jnp.maximum(following, jnp.minimum(solver.step, 1 / TINY)),
-        following,
-    )
+    uncut = jnp.maximum(following, jnp.minimum(solver.step, 1 / TINY))
+    following = jnp.where(good & cut_short & (following > h), uncut, following)
     stiff_steps = solver.stiff_steps
     if trial.probe is not None:
         apart, pulled = (largest((v * weight)[: len(state)]) for v in trial.probe)
-        limited = h * pulled > apart * jnp.where(
-            h * _HOPELESS_STEPS < system.interval, _FORCED, _STIFF
-        )
+        edge = jnp.where(h * _HOPELESS_STEPS < system.interval, _FORCED, _STIFF)
+        limited = h * pulled > apart * edge
         limited &= h * _BEARABLE_STEPS < system.interval
         stiff_steps = jnp.maximum(stiff_steps + good * jnp.where(limited, 1.0, -0.25), 0.0)
     most = max(_MAX_STEPS, _MAX_WORK // len(step.end))
@@ -213,11 +199,6 @@ def _control(
     worst = solver.worst
     if method is not Method.IN_VECTORS:
         culprits = jnp.abs(shares[0][: len(state)])
-        worst = jnp.argmax(
-            jnp.where(
-                jnp.isfinite(step.slopes[0][: len(state)]),
-                jnp.nan_to_num(culprits, nan=1 / TINY, posinf=1 / TINY),
-                np.inf,
-            )
-        )
+        culprits = jnp.nan_to_num(culprits, nan=1 / TINY, posinf=1 / TINY)
+        worst = jnp.argmax(jnp.where(jnp.isfinite(step.slopes[0][: len(state)]), culprits, np.inf))
     return Solver(following, stiff_steps, workload, first_true(halts, Halt.NONE), t, worst), good

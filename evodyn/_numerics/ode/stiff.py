@@ -27,7 +27,7 @@ _PATH_ERROR = (ORDER - 1) ** (ORDER - 1) / ORDER**ORDER
 
 
 def _damper(matrix: Array) -> Callable[[Array], Array]:
-    """Solves the system for each row of its argument."""
+    """Make a function that solves this system for each row of its argument."""
     if len(matrix) > SMALL:
         weight = 1 / jnp.abs(matrix).max(axis=1, keepdims=True)
         factors = jax.scipy.linalg.lu_factor(matrix * weight)
@@ -38,7 +38,7 @@ def _damper(matrix: Array) -> Callable[[Array], Array]:
 
 @functools.cache
 def _path_weights() -> np.ndarray:
-    """From the substeps' slopes to the path, after Hairer and Ostermann (1990).
+    """Weigh the substeps' slopes to give the path, after Hairer and Ostermann (1990).
 
     A slope is a smooth function of where its substep starts and of how long that is. Fit it by a
     polynomial, and take the limit of short substeps. The first of each sequence is left out, since
@@ -55,7 +55,7 @@ def _path_weights() -> np.ndarray:
 def linearly_implicit(
     field: Field, t: Scalar, y: Array, h: Scalar, shape: tuple[int, int], dense: bool = False
 ) -> Trial:
-    """The first entries of `y` have this `shape`: the state as a first row, then displacements."""
+    """Try one step. `y` begins with rows of this `shape`: the state, and then displacements."""
     rows, size = shape
 
     def of_state(state: Array) -> Array:
@@ -80,13 +80,9 @@ def linearly_implicit(
             at = jnp.where(extra, sums[0] + best * change, change)
             raw = field(t + h * jnp.minimum((k + 1) / count, 1.0), y + at)
             slope = damped(raw - extra * (sums[3] + best * last))
-            return (
-                jnp.where(extra, change, change + h / count * slope),
-                jnp.where(k == 0, slope, first),
-                jnp.where(extra, last, slope),
-                h * slope,
-                slopes.at[k].set(slope) if dense else None,
-            )
+            change = jnp.where(extra, change, change + h / count * slope)
+            first, last = jnp.where(k == 0, slope, first), jnp.where(extra, last, slope)
+            return change, first, last, h * slope, slopes.at[k].set(slope) if dense else None
 
         zeros = *(jnp.zeros_like(y),) * 4, jnp.zeros((ORDER + 1, len(y))) if dense else None
         passes = count + (count == ORDER)
@@ -96,9 +92,8 @@ def linearly_implicit(
 
     weights = extrapolation_weights(1, ORDER), np.append(0, extrapolation_weights(2, ORDER))
     start = (jnp.zeros_like(y),) * 5
-    (change, error, first, last, defect), slopes = jax.lax.scan(
-        sequence, start, (np.arange(1, ORDER + 1), *weights)
-    )
+    sequences = np.arange(1, ORDER + 1), *weights
+    (change, error, first, last, defect), slopes = jax.lax.scan(sequence, start, sequences)
     error = jnp.abs(error) + _END_DEFECT * jnp.abs(defect)
     if not dense:
         return Trial(y + change, (error,), (first, last))

@@ -1,4 +1,4 @@
-"""What is found at a point of a branch of equilibria or cycles, and the bifurcations between two."""
+"""What is found at a point of a branch of equilibria or cycles, and bifurcations between two."""
 
 from typing import Any, NamedTuple
 
@@ -32,17 +32,14 @@ class Steady(NamedTuple):
     def spread(self) -> Spread:
         """Give the mean and extremes of the densities."""
         c = self.guess.c
-        return Spread(
-            *[v[: len(c.n0), 0] for v in orbit_spread(c, c.x0, self.character.long_run, 1)]
-        )
+        readings = orbit_spread(c, c.x0, self.character.long_run, 1)
+        return Spread(*[v[: len(c.n0), 0] for v in readings])
 
     def described(self, what: str) -> str:
         if what != "transcritical":
             return "unstable" if self.character.unstable else "stable"
-        return (
-            ", ".join(b.name for b in self.guess.c.layout if self.guess.n[b.density_span].any())
-            or "none"
-        )
+        present = [b.name for b in self.guess.c.layout if self.guess.n[b.density_span].any()]
+        return ", ".join(present) or "none"
 
 
 class Change(NamedTuple):
@@ -51,18 +48,14 @@ class Change(NamedTuple):
     after: Point
 
     def described(self) -> dict[str, Any]:
-        states = {
-            side: getattr(self, side).found.described(self.what) for side in ("before", "after")
-        }
+        states = {k: getattr(self, k).found.described(self.what) for k in ("before", "after")}
         return {"value": float(self.after.value), "what": self.what} | states
 
 
 def bifurcation_at(found: Steady, turns_back: bool) -> str:
     """Name a change of stability by its critical eigenvalue."""
-    turning, flows = (
-        abs(found.critical_rate.imag),
-        found.guess.c.continuous and not found.guess.turns,
-    )
+    turning = abs(found.critical_rate.imag)
+    flows = found.guess.c.continuous and not found.guess.turns
     if turning > _REAL * (np.abs(found.character.rates).max() if flows else 1):
         return "hopf" if flows else "flip" if np.pi - turning < _REAL else "neimark-sacker"
     return "fold" if turns_back else "branch-point"

@@ -34,7 +34,7 @@ class _Seed(NamedTuple):
 
 
 def _mode(point: Point, eigenvalue: complex) -> Array:
-    """The long axis of a mode of the system's Jacobian, in the chart and across the flow."""
+    """Give the long axis of a mode of the system's Jacobian, in the chart and across the flow."""
     jacobian = system(point.found.guess)[1]
     values, vectors = np.linalg.eig(jacobian[:-1, :-1])
     vector = vectors[:, np.argmin(np.abs(values - eigenvalue))]
@@ -68,7 +68,7 @@ def _born(parent: SteadyStates, change: Change) -> tuple[SteadyStates, Point] | 
 
 
 def _births(parent: SteadyStates, branch: Branch, doublings: int) -> Iterator[_Seed | Change]:
-    """A change stands for a cycle that could not be started."""
+    """Start the cycles that a branch gives rise to. A change stands for one that failed to."""
     for change in branch.changes:
         count = doublings + (change.what == "flip")
         if change.what in ("hopf", "flip") and count <= _MAX_DOUBLINGS:
@@ -77,14 +77,14 @@ def _births(parent: SteadyStates, branch: Branch, doublings: int) -> Iterator[_S
 
 
 def _out_of_troughs(c: Community, long_run: LongRun) -> Densities:
-    """A point of the cycle. In a trough it would move too quickly with the parameter."""
+    """Choose a point of the cycle. In a trough it would move too quickly with the parameter."""
     samples = record(c, c.x0, long_run)[0].n
     depths = np.log(c.layout.totals(samples[..., 0].T) + TINY)
     return samples[np.argmax(depths.sum(axis=0))]
 
 
 def _met(parent: SteadyStates, value: float, long_run: LongRun) -> _Seed | None:
-    """The attractor at an edge of the range, if it is a cycle of the populations' own."""
+    """Give the attractor at an edge of the range, if it is a cycle of the populations' own."""
     if long_run.kind != AttractorKind.CYCLE or not OUTCOMES.has(long_run.code):
         return None
     c, period = parent.at(value), long_run.period.item()
@@ -100,21 +100,21 @@ def _met(parent: SteadyStates, value: float, long_run: LongRun) -> _Seed | None:
 
 
 def _is_known(seed: _Seed, cycles: list[Branch]) -> bool:
-    """Whether a branch has ended, or begun, where this one would begin."""
+    """Say whether a branch has ended, or begun, where this one would begin."""
     own, typical = seed.point.found.spread().mean, seed.states.typical[:, 0]
-    return any(
-        abs(end.value - seed.point.value) < 2 * _CLOSE * seed.states.span
-        and abs(np.log(end.found.period / seed.point.found.period)) < _SAME
-        and (np.abs(end.found.spread().mean - own) < _SAME * typical).all()
-        for cycle in cycles
-        for end in (cycle.points[0], cycle.points[-1])
-    )
+
+    def is_here(end: Point) -> bool:
+        near = abs(end.value - seed.point.value) < 2 * _CLOSE * seed.states.span
+        near = near and abs(np.log(end.found.period / seed.point.found.period)) < _SAME
+        return near and (np.abs(end.found.spread().mean - own) < _SAME * typical).all()
+
+    return any(is_here(cycle.points[k]) for cycle in cycles for k in (0, -1))
 
 
 def follow_cycles(
     states: SteadyStates, main: Branch, edges: list[tuple[float, LongRun]], count: int
 ) -> tuple[list[Branch], list[float]]:
-    """Also gives the values at which a cycle was born or met, but is not followed."""
+    """Follow the cycles, and list the values at which one was born or met but not followed."""
     met = [found for edge in edges if (found := _met(states, *edge))]
     waiting = [*_births(states, main, 0), *sorted(met, key=lambda seed: seed.point.found.period)]
     cycles: list[Branch] = []

@@ -11,20 +11,12 @@ from ..._types import Array, Densities
 from ...model.community import _kernels
 from ...model.community._community import Community
 from ...model.community._equations import FLOOR_RATE
+from .. import _cycle
 from .._chart import linearise
-from .._cycle import (
-    Cycle,
-    Polished,
-    ReturnMap,
-    attracts,
-    free_running,
-    on_cycle,
-    once_round,
-    transverse,
-)
+from .._cycle import Cycle, Polished, ReturnMap, attracts, free_running, on_cycle, once_round
 from .._densities import lost, present
 from .._long_run import LongRun, resting_at, spectrum, unknown_long_run
-from .._schedule import INTERVALS_PER_SEASON
+from .._schedule import intervals_per_season
 
 FAINT = 1e-9  # of a typical density: a species at the point of arriving or leaving
 _NEUTRAL = 1e-12  # of the fastest rate
@@ -48,9 +40,7 @@ class Guess(NamedTuple):
     @property
     def cycle(self) -> Cycle:
         period = self.c.period
-        intervals: Array = (
-            np.array([INTERVALS_PER_SEASON]) if self.c.continuous else np.round(period)
-        )
+        intervals = intervals_per_season(self.c) * np.ones(1)
         if self.free:
             period, intervals = np.exp([self.log_period]), np.array([_FREE_INTERVALS])
         count = (self.turns * intervals).astype(int)
@@ -61,7 +51,7 @@ class Guess(NamedTuple):
 
 
 def system(guess: Guess) -> tuple[Array, Array]:
-    """The residual and its Jacobian in the chart. The last unknown is the log of a free period."""
+    """Give the residual and its Jacobian in the chart. The last unknown is a free log period."""
     c, n = guess[:2]
     if guess.turns:
         circuit = guess.circuit()
@@ -88,7 +78,7 @@ def character(guess: Guess) -> Character:
         circuit = guess.circuit()
         found = Polished(guess.cycle, circuit.monodromy, *attracts(c, circuit.monodromy, n, c.x0))
         long_run, halfway = on_cycle(c, unknown_long_run(n), found)[0], circuit.halfway
-        values = spectrum(c, long_run.but(matrix=transverse(c, circuit.monodromy, n, c.x0)))
+        values = spectrum(c, long_run.but(matrix=_cycle.transverse(c, circuit.monodromy, n, c.x0)))
         if guess.free:
             sure = np.abs(eigenvalues(circuit.monodromy) - 1).min() < _SURE
     else:
@@ -110,7 +100,7 @@ def faint(c: Community, typical: Densities) -> Densities:
 
 
 def arrival(guess: Guess, typical: Densities) -> Arrival:
-    """Whether what has been lost would come back, and in which proportions."""
+    """Say whether what has been lost would come back, and in which proportions."""
     c, n = guess[:2]
     if not (gone := lost(c, n)).any():
         return Arrival(False, n)
@@ -121,9 +111,8 @@ def arrival(guess: Guess, typical: Densities) -> Arrival:
         matrix = matrix - identity(len(n)) * (not c.continuous)
     else:
         circuit = guess._replace(n=seeded).circuit()
-        matrix = c.layout.totals(circuit.n)[:, None] * circuit.monodromy / (
-            c.layout.totals(seeded) + TINY
-        ) - identity(len(n))
+        matrix = c.layout.totals(circuit.n)[:, None] * circuit.monodromy
+        matrix = matrix / (c.layout.totals(seeded) + TINY) - identity(len(n))
     values, vectors = np.linalg.eig(matrix[index[:, None], index, 0])
     top = np.argmax(values.real)
     seeded[index, 0] = np.abs(vectors[:, top])

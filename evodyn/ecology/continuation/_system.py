@@ -9,15 +9,9 @@ import math
 
 import numpy as np
 
+from ..._numerics import continuation
 from ..._numerics.bisection import End, bisect
-from ..._numerics.continuation import (
-    MAX_CURVE_POINTS,
-    Branch,
-    Continuation,
-    Linearisation,
-    Point,
-    StepLimits,
-)
+from ..._numerics.continuation import MAX_CURVE_POINTS, Branch, Linearisation, Point, StepLimits
 from ..._types import Array, Densities
 from ...model._model import Model
 from ...model.community._at_points import community_at
@@ -43,7 +37,7 @@ _LONG = 2  # times the least period of the branch
 
 
 @dataclasses.dataclass
-class SteadyStates(Continuation):
+class SteadyStates(continuation.Continuation):
     """The unknowns are the densities, and the logarithm of a free period."""
 
     model: Model
@@ -64,9 +58,8 @@ class SteadyStates(Continuation):
     @property
     def limits(self) -> StepLimits:
         corrected = 1e-6 if self.turns and free_running(self.start) else 1e-8
-        return StepLimits(
-            corrected, _DIFFERENCE, _SHORTEST_ON_A_CYCLE if self.own_cycle else _SHORTEST
-        )
+        shortest = _SHORTEST_ON_A_CYCLE if self.own_cycle else _SHORTEST
+        return StepLimits(corrected, _DIFFERENCE, shortest)
 
     def linearised(self, place: np.ndarray) -> Linearisation:
         return Linearisation(
@@ -80,7 +73,7 @@ class SteadyStates(Continuation):
         return 1 / np.append(2 * self.typical, [_PERIOD_UNIT, self.span])
 
     def moved(self, place: np.ndarray, step: np.ndarray) -> np.ndarray:
-        """No density is emptied. A period that changes by a factor e is that of another orbit."""
+        """Move without emptying a density. A period that changes e-fold is another orbit's."""
         moved = np.maximum(place + step, np.append(KEPT_BY_A_STEP * place[:-2], [-np.inf] * 2))
         return moved if abs(step[-2]) < 1 else np.append(np.nan * moved[:-1], place[-1])
 
@@ -111,9 +104,8 @@ class SteadyStates(Continuation):
         return new and Branch([new], [Change("transcritical", here, new)])
 
     def _peak(self, point: Point) -> np.ndarray:
-        return self._totals(
-            np.append(point.found.spread().max, [0, 0]) if self.turns else point.place
-        )
+        highest = np.append(point.found.spread().max, [0, 0]) if self.turns else point.place
+        return self._totals(highest)
 
     def _keeping_total(self, density: Array) -> np.ndarray:
         """Give the normal of the planes in which this density's morph keeps its total."""
@@ -128,10 +120,8 @@ class SteadyStates(Continuation):
         return found and self.along(found, _DIFFERENCE)
 
     def passed(self, here: Point, new: Point, length: float) -> Branch | None:
-        turns_back, same = (
-            here.tangent[-1] * new.tangent[-1] < 0,
-            here.found.signature == new.found.signature,
-        )
+        turns_back = here.tangent[-1] * new.tangent[-1] < 0
+        same = here.found.signature == new.found.signature
         # Newton may also find the orbit that this one was born from, or this one at another phase.
         old, now = here.found.character.halfway, new.found.character.halfway
         if old.any() and ((turns_back and same) or not now @ old > old @ old / 10):
@@ -147,9 +137,8 @@ class SteadyStates(Continuation):
             return point and (point.found.signature == here.found.signature, point)
 
         halvings = math.ceil(math.log2(max(length / _LOCATED, 1)))
-        before, after = (
-            end.found for end in bisect(unchanged, End(0.0, here), End(length, new), halvings)
-        )
+        ends = bisect(unchanged, End(0.0, here), End(length, new), halvings)
+        before, after = (end.found for end in ends)
         if after.found.invaded and not before.found.invaded:
             if (joined := self._with_newcomer(after)) is None:
                 return Branch([], [], "lost")
@@ -159,9 +148,8 @@ class SteadyStates(Continuation):
             return Branch([new], [])
         change = Change(bifurcation_at(after.found, turns_back), before, after)
         # Another change may lie in the same step.
-        return Branch(
-            [before, new if after.found.signature == new.found.signature else after], [change]
-        )
+        reached = new if after.found.signature == new.found.signature else after
+        return Branch([before, reached], [change])
 
     def ending(self, points: list[Point]) -> str:
         last = points[-1].found
@@ -174,9 +162,8 @@ class SteadyStates(Continuation):
             return "merges"
         if last.character.rates.real.max(initial=0) > _TOO_UNSTABLE:
             return "lost"
-        standing = all(
-            abs(p.tangent[-1]) < _STANDING * self.span * p.tangent[-2] for p in points[-2:]
-        )
+        slowest = _STANDING * self.span
+        standing = all(abs(p.tangent[-1]) < slowest * p.tangent[-2] for p in points[-2:])
         return "long-period" * (standing and _is_long(points))
 
     def follow(self, first: Point, count: int, most: int = MAX_CURVE_POINTS) -> Branch:

@@ -1,26 +1,13 @@
 """Finding out which totals a model conserves, without being told."""
 
-import dataclasses
-
 import numpy as np
 
 from ..._engine.lanes import total
 from ..._numerics.linear_algebra import product
 from ..._types import Array, Traits
-from ..community import _kernels
+from ..community import _conserved_totals, _kernels
 from ..community._community import Community, Laws
-from ..community._conserved_totals import (
-    CONSERVED,
-    SPARE_STATES,
-    balancing,
-    changes,
-    classes,
-    in_each_state,
-    of_variable_total,
-    rates_with_events,
-    sampled_states,
-    typical_densities,
-)
+from ..community._conserved_totals import CONSERVED, SPARE_STATES, sampled_states, typical_densities
 from ..community._layout import Block
 from ..environment._pulses import times_in_pulses
 from ._mutant_rules import other_phenotype
@@ -30,19 +17,17 @@ _OTHER_PARAMETERS = 0.99  # times each
 
 
 def find_laws(c: Community) -> Laws | None:
-    """Of a community in one lane."""
+    """Find the totals that a community in one lane conserves."""
     constant = tuple(b.name for b in c.layout if c.definition.is_game or _is_frequency(c, b))
-    members, x = of_variable_total(c, constant), c.space.inside(c.x0)
+    members, x = _conserved_totals.of_variable_total(c, constant), c.space.inside(c.x0)
     here = _changes(c, x, members)
     if not len(found := _null_space(*here)):
         return Laws(constant, (), False) if constant else None
     # What holds at these traits alone is an accident.
     there = _changes(c, _other_traits(c), members)
-    groups = classes(c)[:, members]
+    groups = _conserved_totals.classes(c)[:, members]
     groups = groups[groups.any(axis=(1, 2))]
-    pooled = _null_space(
-        *[product(groups, np.hstack(pair)) for pair in zip(here, there, strict=True)]
-    )
+    pooled = _null_space(*[product(groups, np.hstack(v)) for v in zip(here, there, strict=True)])
     by_traits = len(pooled) < len(found) <= len(_null_space(*there))
     index = np.flatnonzero(members)
     basis, index = (found, index) if by_traits else (pooled, index[groups[..., 0].argmax(axis=1)])
@@ -52,18 +37,20 @@ def find_laws(c: Community) -> Laws | None:
 
 
 def may_conserve(c: Community) -> Array:
-    """In which lanes the changes of the densities are linearly dependent."""
-    change, size = changes(c, sampled_states(c, typical_densities(c)), c.space.inside(c.x0))
+    """Say in which lanes the changes of the densities are linearly dependent."""
+    change, size = _conserved_totals.changes(
+        c, sampled_states(c, typical_densities(c)), c.space.inside(c.x0)
+    )
     return _strengths(change, size)[:, -1] < CONSERVED
 
 
 def _changes(c: Community, x: Traits, members: np.ndarray) -> tuple[Array, Array]:
-    change, size = changes(c, sampled_states(c, typical_densities(c)), x)
+    change, size = _conserved_totals.changes(c, sampled_states(c, typical_densities(c)), x)
     return change[members], size[members]
 
 
 def _scaled(change: Array, size: Array) -> Array:
-    rows, states = balancing(size)
+    rows, states = _conserved_totals.balancing(size)
     return np.moveaxis(change * rows * states, -1, 0)
 
 
@@ -72,7 +59,7 @@ def _strengths(change: Array, size: Array) -> Array:
 
 
 def _null_space(change: Array, size: Array) -> np.ndarray:
-    """As rows. Where the model fails in too many states, nothing can be concluded."""
+    """Give the null space as rows. It is empty if the model fails in too many states."""
     failed = np.sum(~size.any(axis=0)) > SPARE_STATES // 2 and size.any()
     if not len(change) or failed or _strengths(change, size)[0, -1] >= CONSERVED:
         return np.zeros((0, len(change)))
@@ -81,7 +68,7 @@ def _null_space(change: Array, size: Array) -> np.ndarray:
 
 
 def _pivots(basis: np.ndarray, evolves: np.ndarray) -> list[int]:
-    """Gaussian elimination. A free nutrient leads if it can, so that a total is in its units."""
+    """Choose leading classes by elimination. A free nutrient is preferred, for its units."""
     chosen = []
     for _ in range(len(basis)):
         strength = np.linalg.norm(basis, axis=0)
@@ -91,13 +78,12 @@ def _pivots(basis: np.ndarray, evolves: np.ndarray) -> list[int]:
 
 
 def _other_traits(c: Community) -> Traits:
-    return c.space.inside(
-        c.space.by_species(lambda b, _, y: 0 * y + other_phenotype(c, b, 0.5), c.x0)
-    )
+    x = c.space.by_species(lambda block, _, y: 0 * y + other_phenotype(c, block, 0.5), c.x0)
+    return c.space.inside(x)
 
 
 def _is_frequency(c: Community, block: Block) -> bool:
-    """Whether morphs of a flow only replace one another. Alone, one's rate is mere rounding."""
+    """Say whether a flow's morphs only replace one another. Alone, one's rate is mere rounding."""
     if not (c.continuous and block.slots) or block.stages:
         return False
     y, other = block.by_trait(c.x0), other_phenotype(c, block)
@@ -106,7 +92,9 @@ def _is_frequency(c: Community, block: Block) -> bool:
     states = sampled_states(mixed, typical)[:, : SPARE_STATES + len(times_in_pulses(c))]
 
     def replace_one_another(mixed: Community) -> bool:
-        rates = in_each_state(rates_with_events, mixed, states, mixed.space.inside(mixed.x0))[span]
+        rates = _conserved_totals.in_each_state(
+            _conserved_totals.rates_with_events, mixed, states, mixed.space.inside(mixed.x0)
+        )[span]
         return bool(np.all(np.abs(total(rates)) < CONSERVED * total(np.abs(rates))))
 
     if replace_one_another(mixed):
@@ -117,12 +105,8 @@ def _is_frequency(c: Community, block: Block) -> bool:
         return False
     states[span] /= total(states[span])
     params = {name: _OTHER_PARAMETERS * v for name, v in c.equations.params.items()}
-    moved = dataclasses.replace(
-        mixed, equations=dataclasses.replace(mixed.equations, params=params)
-    )
+    moved = mixed.with_equations(params=params)
     if not (replace_one_another(mixed) and replace_one_another(moved)):
         return False
-    one, two = (
-        _kernels.rates(c, c.n0 / 2, x)[block.density_span] for x in (c.x0, _other_traits(c))
-    )
-    return not np.allclose(one, two, atol=0)
+    one, two = (_kernels.rates(c, c.n0 / 2, x) for x in (c.x0, _other_traits(c)))
+    return not np.allclose(one[block.density_span], two[block.density_span], atol=0)

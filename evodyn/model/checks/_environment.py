@@ -1,6 +1,5 @@
 """What an analysis of settled residents must know of their environment, and the checks on it."""
 
-import dataclasses
 from collections.abc import Iterator
 
 import numpy as np
@@ -11,7 +10,7 @@ from ..community import _kernels
 from ..community._community import Community
 from ..community._layout import Block
 from ..environment._memory import MAX_CORRELATION_TIME, correlation_time
-from ..environment._noise import at_time
+from ..environment._noise import community_at_time
 from ..environment._pulses import RESOLUTION, Scan, in_seasons, moves_with_traits, scan
 from ._mutant_rules import Finding
 
@@ -41,16 +40,16 @@ _MOST_SWITCHES = 64
 
 
 def with_environment(c: Community) -> Community:
-    """With its pulses, and the correlation time of its noise."""
+    """Add the community's pulses, and the correlation time of its noise."""
     return _with_memory(in_seasons(c)[0])
 
 
 def _with_memory(c: Community) -> Community:
-    return dataclasses.replace(c, correlation_time=correlation_time(c)) if c.memory else c
+    return c._replace(correlation_time=correlation_time(c)) if c.memory else c
 
 
 def checked_environment(c: Community) -> tuple[Community, list[Finding]]:
-    """The same in one lane, with what keeps residents from settling."""
+    """Add the environment in one lane, and list what keeps residents from settling."""
     c, found = in_seasons(c)
     c, findings = _with_memory(c), []
     if found is not None and found.rough.any() and not found.repeats:
@@ -60,36 +59,31 @@ def checked_environment(c: Community) -> tuple[Community, list[Finding]]:
     return c, findings
 
 
-def _at_times(c: Community, times: Array) -> Community:
-    return dataclasses.replace(c, equations=at_time(c.equations, times))
-
-
 def _rates_repeat(c: Community, found: Scan) -> Array:
-    """What they are made of need not, as in t - 365 * floor(t / 365)."""
+    """Say whether the rates repeat. Their parts need not, as in t - 365 * floor(t / 365)."""
     stops = found.times[np.isfinite(found.times)][:_MOST_SWITCHES]
     times = np.append(stops + _BESIDE * c.period, c.period * np.linspace(0.01, 0.98, 17))
-    now, *later = (
-        _kernels.rates(_at_times(c, times + k * c.period), c.n0, c.x0) for k in (0, 1, 2, 7)
-    )
+    seasons = [community_at_time(c, times + k * c.period) for k in (0, 1, 2, 7)]
+    now, *later = (_kernels.rates(season, c.n0, c.x0) for season in seasons)
     return ~(np.abs(later - now) > _JUMP * np.abs(now).max(axis=1, keepdims=True)).any()
 
 
 def moving_switches(c: Community) -> Iterator[Finding]:
-    """Jumps in fitness whose time depends on the mutant's traits. `c` has its pulses."""
+    """Yield jumps in fitness whose time depends on the mutant's traits. `c` has its pulses."""
     if not moves_with_traits(c):
         return
     assert c.pulses is not None
     found = scan(c, np.zeros(1), c.pulses.span)
     if not len(stops := found.times[found.rough][:_MOST_SWITCHES]):
         return
-    beside = _at_times(c, (stops + _BESIDE * c.pulses.span * np.array([[-1], [1]])).ravel())
+    beside = community_at_time(c, (stops + _BESIDE * c.pulses.span * np.array([[-1], [1]])).ravel())
     for block in c.layout.with_traits:
         own, moved = np.abs(_jumps(beside, block)).swapaxes(0, 1)
         yield _MOVING_SWITCH.format(name=block.name), (own > _JUMP) & (moved < own / 10)
 
 
 def _jumps(c: Community, block: Block) -> Array:
-    """Of the first morph and of a mutant beside it, as shares of the largest rate."""
+    """Measure the jumps of the first morph and of a mutant, as shares of the largest rate."""
     space, y = c.space.species[block.name], block.by_trait(c.x0)[:, :1]
     step = _NUDGE * block.by_trait(c.space.scale(c.x0))[:, :1] * space.heritable
     step = step * column(0.5 ** (np.arange(block.width) * 0.618 % 1), y)

@@ -1,6 +1,5 @@
 """The rules that a model must obey for a mutant to be derived from it, tested on its values."""
 
-import dataclasses
 import itertools
 from collections.abc import Iterator
 
@@ -13,7 +12,7 @@ from ..community import _kernels
 from ..community._community import Community
 from ..community._equations import FLOOR_RATE
 from ..community._layout import Block
-from ..environment._noise import at_time
+from ..environment._noise import community_at_time
 from ..environment._pulses import times_in_pulses
 
 Finding = tuple[str, Array]  # a message, and where it applies
@@ -65,9 +64,8 @@ _NAN_GRADIENT = (
 def finite_findings(c: Community) -> Iterator[Finding]:
     n, x = c.n0, c.space.inside(c.x0)
     rates = _kernels.rates(c, n, c.x0)
-    for block in (
-        c.layout if c.definition.is_game and c.definition.fitness and not c.continuous else ()
-    ):
+    divides_by_mean = c.definition.is_game and c.definition.fitness and not c.continuous
+    for block in c.layout if divides_by_mean else ():
         if not np.isfinite(rates[block.density_span]).all():
             yield _NO_PAY.format(name=block.name), _kernels.mean_payoff(c, block, n, c.x0) <= 0
     for block in c.layout:
@@ -86,7 +84,7 @@ def structure_findings(c: Community) -> Iterator[Finding]:
     if len(times := np.unique(times_in_pulses(c))):  # so may the season
         times = np.append([0.0, 0.0], times)
         n = n[:, np.minimum(np.arange(len(times)), 1)]
-        c = dataclasses.replace(c, equations=at_time(c.equations, times))
+        c = community_at_time(c, times)
     x = np.repeat(c.space.inside(c.x0), n.shape[-1], axis=-1)
     rates = _kernels.rates(c, n, x)
     size = np.maximum(np.abs(rates), c.layout.totals(n) * (1.0 if c.continuous else _LEAST_FACTOR))
@@ -101,34 +99,28 @@ def structure_findings(c: Community) -> Iterator[Finding]:
         yield _SPLIT.format(name=block.name), differs(_rates_if_split(here, block))
         yield _ABSENT.format(name=block.name), differs(_rates_with_absent_morphs(here, block))
         if c.definition.dynamics is not None:
-            twins = _rates_of_twins(_stated_by(here, "dynamics") if both else here, block)
+            twins = _rates_of_twins(here.stated_by("dynamics") if both else here, block)
             yield _TWIN.format(name=block.name), differs(twins, block.density_span)
     if both:
-        wrong = differs(_kernels.rates(_stated_by(c, "fitness"), n, x))
+        wrong = differs(_kernels.rates(c.stated_by("fitness"), n, x))
         for block in c.layout:
             yield _DISAGREE.format(name=block.name), wrong[block.density_span]
 
 
 def event_findings(c: Community) -> Iterator[Finding]:
-    """An effect obeys the rules of a generation."""
+    """Test each event's effect by the rules of a generation."""
     for event, times in zip(c.events, c.event_times, strict=True):
-        now = dataclasses.replace(event, equations=at_time(event.equations, times[0]), pulses=None)
+        now = community_at_time(event, times[0])._replace(pulses=None)
         after = _kernels.rates(now, c.n0, c.x0)
-        negative = [
-            (_NEGATIVE.format(name=b.name), after[b.density_span] < -FLOOR_RATE) for b in c.layout
-        ]
-        for message, found in itertools.chain(
-            negative, finite_findings(now), structure_findings(now)
-        ):
+        below = after < -FLOOR_RATE
+        negative = [(_NEGATIVE.format(name=b.name), below[b.density_span]) for b in c.layout]
+        findings = itertools.chain(negative, finite_findings(now), structure_findings(now))
+        for message, found in findings:
             yield f"{now.definition.source} is at fault. {message}", found
 
 
-def _stated_by(c: Community, form: str) -> Community:
-    return dataclasses.replace(c, equations=c.equations.stated_by(form))
-
-
 def _resident_growth(c: Community, block: Block, n: Densities, x: Traits) -> tuple[Array, Array]:
-    """Through the kernels that the search for invaders will use."""
+    """Measure the residents' growth, through the kernels that the search for invaders will use."""
 
     def of(mutants: Phenotypes) -> tuple[Array, Array]:
         if not block.stages:
@@ -148,16 +140,15 @@ def _rates_of_twins(c: Community, block: Block) -> Array:
 
 
 def _rates_if_split(c: Community, block: Block) -> Densities:
-    """Each morph gives a share of itself to a twin."""
+    """Give the rates once each morph has given a share of itself to a twin."""
     own, y = block.by_stage(c.n0), block.by_trait(c.x0)
     parent = np.resize(np.arange(block.morphs), max(2 * block.morphs, 3))
-    return _rates_with(
-        c, block, own[:, parent] / np.bincount(parent)[parent, None], y[:, parent], parent
-    )
+    shared = own[:, parent] / np.bincount(parent)[parent, None]
+    return _rates_with(c, block, shared, y[:, parent], parent)
 
 
 def _rates_with_absent_morphs(c: Community, block: Block) -> Densities:
-    """Absent morphs with other traits stand on both sides of the residents."""
+    """Give the rates with absent morphs, of other traits, on both sides of the residents."""
     own, y, other = block.by_stage(c.n0), block.by_trait(c.x0), other_phenotype(c, block)
     densities = np.concatenate([0 * own[:, :1], own, 0 * own[:, :1]], axis=1)
     parent = np.array([-1, *range(block.morphs), -1])
@@ -167,7 +158,7 @@ def _rates_with_absent_morphs(c: Community, block: Block) -> Densities:
 def _rates_with(
     c: Community, block: Block, densities: Array, phenotypes: Phenotypes, parent: np.ndarray
 ) -> Densities:
-    """The rates with other morphs in one species, each counted towards its parent."""
+    """Give the rates with other morphs in one species, each counted towards its parent."""
     other = c.with_morphs(block, densities, phenotypes)
     rates = _kernels.rates(other, other.n0, other.x0)
     parts = {b.name: b.by_stage(rates) for b in other.layout}
@@ -177,7 +168,7 @@ def _rates_with(
 
 
 def other_phenotype(c: Community, block: Block, share: float = 1.0) -> Phenotypes:
-    """An allowed phenotype that differs from the first morph's in every trait."""
+    """Give an allowed phenotype that differs from the first morph's in every trait."""
     space, y = c.space.species[block.name], block.by_trait(c.x0)[:, :1]
     step = block.by_trait(c.space.scale(c.x0))[:, :1]
     step = share * step * column(0.2 + 0.1 * np.sin(np.arange(block.width) * 2.0), y)

@@ -37,7 +37,7 @@ _ROUNDING = 1e-12  # of the largest entry of a covariance matrix
 def prepare(
     model: Model, params: Params | None = None, start: Params | None = None, dense: bool = True
 ) -> Community:
-    """The checked community that a public function works on, in one lane.
+    """Build and check the community that a public function works on, in one lane.
 
     Without `dense`, it is only to be run: no limit on its size applies, no total is held, and its
     environment need not repeat.
@@ -47,7 +47,9 @@ def prepare(
     model = resolved(model, params, start)
     if not is_traced(model):
         try:
-            return cached_in(model._family, _checked, _VALUES_REMEMBERED)(_ByValue(model), dense)
+            return cached_in(model._definition.family, _checked, _VALUES_REMEMBERED)(
+                _ByValue(model), dense
+            )
         except InputError as error:
             if reshaped := _reshaped(model):
                 raise InputError(f"{error}\nNote that {reshaped}.") from error
@@ -80,9 +82,8 @@ def _seen_or_guessed(value: Array) -> Array:
 
 def _refuse_drift(c: Community) -> Community:
     if c.definition.drifts:
-        raise InputError(
-            DRIFTS.format(cause="events" if c.definition.events else "the time p['t']")
-        )
+        cause = "events" if c.definition.events else "the time p['t']"
+        raise InputError(DRIFTS.format(cause=cause))
     return c
 
 
@@ -119,7 +120,7 @@ def _checked(known: _ByValue, dense: bool) -> Community:
 
 
 def refuse_moving_switches(c: Community) -> None:
-    """For an analysis that takes the selection gradient. Under a trace, nothing can be seen."""
+    """Refuse a model whose selection gradient would miss a shift. A trace hides that."""
     if not is_traced(c):
         with outside_trace():
             _raise_first(c, moving_switches(c))
@@ -127,10 +128,11 @@ def refuse_moving_switches(c: Community) -> None:
 
 def _check_size(c: Community, dense: bool) -> None:
     stages = max((math.prod(block.stages) for block in c.layout.with_traits), default=1)
-    for count, limit, what in [
-        (len(c.n0) if dense else stages, MAX_DENSITIES, "densities"),
-        (len(c.x0) if dense else 0, MAX_TRAITS, "traits"),
-    ]:
+    densities, traits = (len(c.n0), len(c.x0)) if dense else (stages, 0)
+    for count, limit, what in (
+        (densities, MAX_DENSITIES, "densities"),
+        (traits, MAX_TRAITS, "traits"),
+    ):
         if count > limit:
             raise InputError(
                 f"This model has {count:,} {what}, counting every morph and entry; the limit is "
@@ -139,13 +141,10 @@ def _check_size(c: Community, dense: bool) -> None:
 
 
 def _reshaped(model: Model) -> str:
-    shapes = {
-        k: (np.shape(v), np.shape(model._definition.defaults[k])) for k, v in model.params.items()
-    }
+    defaults = model._definition.defaults
+    shapes = [(k, np.shape(v), np.shape(defaults[k])) for k, v in model.params.items()]
     changed = [
-        f"{k} has shape {new}, and its default {old}"
-        for k, (new, old) in shapes.items()
-        if new != old
+        f"{k} has shape {new}, and its default {old}" for k, new, old in shapes if new != old
     ]
     return "; ".join(changed)
 
@@ -179,7 +178,7 @@ class _Values(dict[str, str]):
 
 
 def valid_start(c: Community) -> Array:
-    """In which lanes the starts, bounds and variances are in range."""
+    """Say in which lanes the starts, bounds and variances are in range."""
     wrong = [found.any(axis=tuple(range(found.ndim - 1))) for _, found in start_findings(c)]
     return ~functools.reduce(xp.logical_or, wrong)
 
@@ -195,10 +194,8 @@ def start_findings(c: Community) -> Iterator[Finding]:
             yield f"{what} lies outside the period, which runs from 0 to {{period|}}.", late
     for block in c.layout:
         name, n = block.name, c.n0[block.density_span]
-        yield (
-            f"The starting density of {name} must be finite and not negative: {{density|{name}}}.",
-            ~(xp.isfinite(n) & (n >= 0)),
-        )
+        demand = f"The starting density of {name} must be finite and not negative"
+        yield f"{demand}: {{density|{name}}}.", ~(xp.isfinite(n) & (n >= 0))
         if block.slots:
             yield from _trait_findings(c, block)
 
@@ -211,15 +208,11 @@ def _trait_findings(c: Community, block: Block) -> Iterator[Finding]:
         start = f"The start of {full}, {{start|{key}}},"
         for demand, wrong in slot.kind._faults(y, low, high):
             yield f"{start} {demand}", wrong
-        yield (
-            f"{start} must be finite and lie from {{low|{key}}} to {{high|{key}}}.",
-            ~(xp.isfinite(y) & (y >= low) & (y <= high)),
-        )
+        outside = ~(xp.isfinite(y) & (y >= low) & (y <= high))
+        yield f"{start} must be finite and lie from {{low|{key}}} to {{high|{key}}}.", outside
         variance = space.variance[slot.span]
-        yield (
-            f"The variance of {full} must be finite and not negative: {{variance|{key}}}.",
-            ~(xp.isfinite(variance) & (variance >= 0)),
-        )
+        wrong = ~(xp.isfinite(variance) & (variance >= 0))
+        yield f"The variance of {full} must be finite and not negative: {{variance|{key}}}.", wrong
     if space.covariance is not None:
         g = space.covariance[:, :, 0]
         rounding = _ROUNDING * xp.abs(g).max(axis=(0, 1))

@@ -1,7 +1,5 @@
 """The communities at the points of a sweep, one in each lane."""
 
-import dataclasses
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -10,6 +8,7 @@ from ..._engine.kernels import kernel
 from ..._engine.lanes import one_lane
 from ..._engine.records import Record, static
 from ..._types import Array
+from .._definition import Definition
 from .._model import Model
 from .._varied_names import with_values
 from ..checks._environment import with_environment
@@ -27,8 +26,8 @@ class _Points(Record):
     in_batch: bool = static(default=True)
 
     @property
-    def _family(self) -> str:
-        return self.model._family
+    def _definition(self) -> Definition:
+        return self.model._definition
 
 
 @kernel
@@ -50,12 +49,12 @@ def _in_lanes(model: Model, values: Values) -> _Points:
 
 
 def with_own_seeds(c: Community, model: Model, values: Values) -> Community:
-    """A point's seed is a hash of its values, so it does not depend on the point's place."""
-    return dataclasses.replace(c, seed=_seeds(_in_lanes(model, values)))
+    """Seed each point by a hash of its values, so that its place in the sweep does not matter."""
+    return c._replace(seed=_seeds(_in_lanes(model, values)))
 
 
 def communities(model: Model, values: Values) -> tuple[Community, Array]:
-    """Also gives whether each start is valid. Without noise, all have the model's seed."""
+    """Build the communities, and say which starts are valid. Only noise changes their seeds."""
     c = _evaluated(_in_lanes(model, values)).batched()
     c = at_time_zero(with_own_seeds(c, model, values) if c.definition.noise else c)
     return c, valid_start(c)

@@ -1,6 +1,5 @@
 """From a model to a community: evaluate its starts, bounds and variances."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -16,7 +15,7 @@ from ..._types import Array, Params, Setting
 from .._event import Event
 from .._model import Model
 from ..environment._inference import learn_whether_timed, with_fitting_memory
-from ..environment._noise import at_time, draws
+from ..environment._noise import community_at_time, draws
 from ..traits._community_space import TraitSpace
 from ..traits._species_space import Space
 from ..user_code._edits import tracing
@@ -26,17 +25,18 @@ from ._layout import Block, Layout, Slot
 
 
 def build(model: Model) -> Community:
-    """The community, in one lane. Only settings that are functions need compiling."""
+    """Build the community, in one lane. Only settings that are functions need compiling."""
     if model._definition.settings:
         return at_time_zero(_compiled(one_lane(model)))
     return at_time_zero(one_lane(evaluate(model)))
 
 
 def evaluate(model: Model) -> Community:
-    """The community at one point, without lanes and before it has an environment."""
-    return (cached_in(model._family, _jitted)() if model._definition.settings else _community)(
-        model
+    """Give the community at one point, without lanes and before it has an environment."""
+    build = (
+        cached_in(model._definition.family, _jitted)() if model._definition.settings else _community
     )
+    return build(model)
 
 
 def _jitted() -> Callable[[Model], Community]:
@@ -75,9 +75,7 @@ def _community(model: Model) -> Community:
 def _times(number: int, event: Event, model: Model) -> Array:
     times = _evaluate(what := f"The time of event {number + 1}", event.at, model)
     if times.ndim > 1 or not times.size:
-        raise InputError(
-            f"{what} must be a number or a list of numbers, not of shape {times.shape}."
-        )
+        raise InputError(f"{what} must be a number or a list of them, not of shape {times.shape}.")
     return times.ravel()
 
 
@@ -87,7 +85,7 @@ _compiled = kernel(evaluate)
 def at_time_zero(c: Community) -> Community:
     zero = np.zeros((1, 1))
     noise = jax.tree.map(lambda values: values[0], draws(c.equations, c.seed, zero, c.memory))
-    return dataclasses.replace(c, equations=at_time(c.equations, zero[0], noise))
+    return community_at_time(c, zero[0], noise)
 
 
 def _join(parts: Any) -> Array:
@@ -110,14 +108,13 @@ def _fit(what: str, value: Array, shape: tuple[int, ...]) -> Array:
 
 def _names(what: str, names: Any, shape: tuple[int, ...]) -> tuple[str, ...]:
     if len(names) and (len(names),) != shape:
-        raise InputError(
-            f"There are {len(names)} names for the {what}, but its start has shape {shape}."
-        )
+        count = f"There are {len(names)} names for the {what}"
+        raise InputError(f"{count}, but its start has shape {shape}.")
     return tuple(names)
 
 
 def _morph_rows(model: Model, name: str, stated: Array) -> Array:
-    """A start as (morphs, ...), with the user's own start in place of the stated one."""
+    """Give a start as (morphs, ...), with the user's own start in place of the stated one."""
     if stated.ndim > 1 or stated.size == 0:
         raise InputError(f"The start of {name} must be a number or a vector, not {stated.shape}.")
     start = xp.asarray(model._start.get(name, stated), dtype=float)
@@ -166,9 +163,8 @@ def _species(model: Model, name: str) -> tuple[Block, Array, Array, Space]:
         covariance = _covariance(model, block, variance)
         variance = xp.diag(covariance)
         covariance = covariance[:, :, None]
-    space = Space(
-        low[:, None], high[:, None], variance[:, None], covariance, block._replace(morphs=1)
-    )
+    one = block._replace(morphs=1)
+    space = Space(low[:, None], high[:, None], variance[:, None], covariance, one)
     return block, density, xp.concatenate(starts, axis=1), space
 
 
@@ -178,10 +174,8 @@ def _covariance(model: Model, block: Block, variance: Array) -> Array:
     if matrix.shape != (block.width,) * 2:
         raise InputError(f"{what} must be {block.width} x {block.width}, not {matrix.shape}.")
     # A replaced variance keeps the trait's correlations, and a variance of zero still fixes it.
-    replaced = np.repeat(
-        [f"{block.name}.{slot.name}" in model._variance for slot in block.slots],
-        [math.prod(slot.shape) for slot in block.slots],
-    )
+    stated = [f"{block.name}.{slot.name}" in model._variance for slot in block.slots]
+    replaced = np.repeat(stated, [math.prod(slot.shape) for slot in block.slots])
     own = xp.diag(matrix)
     factor = xp.sqrt(xp.where(replaced | (variance == 0), variance / (own + TINY), 1.0))
     return matrix * factor[:, None] * factor

@@ -1,6 +1,5 @@
 """A model with its values filled in: what every analysis is given."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -68,10 +67,6 @@ class Community(Record):
         return self.equations.definition
 
     @property
-    def _family(self) -> str:
-        return self.definition.family
-
-    @property
     def layout(self) -> Layout:
         return self.space.layout
 
@@ -86,40 +81,43 @@ class Community(Record):
     @property
     def events(self) -> list["Community"]:
         """Each as a generation of a community in discrete time."""
-        return [dataclasses.replace(self, equations=e) for e in self.equations.events]
+        return [self._replace(equations=e) for e in self.equations.events]
 
     def starting_from(self, n: Densities, x: Traits) -> "Community":
-        return dataclasses.replace(self, n0=n, space=dataclasses.replace(self.space, start=x))
+        return self._replace(n0=n, space=self.space._replace(start=x))
+
+    def with_equations(self, **changes: Any) -> "Community":
+        return self._replace(equations=self.equations._replace(**changes))
+
+    def stated_by(self, form: str) -> "Community":
+        """Keep only the `"dynamics"` or the `"fitness"` of a model that has both."""
+        other = "fitness" if form == "dynamics" else "dynamics"
+        token = f"{self.definition.token} {form}"
+        return self.with_equations(
+            definition=self.definition._replace(token=token, **{other: None})
+        )
 
     def with_blur(self, blur: Scalar) -> "Community":
-        return dataclasses.replace(self, blur=blur + 0 * self.blur)
+        return self._replace(blur=blur + 0 * self.blur)
 
     def uncorrelated(self) -> "Community":
-        """For questions that fitness alone decides, on which a covariance must have no say."""
-        species = {
-            k: dataclasses.replace(s, covariance=None) for k, s in self.space.species.items()
-        }
-        return dataclasses.replace(self, space=dataclasses.replace(self.space, species=species))
+        """Drop the covariances, which must have no say in questions that fitness alone decides."""
+        species = {k: space._replace(covariance=None) for k, space in self.space.species.items()}
+        return self._replace(space=self.space._replace(species=species))
 
     def varying_only(self, chosen: np.ndarray) -> "Community":
-        """Hold all traits but the chosen entries fixed, and let those vary even if they were fixed."""
+        """Hold all traits fixed but the chosen entries, which vary even if they were fixed."""
         species, usual = {}, (_FREED_SPREAD * self.space.scale(self.x0)) ** 2
         for block in self.layout.with_traits:
-            space, own = (
-                self.space.species[block.name],
-                block.by_trait(chosen[:, None]).any(axis=1, keepdims=True),
-            )
+            space = self.space.species[block.name]
+            own = block.by_trait(chosen[:, None]).any(axis=1, keepdims=True)
             variance = np.where(space.variance > 0, space.variance, block.by_trait(usual)[:, :1])
-            species[block.name] = dataclasses.replace(
-                space, variance=variance * own, covariance=None
-            )
-        return dataclasses.replace(self, space=TraitSpace.of(species, self.layout, self.x0))
+            species[block.name] = space._replace(variance=variance * own, covariance=None)
+        return self._replace(space=TraitSpace.of(species, self.layout, self.x0))
 
     def batched(self, wide: bool = True) -> "Community":
-        """For work on many lanes, which repays wide and optimised kernels."""
-        return dataclasses.replace(
-            self, equations=dataclasses.replace(self.equations, in_batch=wide)
-        )
+        """Ask for wide and optimised kernels, which work on many lanes repays."""
+        return self.with_equations(in_batch=wide)
 
     def with_morphs(
         self, block: Block, densities: Array, phenotypes: Phenotypes, capacity: int = 0
@@ -132,13 +130,12 @@ class Community(Record):
         layout = self.layout.resized({block.name: count})
 
         def joined(own: Array, others: list[Array]) -> Array:
-            return layout.join(
-                [own if b == block else v for b, v in zip(self.layout, others, strict=True)]
-            )
+            pairs = zip(self.layout, others, strict=True)
+            return layout.join([own if b == block else other for b, other in pairs])
 
         n = joined(densities, [b.by_stage(self.n0) for b in self.layout])
         x = joined(phenotypes, [b.by_trait(self.x0) for b in self.layout])
         compiled = self.equations.layout.resized({block.name: max(count, capacity)})
-        equations = dataclasses.replace(self.equations, layout=compiled)
+        equations = self.equations._replace(layout=compiled)
         space = TraitSpace.of(self.space.species, layout, x)
-        return dataclasses.replace(self, equations=equations, space=space, n0=n)
+        return self._replace(equations=equations, space=space, n0=n)

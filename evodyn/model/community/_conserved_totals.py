@@ -4,29 +4,17 @@ A weighted sum of densities is conserved if the same sum of their changes is zer
 The weights are fitted to the changes in a sample of states, so they can be differentiated.
 """
 
-import dataclasses
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..._engine.lanes import (
-    TINY,
-    concatenate,
-    constant,
-    is_traced,
-    lane_count,
-    largest,
-    take_lanes,
-    total,
-    with_lanes,
-    xp,
-)
+from ..._engine import lanes as in_lanes
+from ..._engine.lanes import TINY, concatenate, constant, is_traced, largest, total, with_lanes, xp
 from ..._numerics.linear_algebra import apply, product, regression
-from ..._types import Array, Densities, Traits
-from ..environment._noise import at_time, draws
+from ..._types import Array, Densities, Function, Traits
+from ..environment._noise import community_at_time, draws
 from ..environment._pulses import times_in_pulses
 from . import _kernels
 from ._community import Community, Conserved, Laws
@@ -44,7 +32,7 @@ def laws_of(c: Community) -> Laws | None:
 
 
 def classes(c: Community) -> np.ndarray:
-    """A row for each class, with ones at its densities."""
+    """Give a row for each class, with ones at its densities."""
     index = c.layout.class_of_density
     return (np.arange(index.max() + 1)[:, None] == index)[..., None] * 1.0
 
@@ -55,44 +43,42 @@ def typical_densities(c: Community) -> Array:
 
 
 def sampled_states(c: Community, typical: Array) -> Densities:
-    """With shape (densities, states)."""
+    """Scatter states around the typical densities, with shape (densities, states)."""
     size, count = len(c.n0), len(c.n0) + SPARE_STATES + len(_special_times(c))
     factors = 10 ** np.random.default_rng(0).uniform(*_DECADES, (size, count, 1))
     return typical[c.layout.class_of_density, None] * factors
 
 
 def _special_times(c: Community) -> Array:
-    """Those at which a total may change, though it does at no other."""
+    """Give the times at which a total may change, though it does at no other."""
     if c.continuous or c.definition.period is None or is_traced(c.period):
         return times_in_pulses(c)
     return np.arange(min(np.nan_to_num(c.period).max(), _MOST_PHASES))[:, None]
 
 
-def in_each_state(
-    kernel: Callable[..., Array], c: Community, states: Densities, x: Traits
-) -> Array:
-    """The states join the lanes, each at a time of its own."""
-    count, lanes = states.shape[1], lane_count((c, states, x))
+def in_each_state(kernel: Function, c: Community, states: Densities, x: Traits) -> Array:
+    """Call a kernel with the states as further lanes, each at a time of its own."""
+    count, lanes = states.shape[1], in_lanes.lane_count((c, states, x))
     t = np.arange(count)[:, None] * (1 + 5**0.5) / 2 * c.period
     t = concatenate([_special_times(c), t if c.continuous else xp.floor(t)])[:count]
-    c, x = take_lanes((c, x), np.tile(np.arange(lanes), count))
+    c, x = in_lanes.take_lanes((c, x), np.tile(np.arange(lanes), count))
     if not c.definition.autonomous:
         t = with_lanes(t, lanes).ravel()
         noise = jax.tree.map(lambda v: v[0], draws(c.equations, c.seed, t[None], c.memory))
-        c = dataclasses.replace(c, equations=at_time(c.equations, t, noise))
+        c = community_at_time(c, t, noise)
     found = kernel(c, with_lanes(states, lanes).reshape(len(states), -1), x)
     return found.reshape(*found.shape[:-1], count, lanes)
 
 
 def rates_with_events(c: Community, n: Densities, x: Traits) -> Densities:
-    """As if each event were spread over the period. It must keep a total too."""
+    """Give the rates as if each event were spread over the period. It must keep a total too."""
     jumps = [(_kernels.rates(event, n, x) - n) / c.period for event in c.events]
     # Unequal shares, or one event might undo another.
     return _kernels.rates(c, n, x) + sum(jump / (k + 1) for k, jump in enumerate(jumps))
 
 
 def changes(c: Community, states: Densities, x: Traits) -> tuple[Array, Array]:
-    """In each state, and the size against which their rounding is judged. Both are zero if NaN."""
+    """Give the change in each state, and the size that sets its rounding. Both are zero if NaN."""
     rates = in_each_state(rates_with_events, c, states, x)
     change = rates if c.continuous else rates - states
     sound = xp.isfinite(change).all(axis=0)
@@ -101,7 +87,7 @@ def changes(c: Community, states: Densities, x: Traits) -> tuple[Array, Array]:
 
 
 def balancing(size: Array) -> tuple[Array, Array]:
-    """Factors for rows and states that bring changes of this size to order one."""
+    """Give factors for rows and states that bring changes of this size to order one."""
     rows = 1 / (total(size.swapaxes(0, 1)) + TINY**0.5)[:, None]
     states = 1 / ((size * rows).max(axis=0) + TINY**0.5)
     return 1 / ((size * states).max(axis=1, keepdims=True) + TINY**0.5), states
@@ -112,7 +98,7 @@ def of_variable_total(c: Community, constant_species: tuple[str, ...]) -> np.nda
 
 
 def _fitted(c: Community, laws: Laws, typical: Array, x: Traits, slopes: bool = False) -> Array:
-    """The weights of every density in the leading classes' totals, or their derivatives by `x`."""
+    """Fit each density's weight in the leading classes' totals, or its derivatives by `x`."""
     states, members = sampled_states(c, typical), of_variable_total(c, laws.constant)
     change, size = changes(c, states, x)
     groups = np.eye(len(c.n0))[..., None] if laws.by_traits else classes(c)
@@ -123,9 +109,8 @@ def _fitted(c: Community, laws: Laws, typical: Array, x: Traits, slopes: bool = 
     rows, by_state = balancing(product(groups, size))
     scaled = product(groups, change) * rows * by_state
     fit = regression(scaled[others], -scaled[leading])
-    holds = (
-        largest((scaled[leading] + product(fit, scaled[others])).swapaxes(0, 1)) < 10 * CONSERVED
-    )
+    misfit = scaled[leading] + product(fit, scaled[others])
+    holds = largest(misfit.swapaxes(0, 1)) < 10 * CONSERVED
 
     def spread(fit: Array) -> Array:
         return product(fit * rows[others, 0] / rows[leading], groups[others])
@@ -144,9 +129,7 @@ def with_totals(c: Community, laws: Laws | None) -> Community:
     if laws is None:
         return c
     typical, index = typical_densities(c), c.layout.class_of_density
-    species = np.repeat(
-        [b.name for b in c.layout], [b.morphs * math.prod(b.stages) for b in c.layout]
-    )
+    species = np.array([b.name for b in c.layout for _ in range(b.morphs * math.prod(b.stages))])
     rows = [(species == name)[None, :, None] * 1.0 for name in laws.constant]
     pull: Any = np.ones(1)
     if laws.leading:
@@ -158,13 +141,11 @@ def with_totals(c: Community, laws: Laws | None) -> Community:
         pull = xp.exp(total(total(xp.log(xp.where(rates > 0, rates, 1.0)))) / xp.maximum(count, 1))
     weights = concatenate(rows)
     by_class = weights[:, np.unique(index, return_index=True)[1]]
-    return dataclasses.replace(
-        c, conserved=Conserved(by_class, apply(weights, c.n0), typical, pull, laws)
-    )
+    return c._replace(conserved=Conserved(by_class, apply(weights, c.n0), typical, pull, laws))
 
 
 def weights_at(c: Community, x: Traits) -> Array:
-    """With shape (totals, densities)."""
+    """Give the totals' weights at these traits, with shape (totals, densities)."""
     assert c.conserved is not None
     laws, weights = c.conserved.laws, c.conserved.weights[:, c.layout.class_of_density]
     if not laws.by_traits:
@@ -173,7 +154,7 @@ def weights_at(c: Community, x: Traits) -> Array:
 
 
 def totals_by_traits(c: Community, n: Densities, x: Traits) -> Array:
-    """How the totals would change with the traits, if the densities stayed as they are."""
+    """Say how the totals would change with the traits, if the densities stayed as they are."""
     assert c.conserved is not None
     laws = c.conserved.laws
     if not laws.by_traits:

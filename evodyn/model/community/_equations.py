@@ -1,6 +1,5 @@
 """The user's functions, at one point: what the kernels are made of."""
 
-import dataclasses
 import functools
 import math
 from collections.abc import Callable
@@ -17,13 +16,8 @@ from ..._numerics.autodiff import value_and_jacobian
 from ..._types import Array, Densities, Phenotype, Traits
 from .._definition import Definition
 from ..traits._kinds import EMPTY_SHARE
-from ..user_code._calls import (
-    call_births,
-    call_constraint,
-    call_dynamics,
-    call_fitness,
-    call_observables,
-)
+from ..user_code import _calls
+from ..user_code._calls import call_births, call_constraint, call_dynamics, call_fitness
 from ._layout import Block, Layout
 
 # The model sees an extinct morph at this density, so that n / sum(n) is never 0 / 0.
@@ -40,16 +34,12 @@ class Equations(Record):
     in_batch: bool = static(default=False)  # whether kernels take many lanes in one call
 
     @property
-    def _family(self) -> str:
-        return self.definition.family
-
-    @property
     def size(self) -> int:
         """A guess at the largest array that the model makes."""
         return sum(b.morphs * (math.prod(b.stages) ** 2 + b.width) for b in self.layout)
 
     def rates(self, n: Densities, x: Traits) -> Densities:
-        """The next densities, or dn/dt."""
+        """Give the next densities, or dn/dt."""
         if self.definition.dynamics is not None:
             found = self._dynamics(*self._state(n, x))
             if self.definition.is_game:  # an event, which changes only the shares
@@ -63,22 +53,17 @@ class Equations(Record):
         return join(parts)
 
     def growth(self, block: Block, y: Phenotype, n: Densities, x: Traits) -> Array:
-        """The growth factor, per-capita rate or projection matrix of a rare type `y`."""
+        """Give the growth factor, per-capita rate or projection matrix of a rare type `y`."""
         if self.blur is None:
             return self._growth(block, y, n, x)
         # The residents shift too, so a switch at mutant = resident stays sharp.
-        shift = join(
-            [
-                jnp.tile(self.blur, b.morphs) if b == block else 0 * b.phenotypes(x)
-                for b in self.layout
-            ]
-        )
-        return blurred(
-            lambda y, x: self._growth(block, y, n, x), (y, x), (y + self.blur, x + shift)
-        )
+        own = jnp.tile(self.blur, block.morphs)
+        shift = join([own if b == block else 0 * b.phenotypes(x) for b in self.layout])
+        shifted = y + self.blur, x + shift
+        return blurred(lambda y, x: self._growth(block, y, n, x), (y, x), shifted)
 
     def stated(self, focal: list[Phenotype], x: list[Array]) -> Any:
-        """The user's own function of each species' traits, for a look at its program."""
+        """Call the user's own function of each species' traits, for a look at its program."""
         n = [jnp.ones((block.morphs, *block.stages)) for block in self.layout]
         if self.definition.fitness is None:
             return self._dynamics(n, x)
@@ -89,11 +74,8 @@ class Equations(Record):
         if self.definition.is_game and self.definition.fitness is not None:
             own, mean = self.stated_fitness(block, y, n, x), self.mean_payoff(block, n, x)
             # Over a negative mean, the worst payoff would have the largest growth factor.
-            return (
-                own - mean
-                if self.definition.continuous
-                else own / jnp.where(mean > 0, mean, jnp.nan)
-            )
+            continuous = self.definition.continuous
+            return own - mean if continuous else own / jnp.where(mean > 0, mean, jnp.nan)
         if self.definition.fitness is not None:
             return self.stated_fitness(block, y, n, x)
         # Add `y` as a morph at density zero, and differentiate its next density by its own.
@@ -110,20 +92,16 @@ class Equations(Record):
         return jax.jvp(next_mutant, (jnp.zeros(()),), (jnp.ones(()),))[1]
 
     def stated_fitness(self, block: Block, y: Phenotype, n: Densities, x: Traits) -> Array:
-        """What the user's `fitness` or `payoff` gives."""
+        """Give what the user's `fitness` or `payoff` gives."""
         arguments = self._focal(block, y, x), *self._state(n, x), self._p
-        return call_fitness(self.definition, self._traits, *arguments)[
-            self.layout.blocks.index(block)
-        ]
+        return call_fitness(self.definition, self._traits, *arguments)[block.name]
 
     def births(self, block: Block, y: Phenotype, n: Densities, x: Traits) -> Array | None:
-        """The part of `growth` that is newborns, if the model says."""
+        """Give the part of `growth` that is newborns, if the model says."""
         if self.definition.births is None:
             return None
         arguments = self._focal(block, _occupied(block, y), x), *self._state(n, x), self._p
-        found = call_births(self.definition, self._traits, *arguments)[
-            self.layout.blocks.index(block)
-        ]
+        found = call_births(self.definition, self._traits, *arguments).get(block.name)
         shared = self.definition.is_game and not self.definition.continuous and found is not None
         return found / self.mean_payoff(block, n, x) if shared else found
 
@@ -135,27 +113,23 @@ class Equations(Record):
     def observe(self, n: Densities, x: Traits) -> list[Array]:
         if not self.definition.observables:
             return []
-        return call_observables(self.definition, self._traits, *self._state(n, x), self._p)
+        return _calls.call_observables(self.definition, self._traits, *self._state(n, x), self._p)
 
     def slack(self, block: Block, y: Phenotype, x: Traits) -> Array:
-        """The species' constraint on one phenotype, among the residents `x`."""
+        """Give the species' constraint on one phenotype, among the residents `x`."""
         residents = [_occupied(b, b.phenotypes(x)) for b in self.layout]
         focal = self._focal(block, y, x)
         return call_constraint(self.definition, self._traits, block.name, focal, residents, self._p)
-
-    def stated_by(self, form: str) -> "Equations":
-        """Of a model that has both `"dynamics"` and `"fitness"`, this one alone."""
-        return dataclasses.replace(self, definition=self.definition.stated_by(form))
 
     @property
     def events(self) -> list["Equations"]:
         """Each as a generation of a model in discrete time."""
         d = self.definition
         jumps = d.once("events", lambda: [d.of_event(k) for k in range(len(d.events))])
-        return [dataclasses.replace(self, definition=jump) for jump in jumps]
+        return [self._replace(definition=jump) for jump in jumps]
 
     def everything(self, n: Densities, x: Traits) -> list[Any]:
-        """What each of the user's functions gives, for a look at their programs."""
+        """Give what each of the user's functions gives, for a look at their programs."""
         d, first = self.definition, [block.phenotypes(x)[0] for block in self.layout]
         state = self._state(n, x)
         found = [self._dynamics(*state)] if d.dynamics else []
@@ -178,9 +152,8 @@ class Equations(Record):
         n = jnp.where(n < DENSITY_FLOOR, DENSITY_FLOOR, n)
         phenotypes = [_occupied(block, block.phenotypes(x)) for block in self.layout]
         densities = [block.densities(n) for block in self.layout]
-        return [
-            v / v.sum() for v in densities
-        ] if self.definition.is_game else densities, phenotypes
+        densities = [v / v.sum() for v in densities] if self.definition.is_game else densities
+        return densities, phenotypes
 
     def _focal(self, block: Block, y: Phenotype, x: Traits) -> list[Phenotype]:
         return [y if other == block else other.phenotypes(x)[0] for other in self.layout]
@@ -199,7 +172,7 @@ def join(parts: list[Array]) -> Array:
 
 
 def each(function: Callable[..., Any], *rows: Array) -> Any:
-    """`vmap`, which a lone row does not need."""
+    """Map a function over rows, without `vmap` if there is only one."""
     if len(rows[0]) == 1:
         return jax.tree.map(lambda out: out[None], function(*[part[0] for part in rows]))
     return jax.vmap(function)(*rows)
@@ -213,11 +186,8 @@ def _occupied(block: Block, y: Array) -> Array:
     """
     for span in block.simplexes:
         shares = np.isin(np.arange(block.width), np.arange(span.start, span.stop))
-        held = (
-            jax.lax.stop_gradient(y)
-            if shares.all()
-            else jnp.where(shares, jax.lax.stop_gradient(y), 0.0)
-        )
+        held = jax.lax.stop_gradient(y)
+        held = held if shares.all() else jnp.where(shares, held, 0.0)
         added = jnp.maximum(EMPTY_SHARE * shares - held, 0.0)
         y += added - held * jnp.sum(added, axis=-1, keepdims=True)
     return y

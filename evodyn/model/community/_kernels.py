@@ -5,7 +5,6 @@ Each compiled function has a plain one beside it, which is the one to call.
 
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -16,7 +15,7 @@ from ..._engine.drivers import when
 from ..._engine.kernels import kernel
 from ..._engine.lanes import xp
 from ..._numerics.autodiff import over_rows, value_and_gradient, value_and_jacobian
-from ..._types import Array, Densities, Phenotype, Phenotypes, Scalar, Traits
+from ..._types import Array, Densities, Function, Phenotype, Phenotypes, Scalar, Traits
 from ._community import Community
 from ._equations import Equations, each
 from ._layout import Block
@@ -29,28 +28,23 @@ _MUTANT_VALUES = 2**16  # fewer are taken at once if their matrices would hold m
 
 Weights = tuple[Array, ...] | None  # left and right eigenvectors, for a species with stages
 
+State = tuple[Densities, Traits]
+
 _rates = kernel(Equations.rates)
+_rates_and_jacobian = kernel(lambda e, n, x: value_and_jacobian(lambda n: e.rates(n, x), n, e.size))
+_rates_by_traits = kernel(lambda e, n, x: value_and_jacobian(lambda x: e.rates(n, x), x, e.size)[1])
+_mean_payoff = kernel(lambda e, species, n, x: e.mean_payoff(e.layout[species], n, x))
 
 
 def rates(c: Community, n: Densities, x: Traits) -> Densities:
-    """The next densities, or dn/dt."""
+    """Give the next densities, or dn/dt."""
     return trim(c, _rates(c.equations, *padded(c, n, x)), "n")
 
 
-@kernel
-def _rates_and_jacobian(equations: Equations, n: Densities, x: Traits) -> tuple[Array, Array]:
-    return value_and_jacobian(lambda n: equations.rates(n, x), n, equations.size)
-
-
 def rates_and_jacobian(c: Community, n: Densities, x: Traits) -> tuple[Densities, Array]:
-    """The rates, and their derivatives by the densities."""
+    """Give the rates, and their derivatives by the densities."""
     value, jacobian = _rates_and_jacobian(c.equations, *padded(c, n, x))
     return trim(c, value, "n"), trim(c, jacobian, "nn")
-
-
-@kernel
-def _mean_payoff(equations: Equations, species: str, n: Densities, x: Traits) -> Scalar:
-    return equations.mean_payoff(equations.layout[species], n, x)
 
 
 def mean_payoff(c: Community, block: Block, n: Densities, x: Traits) -> Scalar:
@@ -61,14 +55,14 @@ def mean_payoff(c: Community, block: Block, n: Densities, x: Traits) -> Scalar:
 
 
 def log_growth(equations: Equations, growth: Array) -> Array:
-    """Fitness, from a growth factor or a per-capita rate."""
+    """Turn a growth factor or a per-capita rate into fitness."""
     return growth if equations.definition.continuous else xp.log(xp.where(growth < 0, 0.0, growth))
 
 
 def _fitness(
     equations: Equations, block: Block, y: Phenotype, weights: Weights, n: Densities, x: Traits
 ) -> Scalar:
-    """With stages, u'Av has the value and the first derivatives of the dominant eigenvalue."""
+    """Give fitness. With stages, u'Av has the value and slopes of the dominant eigenvalue."""
     growth = equations.growth(block, y, n, x)
     if weights is not None:
         growth = jnp.sum(weights[0] * jnp.sum(growth * weights[1], axis=1))
@@ -86,44 +80,34 @@ def _growth(equations: Equations, species: str, mutants: Array, n: Densities, x:
     return growth if block.stages else log_growth(equations, growth)
 
 
-def mutant_growth(
-    c: Community, block: Block, mutants: Phenotypes, n: Densities, x: Traits
-) -> Array:
-    """Their fitness or, with stages, their projection matrices."""
+def mutant_growth(c: Community, block: Block, mutants: Array, n: Densities, x: Traits) -> Array:
+    """Give the mutants' fitness or, with stages, their projection matrices."""
     return _growth(c.equations, block.name, mutants, *padded(c, n, x))
 
 
 @kernel
 def _pairwise(equations: Equations, species: str, mutants: Phenotypes, n: Array, x: Array) -> Array:
     def against(residents: tuple[Densities, Traits]) -> Array:
-        growth = each(
-            lambda y: equations.growth(equations.layout[species], y, *residents), mutants.T
-        )
+        block = equations.layout[species]
+        growth = each(lambda y: equations.growth(block, y, *residents), mutants.T)
         return log_growth(equations, growth)
 
     return over_rows(against, (n.T, x.T), mutants.shape[1] * (equations.size // _FUSED))
 
 
-def pairwise_fitness(
-    c: Community, block: Block, mutants: Phenotypes, n: Densities, x: Traits
-) -> Array:
-    """Of mutants without stages, where the lanes differ only in their residents."""
+def pairwise_fitness(c: Community, block: Block, mutants: Array, n: Densities, x: Traits) -> Array:
+    """Give the fitness of mutants without stages, where lanes differ only in their residents."""
     single = c.batched(False).equations
     return _pairwise(single, block.name, mutants, n[..., None], x[..., None])[..., 0].T
 
 
 @kernel
 def _slopes(
-    equations: Equations,
-    species: str,
-    mutants: Phenotypes,
-    weights: Weights,
-    state: tuple[Densities, Traits],
-    reverse: bool,
+    equations: Equations, species: str, mutants: Array, weights: Weights, at: State, reverse: bool
 ) -> tuple[Array, Array]:
     def one(y: Phenotype, *weights: Array) -> tuple[Array, Array]:
         def fitness(y: Phenotype) -> Scalar:
-            return _fitness(equations, equations.layout[species], y, weights or None, *state)
+            return _fitness(equations, equations.layout[species], y, weights or None, *at)
 
         return value_and_gradient(fitness, y, reverse, equations.size)
 
@@ -134,15 +118,13 @@ def _slopes(
 def mutant_slopes(
     c: Community, block: Block, mutants: Phenotypes, weights: Weights, n: Densities, x: Traits
 ) -> tuple[Array, Phenotypes]:
-    """Their fitness, and its gradient."""
+    """Give the mutants' fitness, and its gradient."""
     arguments = (c.equations, block.name, mutants, weights, padded(c, n, x))
     return _reverse_if_sound(_slopes, arguments, block.width > _FORWARD_INPUTS)
 
 
-def _reverse_if_sound(
-    compiled: Callable[..., Any], arguments: tuple[Any, ...], reverse: bool
-) -> Any:
-    """Reverse mode can find a NaN in the unused branch of a `where`. Forward mode then decides.
+def _reverse_if_sound(compiled: Function, arguments: tuple[Any, ...], reverse: bool) -> Any:
+    """Use reverse mode, unless it finds a NaN, as it can in the unused branch of a `where`.
 
     The first result is a value of fitness, and the others are its derivatives.
     """
@@ -176,7 +158,7 @@ def _curvature(
     mutants: Phenotypes,
     weights: Weights,
     turning: Weights,
-    state: tuple[Densities, Traits],
+    state: State,
     reverse: bool,
 ) -> Curvature:
     block = equations.layout[species]
@@ -203,34 +185,22 @@ def _curvature(
 
 
 def curvature(
-    c: Community,
-    block: Block,
-    mutants: Phenotypes,
-    weights: Weights,
-    turning: Weights,
-    n: Densities,
-    x: Traits,
+    c: Community, block: Block, y: Array, weights: Weights, turning: Weights, n: Array, x: Traits
 ) -> Curvature:
-    """At one mutant for each morph. `turning` holds the derivatives of the eigenvectors."""
+    """Differentiate at a mutant `y` of each morph, given how the eigenvectors are `turning`."""
     places = np.arange(c.equations.layout[block.name].morphs)
     places *= places < block.morphs
-    by_place = jax.tree.map(lambda v: v[..., places, :], (mutants, weights, turning))
+    by_place = jax.tree.map(lambda v: v[..., places, :], (y, weights, turning))
     arguments = (c.equations, block.name, *by_place, state := padded(c, n, x))
     # In a batch the time is in the kernel, where forward mode twice takes three times as long.
     reverse = c.equations.in_batch or block.width + sum(map(len, state)) > _FORWARD_INPUTS
     found = _reverse_if_sound(_curvature, arguments, reverse)
     if len(places) > block.morphs:
         found = jax.tree.map(lambda v: v[..., : block.morphs, :], found)
-    return found._replace(
-        by_densities=trim(c, found.by_densities, "n"), by_residents=trim(c, found.by_residents, "x")
-    )
-
-
-@kernel
-def _rates_by_traits(equations: Equations, n: Densities, x: Traits) -> Array:
-    return value_and_jacobian(lambda x: equations.rates(n, x), x, equations.size)[1]
+    by_densities, by_residents = trim(c, found.by_densities, "n"), trim(c, found.by_residents, "x")
+    return found._replace(by_densities=by_densities, by_residents=by_residents)
 
 
 def rates_by_traits(c: Community, n: Densities, x: Traits) -> Array:
-    """The derivatives of the rates by the residents' traits."""
+    """Give the derivatives of the rates by the residents' traits."""
     return trim(c, _rates_by_traits(c.equations, *padded(c, n, x)), "nx")

@@ -28,6 +28,11 @@ class Slot(NamedTuple):
     entries: tuple[str, ...] = ()  # their names, if they have any
 
     @property
+    def labels(self) -> list[str]:
+        entries = self.entries or range(1, math.prod(self.shape) + 1)
+        return [self.name + f"[{entry}]" * bool(self.shape) for entry in entries]
+
+    @property
     def span(self) -> slice:
         return slice(self.first, self.first + math.prod(self.shape))
 
@@ -42,6 +47,10 @@ class Block(NamedTuple):
     first_density: int = 0
     first_trait: int = 0
     stage_names: tuple[str, ...] = ()
+
+    @property
+    def morph_labels(self) -> list[str]:
+        return [self.name + f"#{k + 1}" * (self.morphs > 1) for k in range(self.morphs)]
 
     @property
     def width(self) -> int:
@@ -71,12 +80,12 @@ class Block(NamedTuple):
         return x[..., self.trait_span].reshape(*x.shape[:-1], self.morphs, self.width)
 
     def by_stage(self, n: Densities) -> Array:
-        """From the first axis, with shape (stages, morphs, ...). Without stages there is one."""
+        """Take its densities from the first axis, as (stages, morphs, ...), even with no stages."""
         shape = (self.morphs, math.prod(self.stages), *n.shape[1:])
         return n[self.density_span].reshape(shape).swapaxes(0, 1)
 
     def by_trait(self, x: Traits) -> Phenotypes:
-        """From the first axis, with shape (traits, morphs, ...)."""
+        """Take its traits from the first axis, with shape (traits, morphs, ...)."""
         return x[self.trait_span].reshape(self.morphs, self.width, *x.shape[1:]).swapaxes(0, 1)
 
     @property
@@ -124,10 +133,8 @@ class Layout:
 
     @functools.cached_property
     def _entries_of_kind(self) -> dict[type[Trait], np.ndarray]:
-        return {
-            kind: np.array([k is kind for k in self.kinds])
-            for kind in dict.fromkeys(self.kinds or [Trait])
-        }
+        distinct = dict.fromkeys(self.kinds or [Trait])
+        return {kind: np.array([k is kind for k in self.kinds]) for kind in distinct}
 
     def by_kind(self, rule: Callable[[type[Trait]], Array], rank: int) -> Array:
         """Take each entry from the rule for its own kind, in arrays with so many axes."""
@@ -153,27 +160,27 @@ class Layout:
         return flat[0] if len(flat) == 1 else concatenate(flat)
 
     def totals(self, n: Densities) -> Densities:
-        """For each entry, the density of its morph summed over stages."""
+        """Give, for each entry, the density of its morph summed over stages."""
         if not self.has_stages:
             return n
         parts = [block.by_stage(n) for block in self]
         return self.join([xp.broadcast_to(total(part), part.shape) for part in parts])
 
     def abundance(self, n: Densities) -> Traits:
-        """For each trait, the density of the morph that carries it."""
+        """Give, for each trait, the density of the morph that carries it."""
         if not self.with_traits:
             return n[:0]
         totals = [(b.width, total(b.by_stage(n))) for b in self.with_traits]
         return self.join([xp.broadcast_to(t, (width, *t.shape)) for width, t in totals])
 
     def normalised(self, x: Traits) -> Traits:
-        """With each simplex scaled to sum to one."""
+        """Scale each simplex to sum to one."""
         if not self.simplexes:
             return x
         return x / self.over_simplexes([total(x[span]) for span in self.simplexes], 1.0)
 
     def over_simplexes(self, values: Sequence[Array], elsewhere: float = 0.0) -> Traits:
-        """Each simplex's value at all of its entries."""
+        """Give each simplex's value at all of its entries."""
         padded = xp.stack([*values, xp.full_like(values[0], elsewhere)])
         return padded[self._simplex_of_trait]
 
@@ -185,16 +192,15 @@ class Layout:
         return values - self.over_simplexes(means)
 
     def above_simplex_means(self, gradient: Traits, x: Traits) -> Traits:
-        """A share grows if its gradient beats the mean, as in replicator dynamics."""
+        """Subtract each simplex's mean gradient, as in replicator dynamics."""
         if not self.simplexes:
             return gradient
         return gradient - self.over_simplexes([total((x * gradient)[s]) for s in self.simplexes])
 
     def densities_where(self, holds: Callable[[Block], Any]) -> np.ndarray:
-        """Which densities belong to a species of which something holds."""
-        return np.concatenate(
-            [np.full(b.morphs * math.prod(b.stages), bool(holds(b))) for b in self]
-        )
+        """Say which densities belong to a species of which something holds."""
+        sizes = [b.morphs * math.prod(b.stages) for b in self]
+        return np.repeat([bool(holds(block)) for block in self], sizes)
 
     @functools.cached_property
     def staged(self) -> np.ndarray:
@@ -211,7 +217,7 @@ class Layout:
 
     @functools.cached_property
     def morph_of_density(self) -> np.ndarray:
-        """Morphs are numbered through the whole community."""
+        """The morph of each density, numbered through the whole community."""
         sizes = [math.prod(b.stages) for b in self for _ in range(b.morphs)]
         return np.repeat(np.arange(len(sizes)), sizes)
 
@@ -233,7 +239,7 @@ class Layout:
 
     @functools.cached_property
     def simplexes(self) -> list[slice]:
-        """Of every morph, in the trait vector."""
+        """The places of every morph's simplexes in the trait vector."""
         return [
             slice(first + span.start, first + span.stop)
             for block in self.with_traits
@@ -255,33 +261,23 @@ class Layout:
 
     @property
     def names(self) -> dict[str, tuple[str, ...]]:
-        """Those that the user gave, by the dimension of a Dataset."""
+        """The names that the user gave, by the dimension of a Dataset."""
         named = {f"{b.name}_stage": b.stage_names for b in self}
         named |= {f"{b.name}.{s.name}_entry": s.entries for b in self for s in b.slots}
         return {dim: names for dim, names in named.items() if names}
 
     def density_labels(self) -> list[str]:
-        return [
-            f"{block.name}{f'#{morph + 1}' * (block.morphs > 1)}"
-            + f"[{block.stage_names[k] if block.stage_names else k + 1}]" * bool(block.stages)
-            for block in self
-            for morph in range(block.morphs)
-            for k in range(math.prod(block.stages))
-        ]
+        names = [(b, k) for b in self for k in b.morph_labels]
+        stages = {b: b.stage_names or range(1, math.prod(b.stages) + 1) for b in self}
+        return [name + f"[{stage}]" * bool(b.stages) for b, name in names for stage in stages[b]]
 
     def trait_labels(self) -> list[str]:
-        """A name for each entry of the trait vector, counting from one."""
-        return [
-            f"{block.name}{f'#{morph + 1}' * (block.morphs > 1)}.{slot.name}"
-            + (f"[{slot.entries[k] if slot.entries else k + 1}]" if slot.shape else "")
-            for block in self
-            for morph in range(block.morphs)
-            for slot in block.slots
-            for k in range(math.prod(slot.shape))
-        ]
+        """Give a name for each entry of the trait vector, counting from one."""
+        slots = [(morph, slot) for b in self for morph in b.morph_labels for slot in b.slots]
+        return [f"{morph}.{entry}" for morph, slot in slots for entry in slot.labels]
 
     def describe(self, x: Traits) -> str:
-        """The traits of one point, for a message."""
+        """Give the traits of one point, for a message."""
         pairs = [f"{k} = {v:.6g}" for k, v in zip(self.trait_labels(), np.ravel(x), strict=True)]
         return ", ".join(pairs[:_DESCRIBED] + ["..."] * (len(pairs) > _DESCRIBED))
 

@@ -4,7 +4,6 @@ A vacant place holds a copy of the first morph at density zero, which by the mod
 nothing. The padding goes on as a kernel is called, and comes off its results.
 """
 
-import dataclasses
 import functools
 from typing import NamedTuple
 
@@ -25,7 +24,7 @@ class Axis(NamedTuple):
 
     @classmethod
     def of(cls, parts: list[tuple[np.ndarray, int]]) -> "Axis":
-        """From each species' indices by morph, and its number of places."""
+        """Lay out an axis from each species' indices by morph, and its number of places."""
         source, real = [], []
         for index, places in parts:
             taken = np.arange(places) < len(index)
@@ -37,14 +36,13 @@ class Axis(NamedTuple):
 @functools.cache
 def _axes(layout: Layout, capacity: Layout) -> dict[str, Axis]:
     n, x = np.arange(len(layout.morph_of_density)), np.arange(len(layout.morph_of_trait))
-    return {
-        "n": Axis.of([(b.densities(n), capacity[b.name].morphs) for b in layout]),
-        "x": Axis.of([(b.phenotypes(x), capacity[b.name].morphs) for b in layout]),
-    }
+    densities = Axis.of([(b.densities(n), capacity[b.name].morphs) for b in layout])
+    traits = Axis.of([(b.phenotypes(x), capacity[b.name].morphs) for b in layout])
+    return {"n": densities, "x": traits}
 
 
 def pad(c: Community, values: Array, axes: str) -> Array:
-    """`axes` has a letter for each leading axis: n for densities, x for traits, or - for others."""
+    """Add vacant places. `axes` has n for densities, x for traits or - for each leading axis."""
     if c.layout == c.equations.layout:
         return values
     for k, letter in enumerate(axes):
@@ -72,21 +70,18 @@ def trim(c: Community, values: Array, axes: str) -> Array:
 
 
 def unpadded(c: Community) -> Equations:
-    """For results that have an entry for each morph, as constraints and observables may."""
+    """Give equations without vacancies, for results that may have an entry for each morph."""
     if c.layout == c.equations.layout:
         return c.equations
-    return dataclasses.replace(c.equations, layout=c.layout)
+    return c.equations._replace(layout=c.layout)
 
 
 def least_padded(c: Community) -> Community:
-    """With capacity to the next power of two, since on an orbit a vacant place slows every step."""
+    """Cut the capacity to the next power of two, since a vacant place slows an orbit's steps."""
     if c.layout == c.equations.layout:
         return c
     least = _PLACES_IN_A_FLOW if c.continuous and c.definition.noise is None else 1
     capacity = c.equations.layout
-    places = {
-        b.name: min(capacity[b.name].morphs, max(2 ** (b.morphs - 1).bit_length(), least))
-        for b in c.layout
-    }
-    equations = dataclasses.replace(c.equations, layout=capacity.resized(places))
-    return dataclasses.replace(c, equations=equations)
+    needed = {b.name: max(2 ** (b.morphs - 1).bit_length(), least) for b in c.layout}
+    places = {name: min(capacity[name].morphs, count) for name, count in needed.items()}
+    return c.with_equations(layout=capacity.resized(places))

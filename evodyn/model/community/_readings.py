@@ -15,7 +15,7 @@ from ._padding import unpadded
 
 
 def observed(equations: Equations, n: Densities, x: Traits) -> Array:
-    """At one point, inside a kernel."""
+    """Give the observables at one point, inside a kernel."""
     return join(equations.observe(n, x))
 
 
@@ -29,15 +29,13 @@ def readings(c: Community, n: Densities, x: Traits) -> Array:
 
 @by_shape
 def _observed_shapes(equations: Equations) -> list[tuple[int, ...]]:
-    n, x = (
-        np.ones(len(v))
-        for v in (equations.layout.morph_of_density, equations.layout.morph_of_trait)
-    )
+    layout = equations.layout
+    n, x = np.ones(len(layout.morph_of_density)), np.ones(len(layout.morph_of_trait))
     return [value.shape for value in jax.eval_shape(lambda e: e.observe(n, x), equations)]
 
 
 def observed_shapes(c: Community) -> list[tuple[int, ...]]:
-    """Of a community as a result keeps it: without lanes, but perhaps with leading batch axes."""
+    """Give the observables' shapes, for a community with batch axes first and no lanes."""
     if not c.definition.observables:
         return []
 

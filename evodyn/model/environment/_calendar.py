@@ -29,18 +29,18 @@ class Calendar(NamedTuple):
         return RESOLUTION * (t + (_INSTANT if unit is None else unit))
 
     def next_events(self, t: Scalar) -> list[Scalar]:
-        """When each is next due. Within this season, or else infinite."""
+        """Give the time at which each event is next due within this season, or else infinity."""
         origin = self._origin(t, self.period)
         opening = _OPENING * self.resolution(origin)
         return [self._first_after(t, origin + jnp.maximum(at, opening)) for at in self.event_times]
 
     def due(self, start: Scalar, end: Scalar) -> list[Scalar]:
-        """The time of each event that acts at the end of a step. Infinite for the others."""
+        """Give the time of each event that acts at the end of a step. Infinite for the others."""
         late = end + self.resolution(end)
         return [jnp.where(time <= late, time, np.inf) for time in self.next_events(start)]
 
     def horizon(self, t: Scalar, noisy: bool) -> tuple[Scalar, Scalar]:
-        """The next stop, and the longest step."""
+        """Give the next stop, and the longest step."""
         stops = [np.inf, *self.next_events(t)]
         longest: Scalar = np.inf
         if self.period is not None:

@@ -1,6 +1,5 @@
 """What a trace of the user's functions shows of their environment."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -14,7 +13,7 @@ from ._noise import draw, equations_at
 
 
 def learn_whether_timed(c: Community) -> None:
-    """By trying the model without the time. An extra entry could upset one that unpacks `p`."""
+    """Try the model without the time, since an extra entry could upset one that unpacks `p`."""
     d = c.definition
     if d.period is not None or "reads_time" in d.learnt:
         return
@@ -32,7 +31,7 @@ def learn_whether_timed(c: Community) -> None:
 
 
 def with_fitting_memory(c: Community) -> Community:
-    """A start such as 0 takes the type and shape of the draws."""
+    """Give a starting memory such as 0 the type and shape of the draws."""
     if not c.memory:
         return c
     drawn = jax.eval_shape(lambda c: draw(c.equations, c.seed, 0.0, c.memory), c)
@@ -40,8 +39,7 @@ def with_fitting_memory(c: Community) -> Community:
     for name, first in c.memory.items():
         shape, dtype = drawn[name].shape, np.promote_types(first.dtype, drawn[name].dtype)
         if first.shape not in ((), shape):
-            raise InputError(
-                f"The memory {name!r} starts with shape {first.shape}, but noise gives it {shape}."
-            )
+            start = f"The memory {name!r} starts with shape {first.shape}"
+            raise InputError(f"{start}, but noise gives it {shape}.")
         memory[name] = xp.broadcast_to(first.astype(dtype), shape)
-    return dataclasses.replace(c, memory=memory)
+    return c._replace(memory=memory)

@@ -21,7 +21,7 @@ _ELSEWHERE = 2.0**31  # draws from this time on serve nothing else
 
 
 def _following(c: Community, first: Scalar, memory: Noise) -> tuple[Noise, Noise]:
-    """The memory after each of some draws, and after the last."""
+    """Give the memory after each of some draws, and after the last."""
     drawn = draws(c.equations, c.seed, first + np.arange(DRAWS)[:, None], memory)
     kept = remembered(drawn, memory)
     return kept, jax.tree.map(lambda v: v[-1], kept)
@@ -33,7 +33,7 @@ class _Estimate(NamedTuple):
 
 
 def correlation_time(c: Community) -> Scalar:
-    """The integrated one, by batch means. It is infinite if the memory does not settle."""
+    """Estimate the integrated time by batch means. It is infinite if the memory never settles."""
 
     def unsure(e: _Estimate) -> Array:
         return e.calls / _GROWTH * DRAWS < _LONG_BATCH * e.time
@@ -75,7 +75,7 @@ def _as_rows(memories: Noise) -> Array:
 
 
 def settled_memory(c: Community, t: Scalar) -> Noise:
-    """A memory that has forgotten its start, and is another for each time."""
+    """Give a memory that has forgotten its start, and is another for each time."""
     if not c.memory:
         return {}
 

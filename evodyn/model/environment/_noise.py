@@ -1,6 +1,5 @@
 """Time and noise: the environment that the equations meet at each moment."""
 
-import dataclasses
 from collections.abc import Mapping
 from typing import Any
 
@@ -30,11 +29,15 @@ def at_time(equations: Equations, t: Scalar, noise: Noise | None = None) -> Equa
     environment = equations.environment if noise is None else noise
     if equations.definition.timed:
         environment = environment | {"t": xp.asarray(t, dtype=float)}
-    return dataclasses.replace(equations, environment=environment)
+    return equations._replace(environment=environment)
+
+
+def community_at_time(c: Community, t: Scalar, noise: Noise | None = None) -> Community:
+    return c._replace(equations=at_time(c.equations, t, noise))
 
 
 def draw(equations: Equations, seed: Array, t: Scalar, memory: Noise) -> Noise:
-    """The noise at one time. It depends on no density or trait, so mutants share it."""
+    """Give the noise at one time. It depends on no density or trait, so mutants share it."""
     if equations.definition.noise is None:
         return {}
     whole = jnp.floor(t)
@@ -46,12 +49,12 @@ def draw(equations: Equations, seed: Array, t: Scalar, memory: Noise) -> Noise:
 
 
 def remembered(drawn: Noise, like: Noise) -> Noise:
-    """The memory that a draw leaves."""
+    """Give the memory that a draw leaves."""
     return {name: xp.asarray(drawn[name], dtype=last.dtype) for name, last in like.items()}
 
 
 def equations_at(c: Community, t: Scalar, memory: Noise) -> Equations:
-    """At one point, inside a kernel."""
+    """Give the equations under the noise of one time, inside a kernel."""
     return at_time(c.equations, t, draw(c.equations, c.seed, t, memory))
 
 
@@ -83,8 +86,8 @@ def _draws(equations: Equations, seed: Array, times: Array, memory: Noise) -> No
 
 
 def draws(equations: Equations, seed: Array, times: Array, memory: Noise) -> Noise:
-    """Successive draws, in lanes. No other kernel then has to compile the generator."""
+    """Draw for successive times, in lanes. No other kernel then has to compile the generator."""
     if equations.definition.noise is None:
         return {}
     lone = equations.layout.resized({block.name: 1 for block in equations.layout})
-    return _draws(dataclasses.replace(equations, environment={}, layout=lone), seed, times, memory)
+    return _draws(equations._replace(environment={}, layout=lone), seed, times, memory)

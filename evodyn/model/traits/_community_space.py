@@ -23,16 +23,14 @@ class TraitSpace(Record, Geometry):
     @classmethod
     def of(cls, species: Mapping[str, Space], layout: Layout, start: Traits) -> "TraitSpace":
         def tiled(field: str) -> Traits:
-            parts = [
-                xp.repeat(getattr(species[b.name], field), b.morphs, axis=1)
-                for b in layout.with_traits
-            ]
+            blocks = layout.with_traits
+            parts = [xp.repeat(getattr(species[b.name], field), b.morphs, axis=1) for b in blocks]
             return layout.join(parts) if parts else start
 
         return cls(dict(species), start, tiled("low"), tiled("high"), tiled("variance"), layout)
 
     def free(self, n: Densities) -> Array:
-        """Which of those belong to a living morph."""
+        """Say which heritable traits belong to a living morph."""
         return self.heritable & (self.layout.abundance(n) > 0)
 
     def on_bound(self, x: Traits) -> Array:
@@ -59,17 +57,15 @@ class TraitSpace(Record, Geometry):
         return bool((self.variance > 0)[self.layout.discrete].any())
 
     def scale(self, x: Traits) -> Traits:
-        """A length for each trait, against which steps and tolerances are measured."""
+        """Give a length for each trait, against which steps and tolerances are measured."""
         size = xp.maximum(xp.abs(x), xp.maximum(xp.abs(self.start), xp.sqrt(self.variance)))
         size = xp.where(size == 0, 1.0, size)
         return self.by_kind(lambda kind: kind._scale(size, self.low, self.high))
 
     def by_species(self, function: Callable[..., Phenotypes], *flat: Traits) -> Traits:
         """Join `function(block, space, *phenotypes)` over the species with traits."""
-        parts = [
-            function(block, self.species[block.name], *map(block.by_trait, flat))
-            for block in self.layout.with_traits
-        ]
+        blocks = self.layout.with_traits
+        parts = [function(b, self.species[b.name], *map(b.by_trait, flat)) for b in blocks]
         return self.layout.join(parts) if parts else flat[0]
 
     def respond(self, gradient: Traits) -> Traits:
@@ -79,14 +75,11 @@ class TraitSpace(Record, Geometry):
         x = self.by_species(lambda _, space, y: space.project(y), z)
         if constraints is None:
             return x
-        return self.by_species(
-            lambda block, space, y, *at: space.project(y, constraints(block, x), *at),
-            *([z] if near is None else [z, near]),
-        )
+        given = [z] if near is None else [z, near]
+        return self.by_species(lambda b, s, y, *at: s.project(y, constraints(b, x), *at), *given)
 
     def allowed(self, velocity: Traits, x: Traits, constraints: Constraints) -> Traits:
-        return self.by_species(
-            lambda block, space, v, y: space.allowed(v, y, constraints and constraints(block, x)),
-            velocity,
-            x,
-        )
+        def of(block: Block, space: Space, v: Phenotypes, y: Phenotypes) -> Phenotypes:
+            return space.allowed(v, y, constraints and constraints(block, x))
+
+        return self.by_species(of, velocity, x)

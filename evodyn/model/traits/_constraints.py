@@ -1,5 +1,6 @@
 """The user's constraints on traits, with their derivatives."""
 
+import functools
 from typing import NamedTuple
 
 import jax
@@ -20,9 +21,8 @@ from ._species_space import BREACH, Constraint, Slack
 
 def _slack(equations: Equations, species: str, phenotypes: Phenotypes, x: Traits) -> Slack:
     block = equations.layout[species]
-    found = each(
-        lambda y: value_and_jacobian(lambda y: equations.slack(block, y, x), y), phenotypes.T
-    )
+    slack = functools.partial(equations.slack, block, x=x)
+    found = each(lambda y: value_and_jacobian(slack, y), phenotypes.T)
     return Slack(*[jnp.moveaxis(part, 0, -1) for part in found])
 
 
@@ -30,7 +30,7 @@ _slack_in_lanes = kernel(_slack)
 
 
 def constraint_on(c: Community, block: Block, x: Traits) -> Constraint:
-    """A species' constraint among the residents `x`, if it has one."""
+    """Give a species' constraint among the residents `x`, if it has one."""
     if block.name not in c.definition.constraints:
         return None
     limits = _slack if x.ndim == 1 else _slack_in_lanes  # inside a kernel there are no lanes
@@ -42,17 +42,17 @@ def _constraints(c: Community) -> Constraints:
 
 
 def project(c: Community, z: Traits, near: Traits | None = None) -> Traits:
-    """The nearest traits that bounds, simplexes and constraints allow."""
+    """Give the nearest traits that bounds, simplexes and constraints allow."""
     return c.space.project(z, _constraints(c), near)
 
 
 def allowed(c: Community, velocity: Traits, x: Traits) -> Traits:
-    """The part of a velocity that they allow at `x`."""
+    """Give the part of a velocity that they allow at `x`."""
     return c.space.allowed(velocity, x, _constraints(c))
 
 
 def obeys(c: Community, block: Block, phenotypes: Phenotypes, x: Traits) -> Array:
-    """Which of the phenotypes meet their species' constraint."""
+    """Say which of the phenotypes meet their species' constraint."""
     constraint = constraint_on(c, block, x)
     if constraint is None:
         return xp.ones(phenotypes.shape[1:], dtype=bool)
@@ -73,9 +73,8 @@ class Slacks(NamedTuple):
 def _slacks(equations: Equations, x: Traits) -> Slacks:
     def slacks(focal: Traits, x: Traits) -> Array:
         blocks = [b for b in equations.layout if b.name in equations.definition.constraints]
-        return join(
-            [each(lambda y, b=b: equations.slack(b, y, x), b.phenotypes(focal)) for b in blocks]
-        )
+        found = [each(lambda y, b=b: equations.slack(b, y, x), b.phenotypes(focal)) for b in blocks]
+        return join(found)
 
     own, others = jax.jacfwd(slacks, (0, 1))(x, x)
     curvature, across = jax.jacfwd(jax.jacfwd(slacks), (0, 1))(x, x)

@@ -133,7 +133,7 @@ class Interval(Trait):
 
     @classmethod
     def _inside(cls, y: Array, low: Array, high: Array, movable: Array) -> Array:
-        """Leave a bound by one rounding error, since a trade-off like sqrt(y) has no slope on it."""
+        """Leave a bound by a rounding error, since a trade-off like sqrt(y) has no slope on it."""
 
         def margin(bound: Array) -> Array:
             step = xp.maximum(xp.abs(bound) * np.finfo(float).eps, _LEAST_MARGIN)
@@ -187,9 +187,7 @@ class Simplex(Trait):
 
     @classmethod
     def _scatter(cls, uniform: Array, exponential: Array, low: Array, high: Array) -> Array:
-        return exponential + xp.zeros_like(
-            low
-        )  # which is even over the simplex, once it sums to one
+        return exponential + xp.zeros_like(low)  # even over the simplex, once it sums to one
 
     @classmethod
     def _snap(cls, y: Array) -> Array:

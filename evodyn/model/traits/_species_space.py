@@ -25,6 +25,7 @@ class Slack(NamedTuple):
     normals: Array  # (constraints, traits, individuals)
 
 
+Limits = tuple[Array, Array] | None  # normals, and the least value along each
 Constraint = Callable[[Phenotypes], Slack] | None
 
 
@@ -85,28 +86,23 @@ class Space(Record, Geometry):
         full = self.covariance
         if full is None:
             width = self.block.width
-            full = (
-                np.eye(width).reshape(width, *column(range(width), self.low).shape) * self.variance
-            )
+            units = np.eye(width).reshape(width, *column(range(width), self.low).shape)
+            full = units * self.variance
         return xp.where(self.heritable[:, None] & self.heritable, full, 0.0)
 
     def respond(self, gradient: Phenotypes) -> Phenotypes:
-        """The response to selection, G times the gradient."""
+        """Give the response to selection, G times the gradient."""
         gradient = xp.where(self.heritable, gradient, 0.0)
         if self.covariance is None:
             return self.variance * gradient
         return (self.matrix * gradient).sum(axis=1)
 
-    def mutate(
-        self, y: Phenotypes, step: Phenotypes, leaps: Array, constraint: Constraint
-    ) -> Phenotypes:
+    def mutate(self, y: Array, step: Array, leaps: Array, constraint: Constraint) -> Phenotypes:
         """Apply mutations, and bring the mutants back into the space."""
         return self.project(self.by_kind(lambda kind: kind._mutate(y, step, leaps)), constraint)
 
-    def project(
-        self, z: Phenotypes, constraint: Constraint = None, near: Phenotypes | None = None
-    ) -> Phenotypes:
-        """The nearest allowed phenotypes. With the last ones as `near`, a rest point is exact."""
+    def project(self, z: Array, constraint: Constraint = None, near: Array = None) -> Phenotypes:
+        """Find the nearest allowed phenotypes. With the last as `near`, a rest point is exact."""
         y = self._nearest(z, self.low, self.high) if near is None or not constraint else near
         for _ in range((_TANGENT_PASSES - (near is not None)) if constraint else 0):
             assert constraint is not None
@@ -116,7 +112,7 @@ class Space(Record, Geometry):
         return y
 
     def allowed(self, velocity: Phenotypes, y: Phenotypes, constraint: Constraint) -> Phenotypes:
-        """The part of a velocity that does not lead out of the space from `y`."""
+        """Give the part of a velocity that does not lead out of the space from `y`."""
         low = xp.where(y <= self.low, 0.0, -np.inf)
         high = xp.where(y >= self.high, 0.0, np.inf)
         if constraint is None:
@@ -126,14 +122,9 @@ class Space(Record, Geometry):
         return self._nearest(velocity, low, high, (normals, least), tangent=True)
 
     def _nearest(
-        self,
-        z: Array,
-        low: Array,
-        high: Array,
-        limits: tuple[Array, Array] | None = None,
-        tangent: bool = False,
+        self, z: Array, low: Array, high: Array, limits: Limits = None, tangent: bool = False
     ) -> Array:
-        """Project a point or a `tangent`. `limits` are normals, and the least value along each."""
+        """Project a point or a `tangent`."""
         slots = self.block.slots
         correlated = self.covariance is not None and any(slot.kind._bounded for slot in slots)
         if limits is not None and self.block.width == 1:
@@ -142,14 +133,12 @@ class Space(Record, Geometry):
                 z = xp.where(self.heritable & (slope * z < least), edge, z)
         elif limits is not None or correlated:
             return self._onto_polyhedron(z, low, high, float(not tangent), limits)
-        parts = [
-            (s.kind._tangent if tangent else s.kind._project)(z[s.span], low[s.span], high[s.span])
-            for s in slots
-        ]
+        rules = [(s.kind._tangent if tangent else s.kind._project, s.span) for s in slots]
+        parts = [rule(z[span], low[span], high[span]) for rule, span in rules]
         return concatenate(parts) if len(parts) > 1 else parts[0]
 
     def _onto_polyhedron(
-        self, z: Array, low: Array, high: Array, amount: float, limits: tuple[Array, Array] | None
+        self, z: Array, low: Array, high: Array, amount: float, limits: Limits
     ) -> Array:
         width, each = len(z), np.broadcast_shapes(z.shape, low.shape)[1:]
 

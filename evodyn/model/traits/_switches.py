@@ -5,7 +5,6 @@ side of each, and their sum may be the slope of neither side. So the derivatives
 are taken just beside the resident, on both sides.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -59,13 +58,13 @@ def _find(c: Community) -> Switches:
 
 
 def _oblique(block: Block, like: Array) -> Array:
-    """A direction that runs along no switch by design."""
+    """Give a direction that runs along no switch by design."""
     k = np.arange(block.width)
     return column(np.where(block.discrete, 0.0, 0.5 ** (k * 0.618 % 1)), like)
 
 
 def either_side(c: Community, block: Block, x: Traits) -> list[Phenotypes]:
-    """The morphs themselves, or with switches a mutant just above each and one just below.
+    """Give the morphs themselves, or with switches a mutant just above each and one just below.
 
     On a bound both lie inside.
     """
@@ -73,17 +72,15 @@ def either_side(c: Community, block: Block, x: Traits) -> list[Phenotypes]:
     if block.name not in switches(c).anywhere:
         return [y]
     step = _BESIDE * _oblique(block, y) * block.by_trait(c.space.scale(x)) * space.heritable
-    return [
-        y + constant(xp.where(capacity < 2 * step, -way, way) * step)
-        for way, capacity in ((1, space.high - y), (-1, y - space.low))
-    ]
+    ways = (1, space.high - y), (-1, y - space.low)
+    return [y + constant(xp.where(gap < 2 * step, -way, way) * step) for way, gap in ways]
 
 
 def for_gradients(c: Community, block: Block, x: Traits) -> Community:
-    """The community whose kernels give this species' selection gradient, with `c.blur` applied."""
+    """Apply `c.blur`, for the kernels that give this species' selection gradient."""
     if block.name not in switches(c).anywhere:
         return c
     y, space = block.by_trait(x)[:, :1], c.space.species[block.name]
     shift = c.blur * _oblique(block, y) * block.by_trait(c.space.scale(x))[:, :1] * space.heritable
     shift = xp.where(y + 2 * shift > space.high, -shift, shift)[:, 0]
-    return dataclasses.replace(c, equations=dataclasses.replace(c.equations, blur=constant(shift)))
+    return c.with_equations(blur=constant(shift))

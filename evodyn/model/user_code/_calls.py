@@ -9,11 +9,13 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..._errors import InputError, unknown
-from ..._types import Array
+from ..._types import Array, BySpecies, Params
 from .._definition import Definition
 from ..community._layout import Block
 from ._edits import traced_once
 from ._tracebacks import Names, call_user
+
+Arrays = list[Array]  # by species
 
 
 def _named(blocks: tuple[Block, ...], phenotypes: list[Array]) -> Names:
@@ -31,9 +33,7 @@ def _arguments(blocks: tuple[Block, ...], n: list[Array], x: list[Array]) -> lis
 
 
 @traced_once(0)
-def call_dynamics(
-    d: Definition, blocks: Any, n: list[Array], x: list[Array], p: Any
-) -> list[Array]:
+def call_dynamics(d: Definition, blocks: Any, n: Arrays, x: Arrays, p: Params) -> Arrays:
     assert d.dynamics is not None
     out, checked = d.call(d.source, d.dynamics, *_arguments(blocks, n, x), p=p), []
     for block, given in zip(blocks, n, strict=True):
@@ -50,31 +50,22 @@ def call_dynamics(
 
 
 @traced_once(0)
-def call_fitness(
-    d: Definition, blocks: Any, focal: Any, n: Any, x: Any, p: Any
-) -> list[Array | None]:
+def call_fitness(d: Definition, blocks: Any, focal: Any, n: Any, x: Any, p: Any) -> BySpecies:
     assert d.fitness is not None
     out = d.call(d.role, d.fitness, _named(blocks, focal), *_arguments(blocks, n, x), p=p)
     # Beside dynamics, a species without traits is asked for only if the two are compared.
-    wanted = [bool(block.slots) or d.dynamics is None for block in blocks]
-    return [
-        _growth_entry(d, d.role, out, b) if w else None for b, w in zip(blocks, wanted, strict=True)
-    ]
+    wanted = [block for block in blocks if block.slots or d.dynamics is None]
+    return {block.name: _growth_entry(d, d.role, out, block) for block in wanted}
 
 
 @traced_once(0)
-def call_births(
-    d: Definition, blocks: Any, focal: Any, n: Any, x: Any, p: Any
-) -> list[Array | None]:
-    """None for a species without traits and, in discrete time, for one that is left out."""
+def call_births(d: Definition, blocks: Any, focal: Any, n: Any, x: Any, p: Any) -> BySpecies:
+    """Give the births of species with traits. In discrete time the user may leave one out."""
     assert d.births is not None
     out = d.call("births", d.births, _named(blocks, focal), *_arguments(blocks, n, x), p=p)
     _check_names(d, "births", out)
-    wanted = [b.slots and (d.continuous or b.name in out) for b in blocks]
-    return [
-        _growth_entry(d, "births", out, b) if w else None
-        for b, w in zip(blocks, wanted, strict=True)
-    ]
+    wanted = [b for b in blocks if b.slots and (d.continuous or b.name in out)]
+    return {block.name: _growth_entry(d, "births", out, block) for block in wanted}
 
 
 def _growth_entry(d: Definition, role: str, out: Any, block: Block) -> Array:
@@ -90,16 +81,10 @@ def _growth_entry(d: Definition, role: str, out: Any, block: Block) -> Array:
 
 
 @traced_once(0)
-def call_observables(
-    d: Definition, blocks: Any, n: list[Array], x: list[Array], p: Any
-) -> list[Array]:
+def call_observables(d: Definition, blocks: Any, n: Arrays, x: Arrays, p: Params) -> Arrays:
     arguments = _arguments(blocks, n, x)
-    return [
-        jnp.squeeze(
-            jnp.asarray(d.call(f"The observable {name!r}", f, *arguments, p=p), dtype=float)
-        )
-        for name, f in d.observables.items()
-    ]
+    found = [d.call(f"The observable {k!r}", f, *arguments, p=p) for k, f in d.observables.items()]
+    return [jnp.squeeze(jnp.asarray(value, dtype=float)) for value in found]
 
 
 @traced_once(0, 1)

@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 from ..._engine.caches import store_of
-from .._definition import Definition, new_token
+from .._definition import Definition
 from ._references import references
 
 
@@ -34,21 +34,21 @@ _lock = threading.RLock()
 
 
 def up_to_date(definition: Any) -> Any:
-    """The definition itself, or its successor since the last edit."""
+    """Give the definition itself, or its successor since the last edit."""
     with _lock:
         if (watch := _watches.get(definition)) is None:
             return definition
         if watch.successor is not None:
             watch.successor = up_to_date(watch.successor)
         elif watch.sees_an_edit(references(definition.functions)):
-            watch.successor = dataclasses.replace(definition, learnt={}, memo={}, token=new_token())
+            watch.successor = definition.renewed()
             store_of(definition.family).clear()
         return watch.successor or definition
 
 
 @contextlib.contextmanager
 def tracing(definition: Any) -> Iterator[None]:
-    """Around each call of the user's code. What that changes itself is no edit."""
+    """Watch a call of the user's code. What that changes itself is no edit."""
     with _lock:
         before = references(definition.functions)
         watch = _watches.setdefault(definition, _Watch(dict(before)))

@@ -1,5 +1,6 @@
 """What a function reads from outside itself: globals, closures, defaults, and what they hold."""
 
+import argparse
 import dis
 import functools
 import hashlib
@@ -21,6 +22,7 @@ from ..._jaxpr.internals import Tracer, outside_trace
 _DEEPEST = 12  # references from the function
 _MOST_ITEMS = 10_000  # of one container; a longer one is known by its length alone
 _LIBRARIES = [Path(sysconfig.get_path(k)) for k in ("stdlib", "purelib", "platlib")]
+_TABLES = "pandas", "xarray"
 _WRAPPED = "__wrapped__ __func__ __self__ func args keywords fun jvp fwd bwd callback_func".split()  # noqa: SIM905
 
 
@@ -53,17 +55,14 @@ def _is_library(package: str) -> bool:
 
 @functools.lru_cache(4096)
 def _read(code: types.CodeType) -> tuple[frozenset[str], frozenset[str], str]:
-    """The names that it uses, the modules that it imports, and a digest of what it does."""
+    """Give the names that it uses, the modules that it imports, and a digest of what it does."""
     inner = [_read(c) for c in code.co_consts if isinstance(c, types.CodeType)]
     constants = [sorted(map(repr, c)) if isinstance(c, frozenset) else c for c in code.co_consts]
     plain = [c for c in constants if not isinstance(c, types.CodeType)]
     imports = {i.argval for i in dis.get_instructions(code) if i.opname == "IMPORT_NAME"}
     text = repr((code.co_code, code.co_names, plain, [part[2] for part in inner]))
-    return (
-        frozenset(code.co_names).union(*[part[0] for part in inner]),
-        frozenset(imports).union(*[part[1] for part in inner]),
-        _digest(text.encode()),
-    )
+    names = frozenset(code.co_names).union(*[part[0] for part in inner])
+    return names, frozenset(imports).union(*[part[1] for part in inner]), _digest(text.encode())
 
 
 def _digest(data: bytes) -> str:
@@ -80,17 +79,14 @@ class _Walk:
         return package != "evodyn" and (package in self.homes or not _is_library(package))
 
     def values(self, path: str, value: Any, names: Any, depth: int) -> Iterator[tuple[str, Any]]:
-        """`names` are the attributes that the code which holds the value might read."""
+        """Yield what a value holds. `names` are the attributes that its holder's code may read."""
         if isinstance(value, numbers.Number | str | bytes | np.generic | None):
             yield path, repr(value)
         elif isinstance(value, jax.Array):
             with outside_trace():
                 digest = value if isinstance(value, Tracer) else _of_table(without_keys(value))
             yield path, digest
-        elif isinstance(value, np.ndarray) or _package(type(value).__module__) in (
-            "pandas",
-            "xarray",
-        ):
+        elif isinstance(value, np.ndarray) or _package(type(value).__module__) in _TABLES:
             yield path, _of_table(value)
         elif depth < _DEEPEST and (key := (id(value), frozenset(names))) not in self.seen:
             self.seen[key] = value
@@ -124,10 +120,7 @@ class _Walk:
             yield from ((name, getattr(value, name, None)) for name in slots)
             yield from list(getattr(value, "__dict__", {}).items())
             yield from ((kind.__name__, kind) for kind in type(value).__mro__)
-        elif (
-            isinstance(value, types.SimpleNamespace | eqx.Module)
-            or type(value).__name__ == "Namespace"
-        ):
+        elif isinstance(value, types.SimpleNamespace | argparse.Namespace | eqx.Module):
             yield from list(vars(value).items())
         elif callable(value):
             yield from ((name, getattr(value, name, None)) for name in _WRAPPED)

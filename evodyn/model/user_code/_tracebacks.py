@@ -16,27 +16,23 @@ _BRANCH = (
     "Python's if, while, and, or, min and max need a plain number, but the model is traced for "
     "all values at once. Use jnp.where(condition, a, b), jnp.minimum or jnp.maximum."
 )
-_REMEDIES: list[tuple[type[Exception], str]] = [
-    (jax.errors.TracerBoolConversionError, _BRANCH),
-    (
-        jax.errors.TracerArrayConversionError,
-        "NumPy cannot take a traced value. Use jax.numpy: jnp.exp for np.exp, and so on.",
-    ),
-    (
-        jax.errors.TracerIntegerConversionError,
-        "A size or a Python index cannot depend on a traced value. Take sizes from the length of "
-        "a vector, as in len(p['lam']), and index a jnp.array rather than a list.",
-    ),
-    (
-        jax.errors.NonConcreteBooleanIndexError,
-        "A boolean mask would make the shape depend on the values. Use jnp.where(mask, a, 0).",
-    ),
-    (
-        jax.errors.ConcretizationTypeError,
-        "The math module, float() and int() cannot take a traced value. Use jax.numpy: jnp.exp "
-        "for math.exp, and so on.",
-    ),
-]
+_NUMPY = "NumPy cannot take a traced value. Use jax.numpy: jnp.exp for np.exp, and so on."
+_SIZE = (
+    "A size or a Python index cannot depend on a traced value. Take sizes from the length of "
+    "a vector, as in len(p['lam']), and index a jnp.array rather than a list."
+)
+_MASK = "A boolean mask would make the shape depend on the values. Use jnp.where(mask, a, 0)."
+_MATH = (
+    "The math module, float() and int() cannot take a traced value. Use jax.numpy: jnp.exp "
+    "for math.exp, and so on."
+)
+_REMEDIES = {
+    jax.errors.TracerBoolConversionError: _BRANCH,
+    jax.errors.TracerArrayConversionError: _NUMPY,
+    jax.errors.TracerIntegerConversionError: _SIZE,
+    jax.errors.NonConcreteBooleanIndexError: _MASK,
+    jax.errors.ConcretizationTypeError: _MATH,
+}
 _SHAPES = (
     "Every density and trait has a first axis for morphs, and the model must work for any number "
     "of them: n[species] is (morphs,) or (morphs, stages), and x[species][trait] is (morphs, ...)."
@@ -97,7 +93,7 @@ def forward_mode() -> Iterator[None]:
 
 
 def explain(role: str, error: Exception) -> InputError:
-    """The user's own line, and the remedy."""
+    """Make an error that gives the user's own line, and the remedy."""
     frames = list(_own_frames(error))
     if not frames and isinstance(error, InputError):
         return InputError(str(error))
@@ -108,13 +104,11 @@ def explain(role: str, error: Exception) -> InputError:
 
 
 def _own_frames(error: Exception) -> Iterator[traceback.FrameSummary]:
-    libraries = [Path(jax.__file__).parents[1], Path(__file__).parents[1]]
+    libraries = [Path(jax.__file__).parents[1], Path(__file__).parents[2]]
     libraries.append(Path(sysconfig.get_path("stdlib")))
     for frame in traceback.extract_tb(error.__traceback__):
         path = Path(frame.filename)
-        if not frame.filename.startswith("<frozen") and not any(
-            path.is_relative_to(library) for library in libraries
-        ):
+        if not (frame.filename.startswith("<frozen") or any(map(path.is_relative_to, libraries))):
             yield frame
 
 
@@ -122,20 +116,18 @@ def _remedy(error: Exception) -> str:
     text = str(error).strip().split("\n")[0]
     if isinstance(error, InputError):
         return str(error)
-    if any(
-        "scipy/integrate" in Path(f.filename).as_posix()
-        for f in traceback.extract_tb(error.__traceback__)
-    ):
+    files = [Path(frame.filename) for frame in traceback.extract_tb(error.__traceback__)]
+    if any("scipy/integrate" in file.as_posix() for file in files):
         return f"SciPy cannot take a traced value. {_OWN_SOLVER}"
-    for kind, remedy in _REMEDIES:
+    for kind, remedy in _REMEDIES.items():
         if isinstance(error, kind):
             return remedy
     if "immutable" in text or "item assignment" in text:
         return "JAX arrays cannot be assigned into. For a[i] = v, write a = a.at[i].set(v)."
     if "Only scalar arrays can be converted" in text:
-        return _REMEDIES[-1][1]
+        return _MATH
     if "concrete values of integer type" in text:
-        return _REMEDIES[2][1]
+        return _SIZE
     if any(word in text.lower() for word in ("shape", "broadcast", "dimension", "unpack", "indic")):
         return f"{text}\n{_SHAPES}"
     return f"{type(error).__name__}: {text}"

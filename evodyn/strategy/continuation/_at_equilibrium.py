@@ -37,9 +37,8 @@ class Judged(NamedTuple):
 
     @property
     def totals(self) -> Densities:
-        return self.strategy._layout.totals(
-            self.strategy._spread.mean[: len(self.strategy._long_run.n)]
-        )
+        mean = self.strategy._spread.mean[: len(self.strategy._long_run.n)]
+        return self.strategy._layout.totals(mean)
 
 
 @dataclasses.dataclass
@@ -86,11 +85,8 @@ class SingularCurve(Continuation):
         if (first := self.at_value(place, towards, None, 0.0)) is None:
             return Branch([], [], "lost"), self.failure
         branch = self.follow(first, count)
-        end = (
-            "extinct"
-            if branch.end == "lost" and _has_dwindled(branch.points, _FAINT)
-            else branch.end
-        )
+        died_out = branch.end == "lost" and _has_dwindled(branch.points, _FAINT)
+        end = "extinct" if died_out else branch.end
         return branch._replace(end=end), CURVE_ENDS.get(end, self.failure)
 
     def _candidate(self, place: np.ndarray) -> Candidate:
@@ -109,9 +105,8 @@ class SingularCurve(Continuation):
         return self._by_part(place, 1.0, self._scale(place), 1.0, self.span)
 
     def weights(self, place: np.ndarray) -> np.ndarray:
-        return self._by_part(
-            place, _DENSITY_WEIGHT, _TRAIT_WEIGHT / self._scale(place), 0.0, 1 / self.span
-        )
+        of_traits = _TRAIT_WEIGHT / self._scale(place)
+        return self._by_part(place, _DENSITY_WEIGHT, of_traits, 0.0, 1 / self.span)
 
     def moved(self, place: np.ndarray, step: np.ndarray) -> np.ndarray:
         z = self._candidate(place).moved(self.first._community, step[:-1, None])
@@ -152,9 +147,8 @@ class SingularCurve(Continuation):
 
     def ending(self, points: list[Point]) -> str:
         size = np.abs(self._candidate(points[-1].place).x) / self._scale(points[0].place)
-        return (
-            "extinct" if _has_dwindled(points, _VANISHED) else "runaway" * bool(size.max() > _FAR)
-        )
+        runs_away = bool(size.max() > _FAR)
+        return "extinct" if _has_dwindled(points, _VANISHED) else "runaway" * runs_away
 
 
 def _has_dwindled(points: list[Point], share: float) -> bool:
@@ -165,7 +159,7 @@ def _has_dwindled(points: list[Point], share: float) -> bool:
 def _natural_residual(
     c: Community, z: Candidate, smooth: Array, scale: Array, holds: Array | None = None
 ) -> tuple[Array, Array]:
-    """The conditions with complementarity at bounds, and which of the smooth ones are in force."""
+    """Give the conditions with complementarity at bounds, and say which smooth ones hold."""
     growth, net, slack, excess = np.split(smooth, z.sections)
     free, pull = c.space.free(z.n), _PROJECTED_STEP * scale * net
     target = z.x + pull * scale

@@ -50,10 +50,8 @@ def follow_strategy(
     """Search at the first value, for which `c` is the community, and go on towards the second."""
     search = functools.partial(_searched, regime, model, name)
     first, discrete = singular_strategy(regime, c), c.layout.discrete.any()
-    branch, status = (
-        Branch([Point(np.array(bounds[:1]), None, Judged(first))], []),
-        Status(first._code.item()),
-    )
+    branch = Branch([Point(np.array(bounds[:1]), None, Judged(first))], [])
+    status = Status(first._code.item())
     grid, points = np.linspace(*bounds, count + 1), branch.points
     while status == Status.CONVERGED and points[-1].value != bounds[1]:
         if not discrete and (kind := _system(regime, points[-1].found.strategy)):

@@ -14,20 +14,11 @@ from ..._numerics.continuation import Point, StepLimits
 from ..._numerics.linear_algebra import determinant, identity, transpose
 from ..._status import Status
 from ..._types import Array, Densities, Traits
+from ...ecology import _cycle
 from ...ecology._chart import move
-from ...ecology._cycle import (
-    Cycle,
-    Polished,
-    ReturnMap,
-    attracts,
-    free_running,
-    on_cycle,
-    once_round,
-    retiming,
-    transverse,
-)
+from ...ecology._cycle import Cycle, Polished, ReturnMap, attracts, free_running, transverse
 from ...ecology._densities import DORMANT, present
-from ...ecology._orbit import averaged
+from ...ecology._orbit import Measure, averaged
 from ...model.community._community import Community
 from ...model.traits._constraints import slacks
 from ...selection._fitness import gradient_on
@@ -62,68 +53,65 @@ class CycleCurve(SingularCurve):
         return super().limits._replace(corrected=5e-8, difference=_PROBE, shortest=1e-4)
 
     def _first_candidate(self) -> Candidate:
-        c, x, self.regime = (
-            self.first._community,
-            traits_of(self.first),
-            AnyAttractor.of(self.first._long_run),
-        )
+        c, x = self.first._community, traits_of(self.first)
+        self.regime = AnyAttractor.of(self.first._long_run)
         n = np.where(self.regime.n <= DORMANT, 0.0, self.regime.n)
         return candidate(c, n, x, self._measured(c, n, x).gradient, slacks(c, x))
 
     def may_resume(self, last: Point) -> bool:
-        """Another attractor takes over, unless the curve has turned back or the cycle repels."""
+        """Say whether another attractor may take over: not after a turn or if the cycle repels."""
         onwards = last.tangent is None or last.tangent[-1] * (self.bounds[1] - self.bounds[0]) > 0
         return bool(onwards and last.found.strategy._long_run.stable)
 
     def corrected(
         self,
-        guess: np.ndarray,
-        normal: np.ndarray,
+        guess: Array,
+        normal: Array,
         towards: Any = None,
-        origin: Point | None = None,
-        length: float = np.inf,
+        origin: Any = None,
+        step: float = np.inf,
     ) -> Point | None:
         self.regime = AnyAttractor.of(origin.found.strategy._long_run) if origin else self.regime
-        return super().corrected(guess, normal, towards, origin, length)
+        return super().corrected(guess, normal, towards, origin, step)
 
     def _measured(self, c: Community, n: Densities, x: Traits) -> _Measured:
         last, x = self.regime, c.space.inside(x)
         cycle = Cycle(np.array([True]), n, last.intervals, last.dt, np.ones(1))
         for _ in range(_TIMINGS):
-            circuit = once_round(c, cycle, x, last.t)
+            circuit = _cycle.once_round(c, cycle, x, last.t)
             if not free_running(c):
                 gap = circuit.gap
                 break
-            change = np.clip(retiming(circuit), -0.2, 0.2)
+            change = np.clip(_cycle.retiming(circuit), -0.2, 0.2)
             gap = (circuit.gap - circuit.matrix[:, -1] * change)[:-1]
             cycle = cycle._replace(dt=cycle.dt * np.exp(change))
             if not np.abs(change).max() > _TIMED:
                 break
         stable, repels = attracts(c, circuit.monodromy, n, x)
-        regime = on_cycle(c, last, Polished(cycle, circuit.monodromy, stable, repels))[0]
-        return _Measured(gap, averaged(c, x, regime, gradient_on, (len(x),), 1)[0], regime, circuit)
+        regime = _cycle.on_cycle(c, last, Polished(cycle, circuit.monodromy, stable, repels))[0]
+        return _Measured(
+            gap, averaged(c, x, regime, Measure(gradient_on, (len(x),)), 1)[0], regime, circuit
+        )
 
     def conditions(self, c: Community, z: Candidate, here: _Measured | None = None) -> Array:
         here = here or self._measured(c, z.n, z.x)
         return concatenate([here.gap, trait_conditions(c, z, here.gradient, slacks(c, z.x))])
 
     def _derivatives(self, c: Community, z: Candidate, here: _Measured) -> list[Array]:
-        """Of the gap and of the gradient, each by the densities and then the traits."""
+        """Differentiate the gap and the gradient, each by the densities and then the traits."""
         size, scale = len(z.n), c.space.scale(z.x)
         place = concatenate([np.log(c.layout.totals(z.n) + DORMANT), z.x / scale])
         if self.differences is None or not largest(place - self.differences[0]) < _STALE:
-            steps = _PROBE * np.vstack(
-                [1 + 0 * z.n, np.where(z.x + _PROBE * scale > c.space.high, -scale, scale)]
-            )
+            inwards = np.where(z.x + _PROBE * scale > c.space.high, -scale, scale)
+            steps = _PROBE * np.vstack([1 + 0 * z.n, inwards])
             nudges = np.diag(steps[:, 0])
             near = self._measured(c, move(c.layout, z.n, nudges[:size]), z.x + nudges[size:])
             changes = np.vstack([near.gap - here.gap, near.gradient - here.gradient])
             self.differences = place, (changes / steps.T)[..., None]
         slopes = self.differences[1]
         living = present(c, z.n)
-        by_densities = np.where(
-            living[:, None] & living, slopes[:size, :size], -identity(size) * ~living
-        )
+        held = -identity(size) * ~living
+        by_densities = np.where(living[:, None] & living, slopes[:size, :size], held)
         if free_running(c):  # the phase is held
             along = here.circuit.matrix[-1, :-1]
             by_densities = by_densities - along[:, None] * along / total(along**2)
