@@ -117,10 +117,8 @@ def load(path: str | os.PathLike[str]) -> "xarray.Dataset":
     except (OSError, ValueError) as error:
         raise InputError(f"{path} cannot be read: {error}") from error
     if data.attrs.get("evodyn_format", FORMAT_VERSION) > FORMAT_VERSION:
-        raise InputError(
-            f"{path} has format {data.attrs['evodyn_format']}, from a newer evodyn. Upgrade "
-            "to read it."
-        )
+        stated = data.attrs["evodyn_format"]
+        raise InputError(f"{path} has format {stated}, from a newer evodyn. Upgrade to read it.")
     return unescaped(data)
 
 

@@ -37,10 +37,8 @@ def read_parameters(path: Path, known: Sequence[str]) -> Table:
         if not names:
             raise InputError(f"{place}: {unknown('parameter', key, known)}")
         if len(names) > 1 or names[0] in values:
-            raise InputError(
-                f"{place}: {key!r} could be {' or '.join(names)}, or repeats it. Write each "
-                "name once, exactly."
-            )
+            problem = f"{key!r} could be {' or '.join(names)}, or repeats it"
+            raise InputError(f"{place}: {problem}. Write each name once, exactly.")
         try:
             values[names[0]] = np.array(_numbers(value), dtype=float)
         except (ValueError, OverflowError):

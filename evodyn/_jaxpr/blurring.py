@@ -119,10 +119,8 @@ def _exactly(equation: Equation, args: list[_Value]) -> list[_Value]:
 
 def _is_table(equation: Equation) -> bool:
     """Say whether this is `jnp.interp` in one table without a period. An index hides its kinks."""
-    if (
-        name_of(equation) not in internals.PLAIN_CALLS
-        or internals.function_called(equation) != INTERP
-    ):
+    is_call = name_of(equation) in internals.PLAIN_CALLS
+    if not is_call or internals.function_called(equation) != INTERP:
         return False
     periodic = any(name_of(e) == "sort" for e, _ in all_equations(subprograms(equation)[0]))
     one_table = all(v.aval.ndim == 1 for v in equation.invars[1:3])

@@ -70,9 +70,8 @@ def _makes_features(equation: Any, args: list[Signal], marks: int) -> bool:
 
 def _is_number(v: Any) -> bool:
     dtype = getattr(v.aval, "dtype", complex)
-    return not any(
-        jax.dtypes.issubdtype(dtype, k) for k in (jax.dtypes.extended, np.complexfloating)
-    )
+    unordered = jax.dtypes.extended, np.complexfloating
+    return not any(jax.dtypes.issubdtype(dtype, kind) for kind in unordered)
 
 
 def _few(values: Array) -> Array:

@@ -15,6 +15,7 @@ import numpy as np
 
 from .._errors import InputError
 from .._fields import Variables
+from ..model.community._at_points import Values
 from ._chunks import Workers
 from ._job import Job
 from ._points import Points, Region, region_shape
@@ -23,16 +24,16 @@ from ._stores import MemoryStore
 Tiles = Generator[tuple[Region, Variables], None, None]
 
 
-def _run(job: Job, values: dict[str, Any], workers: Workers) -> Variables:
+def _run(job: Job, workers: Workers, values: Values) -> Variables:
     with np.errstate(all="ignore"):
         return job.run(values, workers)
 
 
-def _run_once(job: Job, values: dict[str, Any], nudge: float) -> Variables:
+def _run_once(job: Job, values: Values, nudge: float = 0.0, cores: int | None = None) -> Variables:
     job = copy.copy(job)
     job.nudge = nudge
-    with contextlib.closing(Workers()) as workers:
-        return _run(job, values, workers)
+    with contextlib.closing(Workers(cores)) as workers:
+        return _run(job, workers, values)
 
 
 def fill(store: MemoryStore, job: Job, client: Any, progress: bool) -> int:
@@ -64,18 +65,15 @@ def run_here(job: Job, points: Points, regions: Iterable[Region]) -> Tiles:
     """Run a few tiles at once, so that no core waits at the end of one."""
     workers, waiting = Workers(), iter(regions)
     depth = 2 + workers.count // 4
-    with ThreadPoolExecutor(depth) as drivers:
-        running: dict[Any, Region] = {}
-        try:
-            while True:
-                for region in itertools.islice(waiting, depth + 1 - len(running)):
-                    running[drivers.submit(_run, job, points.values(region), workers)] = region
-                if not running:
-                    return
-                for future in wait(running, return_when=FIRST_COMPLETED).done:
-                    yield running.pop(future), future.result()
-        finally:
-            workers.close()
+    running: dict[Any, Region] = {}
+    with ThreadPoolExecutor(depth) as drivers, contextlib.closing(workers):
+        while True:
+            for region in itertools.islice(waiting, depth + 1 - len(running)):
+                running[drivers.submit(_run, job, workers, points.values(region))] = region
+            if not running:
+                return
+            for future in wait(running, return_when=FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
 
 
 def run_on_cluster(job: Job, points: Points, regions: Iterable[Region], client: Any) -> Tiles:
@@ -107,9 +105,6 @@ def _unpack(payload: bytes) -> Any:
     return pickle.loads(payload)
 
 
-def _run_tile(payload: bytes, values: dict[str, Any]) -> Variables:
-    workers = Workers(len(jax.local_devices()))  # dask decides how many cores a worker uses
-    try:
-        return _run(_unpack(payload), values, workers)
-    finally:
-        workers.close()
+def _run_tile(payload: bytes, values: Values) -> Variables:
+    # dask decides how many cores a worker uses.
+    return _run_once(_unpack(payload), values, cores=len(jax.local_devices()))

@@ -129,10 +129,8 @@ def sweep(
         assumed = fill(store, runner, client, is_watched() if progress is None else progress)
         data = store.result()
     if assumed:
-        message = (
-            f"At {assumed:,} points an unstable equilibrium was assumed: see ecologically_stable."
-        )
-        warnings.warn(message, EvodynWarning, stacklevel=2)
+        message = f"At {assumed:,} points an unstable equilibrium was assumed"
+        warnings.warn(f"{message}: see ecologically_stable.", EvodynWarning, stacklevel=2)
     if path is not None and not resumable:
         save(data, path, force=force)
     return data

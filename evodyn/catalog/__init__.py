@@ -60,9 +60,7 @@ def _source(name: str) -> str:
 
     def read(module: str) -> str:
         text = importlib.resources.files(__name__).joinpath(f"{module}.py").read_text("utf-8")
-        return re.sub(
-            r"^from \.(\w+) import .*$", lambda found: read(found[1]), text, flags=re.MULTILINE
-        )
+        return re.sub(r"(?m)^from \.(\w+) import .*$", lambda found: read(found[1]), text)
 
     text = read(_ENTRIES[name][0])
     return text + f'\nmodel = MODELS["{name}"]\n' * ("\nMODELS" in text)

@@ -24,6 +24,7 @@ from ..selection._regimes import regime_for
 from ._curve import CHANGES, AlongAParameter
 
 _STEPS = 8 * WINDOW  # in which to find the attractor; close to a bifurcation it stays undecided
+_CYCLE_OF_CHANGE = listed("changes", "cycle", int, lambda k: -1 if k is None else k)
 
 
 class _Cycles(NamedTuple):
@@ -82,11 +83,7 @@ class EcologicalCurve(AlongAParameter):
         variable("stable", "point"),
         variable("attractor", "point"),
         *CHANGES,
-        variable(
-            "change_cycle",
-            "change",
-            of=listed("changes", "cycle", int, lambda k: -1 if k is None else k),
-        ),
+        variable("change_cycle", "change", of=_CYCLE_OF_CHANGE),
         variable("cycle_end", "cycle", of="_cycles.ends"),
     )
 

@@ -46,10 +46,8 @@ class Tree(Result):
         variable("event_time", "event", of=listed("events", "time", float)),
         variable("event_kind", "event", of=listed("events", "event")),
         variable("event_species", "event", of=listed("events", "species")),
-        *[
-            variable(f"event_{k}", "event", of=listed("events", k, int, lambda v: v + 1))
-            for k in ("lineage", "parent")
-        ],
+        variable("event_lineage", "event", of=listed("events", "lineage", int, lambda k: k + 1)),
+        variable("event_parent", "event", of=listed("events", "parent", int, lambda k: k + 1)),
         state("_final", n="_end.n0", x="_end.x0", layout="_end.layout"),
         *[variable(k, of=f"coalition.{k}", given="coalition") for k in _VERDICTS],
     )

@@ -65,14 +65,12 @@ class Accuracy(NamedTuple):
 
 # A flow's cycle is sampled, and so is known less well than a map's.
 _ACCURACIES = {
-    continuous: np.array(
-        [
-            Accuracy(1e-10, 1e-7, 1e-7, 1e-8, 1e-4, 2, 1),  # equilibrium
-            Accuracy(neutral, bias, 1e-7, 1e-8, 1e-4, 2, 1),  # cycle
-            Accuracy(neutral, bias, 1e-5, 1e-5, 2e-3, 10, 2),  # torus
-            Accuracy(neutral, bias, 3e-4, 1e-5, 0.02, 30, 2),  # chaos and noise
-        ]
-    ).T
+    continuous: [
+        Accuracy(1e-10, 1e-7, 1e-7, 1e-8, 1e-4, 2, 1),  # equilibrium
+        Accuracy(neutral, bias, 1e-7, 1e-8, 1e-4, 2, 1),  # cycle
+        Accuracy(neutral, bias, 1e-5, 1e-5, 2e-3, 10, 2),  # torus
+        Accuracy(neutral, bias, 3e-4, 1e-5, 0.02, 30, 2),  # chaos and noise
+    ]
     for continuous, neutral, bias in [(False, 1e-9, 1e-7), (True, 1e-7, 1e-4)]
 }
 
@@ -128,7 +126,7 @@ class Regime(LongRun):
     def accuracy(self, c: Community) -> Accuracy:
         kinds = AttractorKind.EQUILIBRIUM, AttractorKind.CYCLE, AttractorKind.QUASIPERIODIC
         row = first_true([(self.kind == kind, k) for k, kind in enumerate(kinds)], len(kinds))
-        return Accuracy(*xp.take(_ACCURACIES[c.continuous], row, axis=1))
+        return Accuracy(*xp.take(np.array(_ACCURACIES[c.continuous]).T, row, axis=1))
 
     def blur(self, c: Community) -> float:
         """Give the blur, in scales, that lets a path follow a kink."""

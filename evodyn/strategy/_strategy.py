@@ -9,10 +9,9 @@ from .._status import Kind, Status, Uninvadable
 from .._types import Array, ByTrait, Traits
 from ..ecology._attractor import Resident
 from ..ecology._densities import driven_extinct, extinct_species
-from ..ecology._long_run import UNSTABLE_WARNING
 from ..model.traits._switches import switches
 from ..selection._evidence import evidence_variables, shown_evidence
-from ..selection._invasion import hessian_blocks
+from ..selection._invasion import OnResidents, hessian_blocks
 from ._kinks import Kink
 from ._verdict import Verdict
 
@@ -30,8 +29,6 @@ _ROUGH = (
     "singular strategies within about {:.1g} of this one, and another seed may find one of them. "
     "The standard error is that of this one alone."
 )
-
-
 _MOVED = "The start is not viable, so the search began at traits where the lost species can grow."
 _VERDICTS = "kind", "uninvadable", "convergence_stable", "strongly_convergence_stable"
 
@@ -56,7 +53,7 @@ _JUDGED = (
 )
 
 
-class Strategy(Resident):
+class Strategy(Resident, OnResidents):
     """Resident traits, with the verdicts on them. Without an answer, every number is NaN.
 
     Attributes:
@@ -88,16 +85,6 @@ class Strategy(Resident):
     def roughness(self) -> Array:
         """The distance within which a jagged gradient was seen to change sign again, or zero."""
         return self._judged.slopes.roughness
-
-    @property
-    def attractor(self) -> Any:
-        """The kind of resident state that the answer rests on."""
-        return self._long_run.kind_name
-
-    @property
-    def ecologically_stable(self) -> Array:
-        """Whether that state attracts."""
-        return self._long_run.stable
 
     @property
     def uninvadable(self) -> Any:
@@ -177,21 +164,16 @@ class Strategy(Resident):
     def _warnings(self) -> list[str]:
         if not self.converged:
             return []
-        unstable = bool(self._long_run.assumed)
         flat = self.kind != "not-singular" and not self._judged.isolated
         rough = _ROUGH.format(self.roughness)
-        cases = [(unstable, UNSTABLE_WARNING), (flat, _NOT_ISOLATED), (self.roughness, rough)]
-        return [text for applies, text in [*cases, (self.start_moved, _MOVED)] if applies]
+        cases = [(flat, _NOT_ISOLATED), (self.roughness, rough), (self.start_moved, _MOVED)]
+        return super()._warnings() + [text for applies, text in cases if applies]
 
     @property
     def _nearby(self) -> dict[str, Any]:
-        return {
-            k: {
-                "resident_fitness": e["resident_fitness"],
-                "best_nearby": np.fmax.reduce(e["fitness"]),
-            }
-            for k, e in self.evidence.items()
-        }
+        own = {k: {"resident_fitness": e["resident_fitness"]} for k, e in self.evidence.items()}
+        best = {k: {"best_nearby": np.fmax.reduce(e["fitness"])} for k, e in self.evidence.items()}
+        return {name: own[name] | best[name] for name in own}
 
     def _summary(self) -> dict[str, Any]:
         return super()._summary() if self.converged else dict.fromkeys(self._shown)

@@ -17,6 +17,7 @@ TOO_MANY = (
     f"There would be more phenotypes than the limit: {MAX_CAPACITY:,}, or some 8,000 if the model "
     "holds a matrix over all pairs of them. Lower size or mutation_rate, or use ed.distribution."
 )
+_SAMPLED = ROWS, "individual"
 _BY_PHENOTYPE = "replicate", "{species}_phenotype"
 
 
@@ -48,21 +49,14 @@ class Individuals(Census):
         *Census._fields,
         state("_extinction_time", "replicate", n="_lost_at", layout="_pooled"),
         variable("replicate_status", "replicate", of="statuses"),
-        state("_sample", ROWS, "individual", x="_sample", layout="_pooled", only="file"),
+        state("_sample", *_SAMPLED, x="_sample", layout="_pooled", only="file"),
         by_species(
             PerSpecies("{}_final_count", "final_counts", _BY_PHENOTYPE),
             PerSpecies("{}_final_phenotype", "final_phenotypes", _BY_PHENOTYPE),
             only="file",
         ),
-        state(
-            "_ancestry",
-            ROWS,
-            "individual",
-            x="_ancestry.traits",
-            layout="_pooled",
-            given="_ancestry",
-        ),
-        by_species(PerSpecies("{}_ancestor", "ancestors", (ROWS, "individual")), given="_ancestry"),
+        state("_ancestry", *_SAMPLED, x="_ancestry.traits", layout="_pooled", given="_ancestry"),
+        by_species(PerSpecies("{}_ancestor", "ancestors", _SAMPLED), given="_ancestry"),
     )
 
     @property

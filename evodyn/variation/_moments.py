@@ -26,6 +26,7 @@ from ._closure import Normal, Normals, morph_means, packed, unpacked
 from ._settings import Rates, checked_turnover, with_mutation
 
 MAX_MOMENTS = 2000  # means and covariances in all
+_PAIR = "{species}_trait", "{species}_by_trait"  # the dimensions of a covariance
 _BEARABLE = 0.25  # strain; beyond it, selection on the variance is out by some tens of percent
 
 
@@ -136,11 +137,7 @@ class Moments(Census):
         variable("valid_until"),
         by_species(
             PerSpecies("{}_by_morph", "morph_densities", ("time", MORPH)),
-            PerSpecies(
-                "{}_covariance",
-                "covariances",
-                ("time", MORPH, "{species}_trait", "{species}_by_trait"),
-            ),
+            PerSpecies("{}_covariance", "covariances", ("time", MORPH, *_PAIR)),
             PerSpecies("{}_by_morph", "morph_means", ("time", MORPH)),
             only="file",
         ),

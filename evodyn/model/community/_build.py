@@ -54,6 +54,7 @@ def _community(model: Model) -> Community:
     blocks, densities, phenotypes, spaces = zip(*built, strict=True)
     layout, period = Layout.of(blocks), 1.0 if definition.period is None else definition.period
     by_name = {b.name: space for b, space in zip(blocks, spaces, strict=True) if b.slots}
+    memory = {k: _evaluate(f"The memory {k}", v, model, None) for k, v in definition.memory.items()}
     c = Community(
         equations=Equations(params, {}, definition, layout),
         space=TraitSpace.of(by_name, layout, _join(phenotypes)),
@@ -61,10 +62,7 @@ def _community(model: Model) -> Community:
         period=_fit("The period", _evaluate("The period", period, model), ()),
         event_times=tuple(_times(k, event, model) for k, event in enumerate(definition.events)),
         seed=xp.asarray(model._seed),
-        memory={
-            name: _evaluate(f"The memory {name}", first, model, None)
-            for name, first in definition.memory.items()
-        },
+        memory=memory,
         blur=xp.zeros(()),
         labels=model._labels,
     )
