@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import released_surface as now
+import zarr
 
 import evodyn as ed
 
@@ -69,6 +70,16 @@ def test_an_unfinished_search_resumes(tmp_path):
     data = ed.sweep(model, vary, job="ess", classify=False, out=path)
     np.testing.assert_allclose(data.competitor_mean, 1)
     np.testing.assert_allclose(data["competitor.x_mean"], 0, atol=1e-12)
+
+
+def test_a_store_resumes_though_its_version_gave_up_on_a_start(tmp_path):
+    """No competitor can persist beyond x = 1."""
+    model, path = ed.catalog.load("competition"), tmp_path / "a.zarr"
+    options = {"vary": {"competitor.x": [0.3, 2]}, "job": "ess", "classify": False, "out": path}
+    ed.sweep(model, **options)
+    group = zarr.open_group(path, mode="r+", use_consolidated=False)
+    group["status"][1], group.attrs["functions"] = "extinct", "an earlier hash"
+    assert list(ed.sweep(model, **options).status) == ["converged", "extinct"]
 
 
 def test_an_unfinished_run_resumes_though_it_is_chaotic(tmp_path):

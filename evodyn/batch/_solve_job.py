@@ -5,6 +5,7 @@ All points are first solved together. Those that this leaves unfinished are then
 
 import abc
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar
 
@@ -33,7 +34,7 @@ from ..model.traits._switches import switches
 from ..selection._invasion import needs_traits
 from ..selection._regime import Regime
 from ..selection._regimes import regime_for
-from ..strategy._ess import from_any_start
+from ..strategy._ess import singular_strategy
 from ..strategy._optimizer import check_optimizer, optimizer_program
 from ..strategy._search import DEFAULT_TOLERANCE, DEFAULTS, Options
 from ..strategy._solve import solve
@@ -211,7 +212,8 @@ class EssJob(_EvolutionJob):
         return solve(regime, c, task.options)
 
     def alone(self, regime: Regime, c: Community) -> Result:
-        return from_any_start(regime, c, self.search)
+        search = functools.partial(singular_strategy, regime, options=self.search)
+        return from_viable_start(search, c, search(c))
 
     def amended(self, c: Community, result: Any) -> Any:
         last = len(self.regime.attempts) == 1  # or else they go on alone

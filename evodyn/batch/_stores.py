@@ -136,6 +136,8 @@ class ZarrStore(MemoryStore):
         for k, point in enumerate(points):
             if (name := differs(k, lambda v, at=point: self.arrays[names[v]][at])) is None:  # type: ignore[misc]
                 continue
+            if not self.hashed and "start_moved" in tile and tile["start_moved"][1][k]:
+                continue  # earlier versions gave up there
             if not self.hashed and differs(k, lambda v, k=k: nudged()[v][1][k]):  # type: ignore[misc]
                 unchecked += 1
                 continue

@@ -51,7 +51,7 @@ def assemble(
     error, *parts = (xp.where(found, v, np.nan) for v in (error, *spread))
     kink = kink or Kink(0 * regime.t, regime.n, x)
     resident = c, code, long_run, Spread(*parts), spectrum(fixed, long_run)
-    return Strategy(*resident, verdict, error, kink, end, start_moved=found & False)
+    return Strategy(*resident, verdict, error, kink, end, _start_moved=found & False)
 
 
 def _judge(

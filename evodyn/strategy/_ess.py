@@ -22,12 +22,6 @@ from ._optimizer import check_optimizer
 from ._search import DEFAULT_TOLERANCE, DEFAULTS, NEARBY, Options
 from ._solve import judge_start, solve
 from ._strategy import Strategy, same_strategy, traits_of
-from ._viable_start import from_viable_start
-
-
-def from_any_start(regime: Regime, c: Community, options: Options) -> Strategy:
-    found = singular_strategy(regime, c, options)
-    return from_viable_start(lambda c: singular_strategy(regime, c, options), c, found)
 
 
 def singular_strategy(regime: Regime, c: Community, options: Options = DEFAULTS) -> Strategy:
@@ -78,7 +72,7 @@ def find_ess(
     regime = regime_for(c, on)
     options = Options(positive("tolerance", tolerance), optimizer=optimizer)
     if starts is None:
-        return deliver(only_lane(from_any_start(regime, c, options)), throw)
+        return deliver(only_lane(singular_strategy(regime, c, options)), throw)
     if isinstance(starts, Sequence):
         base = resolved(model, params, start)
         communities = [prepare(base, start=one) for one in starts] or [c]

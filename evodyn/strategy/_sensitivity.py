@@ -19,8 +19,7 @@ from ..model.community._community import Community
 from ..model.community._conserved_totals import laws_of, with_totals
 from ..selection._regimes import regime_for
 from ._conditions import Candidate, active_conditions, active_jacobian, balanced
-from ._ess import from_any_start
-from ._search import DEFAULTS
+from ._ess import singular_strategy
 from ._strategy import Strategy
 
 
@@ -106,7 +105,7 @@ def sensitivity(
         raise InputError(
             "Exact sensitivities need an equilibrium, which noise or seasons rule out."
         )
-    found = from_any_start(regime := regime_for(c, on), c, DEFAULTS)
+    found = singular_strategy(regime := regime_for(c, on), c)
     blurred = c.with_blur(found._kink.blur)
     z = balanced(blurred, found._kink.n, found._kink.x)
     slopes = _slopes(resolved(model, params, start), blurred, z)

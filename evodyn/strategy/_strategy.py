@@ -29,7 +29,6 @@ _ROUGH = (
     "singular strategies within about {:.1g} of this one, and another seed may find one of them. "
     "The standard error is that of this one alone."
 )
-_MOVED = "The start is not viable, so the search began at traits where the lost species can grow."
 _VERDICTS = "kind", "uninvadable", "convergence_stable", "strongly_convergence_stable"
 
 
@@ -54,17 +53,13 @@ _JUDGED = (
 
 
 class Strategy(Resident, OnResidents):
-    """Resident traits, with the verdicts on them. Without an answer, every number is NaN.
-
-    Attributes:
-        start_moved: Whether the start was not viable, so that the search began at other traits.
-    """
+    """Resident traits, with the verdicts on them. Without an answer, every number is NaN."""
 
     _verdict: Verdict | None
     _error: Traits
     _kink: Kink
     _end: Traits  # where a search without an answer got to; NaN if it never left the start
-    start_moved: Array
+    _start_moved: Array
 
     _shown = shown("traits", "densities", "observables", *_VERDICTS, "attractor")
     _shown |= shown("ecologically_stable", "period", "standard_error", "roughness")
@@ -72,7 +67,7 @@ class Strategy(Resident, OnResidents):
     _fields = (
         *Resident._fields,
         state("_standard_error", x="_error"),
-        variable("start_moved"),
+        variable("start_moved", of="_start_moved", only="sweep"),
         *[field._replace(given="_verdict") for field in _JUDGED],
     )
 
@@ -166,7 +161,7 @@ class Strategy(Resident, OnResidents):
             return []
         flat = self.kind != "not-singular" and not self._judged.isolated
         rough = _ROUGH.format(self.roughness)
-        cases = [(flat, _NOT_ISOLATED), (self.roughness, rough), (self.start_moved, _MOVED)]
+        cases = [(flat, _NOT_ISOLATED), (self.roughness, rough)]
         return super()._warnings() + [text for applies, text in cases if applies]
 
     @property

@@ -1,10 +1,10 @@
-"""Finding traits at which a species can persist, when it cannot at its start."""
+"""Finding traits at which a species can persist, where a sweep's start does not suit a point."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 from .._engine.drivers import iterate, when
-from .._engine.lanes import TINY, choose, column, concatenate, largest, total, under_trace, xp
+from .._engine.lanes import TINY, choose, column, concatenate, largest, total, xp
 from .._status import Status
 from .._types import Array, Densities, Scalar, Traits
 from ..model.community._community import Community
@@ -56,18 +56,15 @@ def _viable_traits(c: Community, n: Densities) -> tuple[Traits, Array]:
 def from_viable_start(
     search: Callable[[Community], Strategy], c: Community, found: Strategy
 ) -> Strategy:
-    """Search again in the lanes whose start was not viable, if the environment is constant.
-
-    Under a trace nothing is tried, since that would compile the whole search a second time.
-    """
+    """Search again in the lanes whose start was not viable, if the environment is constant."""
 
     def again(c: Community, found: Strategy) -> Strategy:
         x, viable = _viable_traits(c, found._long_run.n)
         new = when(viable, search, (c.starting_from(c.n0, x),), found)
-        new = new._replace(_community=found._community, start_moved=viable)
+        new = new._replace(_community=found._community, _start_moved=viable)
         return choose(viable & new.converged, new, found)
 
-    if under_trace() or not c.definition.autonomous:
+    if not c.definition.autonomous:
         return found
     unviable = (found._code == Status.EXTINCT) & xp.isnan(found._end).all(axis=0)
     return when(unviable, again, (c, found), found)

@@ -91,10 +91,11 @@ def test_invasibility_plot_on_cycles():
 
 
 def test_sweeps_go_on_to_the_attractor_where_they_must():
+    """With R below zero only x < -1 is viable, and the ESS is the other root, -1 / BEST."""
     data = ed.sweep(RICKER, {"R": [-1, 1, 1.6]}, job="ess")
-    assert list(data.status.values) == ["extinct", "converged", "converged"]
-    assert list(data.attractor.values[1:]) == ["equilibrium", "cycle"]
-    np.testing.assert_allclose(data["bug.x_mean"], [np.nan, BEST, BEST], atol=1e-7)
+    assert list(data.start_moved.values) == [True, False, False]
+    assert list(data.attractor.values) == ["equilibrium", "equilibrium", "cycle"]
+    np.testing.assert_allclose(data["bug.x_mean"], [-1 / BEST, BEST, BEST], atol=1e-7)
     kinds = ed.sweep(RICKER, {"R": [1, 2.3, 3]}, job="attractor", start={"bug.x": 0})
     assert list(kinds.attractor.values) == ["equilibrium", "cycle", "chaos"]
     assert kinds.period[1] == 2

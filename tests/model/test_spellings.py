@@ -107,7 +107,7 @@ def test_every_verb_gives_the_same_verdict_where_curvature_is_silent(power, q, k
 
 
 @pytest.mark.parametrize("on", ["auto", "equilibrium"])
-def test_a_start_that_is_not_viable_is_moved(on):
+def test_a_sweep_moves_a_start_that_is_not_viable(on):
     """The parasite's R0 is 4 sqrt(a) / (m + a), which is largest at a = m and then 2 / sqrt(m)."""
     model = one_species(
         lambda y, n, x, p: 4 * jnp.sqrt(y) * (1 - n.sum()) - p["m"] - y,
@@ -116,8 +116,7 @@ def test_a_start_that_is_not_viable_is_moved(on):
         density=0.1,
         time="continuous",
     )
-    with pytest.warns(ed.EvodynWarning, match="start is not viable"):
-        assert ed.find_ess(model, on=on).traits["a"]["y"] == pytest.approx(2)
+    assert ed.find_ess(model, on=on, throw=False).status == "extinct"
     data = ed.sweep(model, {"m": [0.1, 2, 5]}, job="ess", on=on)
     np.testing.assert_allclose(data["a.y_mean"], [0.1, 2, np.nan])
     assert list(data.status.values) == ["converged", "converged", "extinct"]
