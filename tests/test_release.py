@@ -79,6 +79,7 @@ def test_a_store_resumes_though_its_version_gave_up_on_a_start(tmp_path):
     ed.sweep(model, **options)
     group = zarr.open_group(path, mode="r+", use_consolidated=False)
     group["status"][1], group.attrs["functions"] = "extinct", "an earlier hash"
+    zarr.consolidate_metadata(path)
     assert list(ed.sweep(model, **options).status) == ["converged", "extinct"]
 
 
