@@ -59,6 +59,17 @@ def test_discarded_models_take_their_code_with_them(living):
     assert 0 < counts[-1] <= counts[-3]
 
 
+def test_nothing_keeps_a_discarded_model_s_functions():
+    """The code of the last four is kept."""
+    functions = []
+    for k in range(6):
+        model = shifted([k / 10])
+        ed.find_ess(model), ed.sweep(model, {"r": [1, 1.5]}, steps=3)
+        functions.append(weakref.ref(model._definition.fitness))
+    gc.collect(), gc.collect()
+    assert functions[0]() is None
+
+
 def test_so_do_the_earlier_versions_of_an_edited_model(living):
     model, counts = shifted(shift := [0.0]), []
     for shift[0] in (0.1, 0.2, 0.3):

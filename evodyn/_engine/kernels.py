@@ -7,7 +7,7 @@ import math
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
@@ -99,13 +99,13 @@ def _without_collection() -> Iterator[None]:
 class _Program:
     """A kernel for one set of shapes."""
 
-    def __init__(
-        self, function: Function, hot: bool, structure: Any, leaves: Sequence[Any]
-    ) -> None:
+    def __init__(self, function: Function, hot: bool, structure: Any, leaves: Any) -> None:
         def of_arrays(*arrays: Array) -> Any:
             given = iter(arrays)
             arguments = [next(given) if isinstance(v, Shape) else v for v in leaves]
-            return function(*structure.unflatten(arguments))
+            # JAX's caches would keep the structure of the result, and any model in it.
+            found, self.structure = jax.tree.flatten(function(*structure.unflatten(arguments)))
+            return found
 
         of_arrays.__name__ = function.__name__
         self.one_point, self.hot = jax.jit(of_arrays), hot
@@ -198,16 +198,15 @@ def kernel(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:
     Outside a trace it returns NumPy arrays. If its first argument is `in_batch`, one call takes
     many lanes in turn. A lane then meets the same machine code in any batch.
     """
-
     program = functools.partial(_Program, function, hot)
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
         structure, shapes, arrays = _shapes_of(args, lanes=True)
         found = cached_in(family_in(args), program)(structure, shapes)
-        if under_trace():
-            return found.traced(arrays)
-        return found.run(arrays, getattr(args[0], "in_batch", False))
+        wide = getattr(args[0], "in_batch", False)
+        results = found.traced(arrays) if under_trace() else found.run(arrays, wide)
+        return jax.tree.unflatten(found.structure, results)
 
     return call
 

@@ -8,6 +8,7 @@ import jax
 
 from .._engine.kernels import by_shape
 from .._errors import InputError
+from .._jaxpr.tracing import trace
 from ..model._model import Model
 from ..model.community._build import evaluate
 from ..model.environment._noise import equations_at
@@ -20,7 +21,7 @@ def _sizes(model: Model) -> list[int]:
         c = evaluate(model)
         return c.x0, c.n0, equations_at(c, 0.0, c.memory).observe(c.n0, c.x0)
 
-    return [leaf.size for leaf in jax.tree.leaves(jax.eval_shape(state, model))]
+    return [leaf.size for leaf in jax.tree.leaves(trace(state, model)[1])]
 
 
 def check_size(

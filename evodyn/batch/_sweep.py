@@ -8,13 +8,13 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal
 
-import jax
 import numpy as np
 
 from .._engine.lanes import only_lane
 from .._errors import EvodynWarning, InputError, one_of
 from .._io.files import check_destination, save
 from .._io.json import strict_json
+from .._jaxpr.tracing import trace
 from .._progress import is_watched, showing
 from .._result import provenance
 from .._types import On, Params
@@ -143,7 +143,7 @@ def _checked(model: Model, first: dict[str, Any], dense: bool) -> Community:
     except InputError as error:
         with contextlib.suppress(InputError):
             c = prepare(model, dense=dense)
-            if c.layout == jax.eval_shape(evaluate, with_values(model, first)).layout:
+            if c.layout == trace(evaluate, with_values(model, first))[1].layout:
                 return c
         raise error from error.__cause__
 

@@ -18,6 +18,7 @@ from .._engine.scalar_loop import scalar_loop
 from .._errors import EvodynWarning, InputError, positive, whole_number
 from .._fields import Variables, reading_variables
 from .._jaxpr.interpreter import work
+from .._jaxpr.tracing import trace
 from .._numerics.ode.step_control import Method
 from .._status import OUTCOMES, Status
 from .._types import Array, Densities
@@ -117,7 +118,7 @@ def _is_small_flow(c: Community, process: _run.Process) -> bool:
         flow = process.flow(c, lambda t: at_time(c.equations, t), state, 1.0)
         return flow.field(0.0, flow.packed(state))
 
-    program = jax.make_jaxpr(rates)(c)
+    program = trace(rates, c)[0]
     return program.out_avals[0].size <= _VECTOR_STATE and work(program) <= _VECTOR_WORK
 
 

@@ -47,10 +47,8 @@ def _explained(error: Exception) -> tuple[int, str]:
     if isinstance(error, InputError | NoAnswer):
         return 1 + isinstance(error, InputError), str(error)
     if isinstance(error, OSError):
-        advice = (
-            "Files written earlier are intact, and a sweep to .zarr resumes with the same command."
-        )
-        return 1, f"{error}. {advice}"
+        advice = "a sweep to .zarr resumes with the same command"
+        return 1, f"{error}. Files written earlier are intact, and {advice}."
     first_line = str(error).strip().partition("\n")[0]
     advice = "This was not foreseen; --debug shows where it happened."
     return 1, f"{type(error).__name__}: {first_line} {advice}"

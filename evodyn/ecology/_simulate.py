@@ -11,6 +11,7 @@ import numpy as np
 from .._engine.kernels import by_shape, hot_kernel, kernel
 from .._engine.lanes import choose, concatenate, only_lane, under_trace, xp
 from .._errors import InputError, positive, whole_number
+from .._jaxpr.tracing import trace
 from .._numerics.linear_algebra import SMALL
 from .._numerics.ode.dense_output import Path
 from .._numerics.ode.step_control import Method, Span
@@ -142,7 +143,7 @@ def _flow_size(c: Community, process: Process, state: State) -> int:
     def packed(c: Community, state: State) -> Array:
         return process.flow(c, lambda t: at_time(c.equations, t), state, 1.0).packed(state)
 
-    return jax.eval_shape(packed, c, state).size
+    return trace(packed, c, state)[1].size
 
 
 def _recorded(

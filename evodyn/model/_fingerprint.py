@@ -12,6 +12,7 @@ from .._engine.kernels import by_shape
 from .._engine.lanes import without_keys
 from .._jaxpr.internals import Program, callback_of, constants_of, is_literal, subprograms
 from .._jaxpr.interpreter import all_equations
+from .._jaxpr.tracing import trace
 from ._model import Model
 from .community._build import evaluate
 from .environment._noise import equations_at
@@ -35,7 +36,7 @@ def fingerprint(model: Model) -> str:
         jumps = [jump.rates(n, x) for jump in e.events]
         return c, e.rates(n, x), growth, e.everything(n, x), jumps
 
-    program, shapes = jax.make_jaxpr(everything, return_shape=True)(model)
+    program, shapes = trace(everything, model)
     d = model._definition
     more = f"{jax.tree.structure(shapes)} {d.continuous} {d.extinction}"
     return SCHEME + digest_of(program, more)

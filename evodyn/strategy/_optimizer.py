@@ -17,6 +17,7 @@ from .._engine.lanes import TINY, choose, is_key, largest, without_keys, xp
 from .._engine.records import Static
 from .._errors import InputError
 from .._jaxpr.internals import Program
+from .._jaxpr.tracing import trace
 from .._progress import doing
 from .._types import Array, ByTrait, Scalar, Traits
 from ..ecology._densities import evolving_lost, reintroduce
@@ -79,7 +80,7 @@ def _update(_: Equations, layout: Layout, optimizer: Static, state: Any, at: Any
         return jax.random.wrap_key_data(value) if is_key(like) else value
 
     traits, slopes = layout.traits(x), layout.traits(descent)
-    state = jax.tree.map(typed, jax.eval_shape(optimizer.value.init, traits), state)
+    state = jax.tree.map(typed, trace(optimizer.value.init, traits)[1], state)
     step, state = call_user("The optimizer", update, state)
     return _joined(layout, step).astype(float), without_keys(state)
 
@@ -91,7 +92,7 @@ def optimizer_program(c: Community, optimizer: Any) -> Program:
         given = c.equations, c.layout, Static(optimizer)
         return _update(*given, _init(*given, c.x0), (c.x0, c.x0, c.period))
 
-    return jax.make_jaxpr(step)(c)
+    return trace(step, c)[0]
 
 
 class _Iterate(NamedTuple):

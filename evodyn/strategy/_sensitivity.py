@@ -102,9 +102,7 @@ def sensitivity(
     """
     c = prepare(model, params, start)
     if not c.definition.autonomous:
-        raise InputError(
-            "Exact sensitivities need an equilibrium, which noise or seasons rule out."
-        )
+        raise InputError("Sensitivities need an equilibrium, which noise or seasons rule out.")
     found = singular_strategy(regime := regime_for(c, on), c)
     blurred = c.with_blur(found._kink.blur)
     z = balanced(blurred, found._kink.n, found._kink.x)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from typing import Literal
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -13,6 +12,7 @@ from .._engine.lanes import one_lane, only_lane, refuse_tracing
 from .._errors import InputError, one_of
 from .._fields import Field, Variables, variable
 from .._jaxpr.interpreter import largest_array
+from .._jaxpr.tracing import trace
 from .._numerics.ode.step_control import Step
 from .._result import deliver, verb
 from .._types import Array, BySpecies, Densities, Params, Scalar, Traits
@@ -207,7 +207,7 @@ class Distribution(Census):
 
 @by_shape
 def _largest_array(c: Community, cells: Array) -> int:
-    return largest_array(jax.make_jaxpr(lambda c, cells: _change(c, c.equations, cells))(c, cells))
+    return largest_array(trace(lambda c, cells: _change(c, c.equations, cells), c, cells)[0])
 
 
 def _as_one_morph(c: Community, block: Block) -> Community:

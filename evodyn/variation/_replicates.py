@@ -15,6 +15,7 @@ import numpy as np
 from .._engine.kernels import by_shape, hot_kernel
 from .._engine.lanes import choose, only_lane, take_lanes, with_lanes
 from .._jaxpr.interpreter import largest_array
+from .._jaxpr.tracing import trace
 from .._numerics import sampling
 from .._progress import report
 from .._status import Status
@@ -129,7 +130,7 @@ def _segment(
         more = arrived & (done + 1 < _CENSUSES_AT_ONCE[ancestry]) & (saved + done + 1 < len(times))
         return replicate._replace(clones=clones), left, done + arrived, rows, more
 
-    shapes, at_once = jax.eval_shape(counted, replicate), _CENSUSES_AT_ONCE[ancestry]
+    shapes, at_once = trace(counted, replicate)[1], _CENSUSES_AT_ONCE[ancestry]
     blank = jax.tree.map(lambda v: jnp.zeros((at_once, *v.shape), v.dtype), shapes)
     start = replicate, turns, jnp.zeros((), dtype=int), blank, jnp.array(True)
     replicate, _, done, rows, _ = jax.lax.while_loop(lambda state: state[-1], to_next_census, start)
@@ -165,7 +166,7 @@ def _largest_array(c: Community, replicate: Replicate) -> int:
         assemblage = Assemblage(c.equations, populations(replicate, 1.0))
         return [assemblage.vital(name) for name in replicate.clones]
 
-    return largest_array(jax.make_jaxpr(vitals)(c, replicate))
+    return largest_array(trace(vitals, c, replicate)[0])
 
 
 def is_pairwise(c: Community, replicate: Replicate) -> bool:

@@ -1,13 +1,12 @@
 """From a model to a community: evaluate its starts, bounds and variances."""
 
+import contextlib
 import math
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
-from ..._engine.caches import cached_in
 from ..._engine.kernels import kernel
 from ..._engine.lanes import TINY, one_lane, xp
 from ..._errors import InputError
@@ -33,18 +32,8 @@ def build(model: Model) -> Community:
 
 def evaluate(model: Model) -> Community:
     """Give the community at one point, without lanes and before it has an environment."""
-    build = (
-        cached_in(model._definition.family, _jitted)() if model._definition.settings else _community
-    )
-    return build(model)
-
-
-def _jitted() -> Callable[[Model], Community]:
-    def watched(model: Model) -> Community:
-        with tracing(model._definition):
-            return _community(model)
-
-    return jax.jit(watched, inline=True)
+    with tracing(model._definition) if model._definition.settings else contextlib.nullcontext():
+        return _community(model)
 
 
 def _community(model: Model) -> Community:

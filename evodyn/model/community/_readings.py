@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._engine.kernels import by_shape, kernel
 from ..._engine.lanes import concatenate
+from ..._jaxpr.tracing import trace
 from ..._types import Array, Densities, Traits
 from ._community import Community
 from ._equations import Equations, join
@@ -31,7 +32,7 @@ def readings(c: Community, n: Densities, x: Traits) -> Array:
 def _observed_shapes(equations: Equations) -> list[tuple[int, ...]]:
     layout = equations.layout
     n, x = np.ones(len(layout.morph_of_density)), np.ones(len(layout.morph_of_trait))
-    return [value.shape for value in jax.eval_shape(lambda e: e.observe(n, x), equations)]
+    return [value.shape for value in trace(lambda e: e.observe(n, x), equations)[1]]
 
 
 def observed_shapes(c: Community) -> list[tuple[int, ...]]:

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import jax
 import numpy as np
 
 from ..._engine.lanes import xp
 from ..._errors import InputError
+from ..._jaxpr.tracing import trace
 from ..community._community import Community
 from ..user_code._tracebacks import TimeWanted
 from ._noise import draw, equations_at
@@ -23,7 +23,7 @@ def learn_whether_timed(c: Community) -> None:
         return equations.everything(c.n0, c.x0), [e.rates(c.n0, c.x0) for e in equations.events]
 
     try:
-        jax.eval_shape(everything, c)
+        trace(everything, c)
         d.learnt["reads_time"] = False
     except InputError as error:  # any other fault is for the checks to report
         if isinstance(error.__cause__, TimeWanted):
@@ -34,7 +34,7 @@ def with_fitting_memory(c: Community) -> Community:
     """Give a starting memory such as 0 the type and shape of the draws."""
     if not c.memory:
         return c
-    drawn = jax.eval_shape(lambda c: draw(c.equations, c.seed, 0.0, c.memory), c)
+    drawn = trace(lambda c: draw(c.equations, c.seed, 0.0, c.memory), c)[1]
     memory = {}
     for name, first in c.memory.items():
         shape, dtype = drawn[name].shape, np.promote_types(first.dtype, drawn[name].dtype)

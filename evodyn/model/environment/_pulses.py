@@ -10,6 +10,7 @@ from ..._engine import lanes as in_lanes
 from ..._engine.kernels import by_shape, hot_kernel
 from ..._engine.lanes import concatenate, is_traced, lane_count, only_lane, under_trace, xp
 from ..._jaxpr.signals import STATE, TIME, signals
+from ..._jaxpr.tracing import trace
 from ..._numerics.autodiff import over_rows
 from ..._numerics.ode.discontinuities import CELLS, MAX_FEATURES, find_features
 from ..._types import Array, Densities, Scalar, Traits
@@ -40,7 +41,7 @@ def _program(equations: Equations, n: Densities, x: Traits) -> tuple[Any, list[i
     inputs = x, equations.params, n, noise
     marks = [TIME, _TRAITS, *[_FIRST_PARAMETER << k for k in range(len(equations.params))]]
     marks += [STATE] * (1 + len(noise))
-    return jax.make_jaxpr(everything)(0.0, *inputs), marks, jax.tree.leaves(inputs)
+    return trace(everything, 0.0, *inputs)[0], marks, jax.tree.leaves(inputs)
 
 
 @by_shape

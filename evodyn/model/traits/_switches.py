@@ -12,6 +12,7 @@ import numpy as np
 
 from ..._engine.lanes import column, constant, xp
 from ..._jaxpr.switches import reaching_switches
+from ..._jaxpr.tracing import trace
 from ..._types import Array, Phenotypes, Traits
 from ..community._community import Community
 from ..community._layout import Block
@@ -43,7 +44,7 @@ def _find(c: Community) -> Switches:
     equations, blocks = jax.tree.map(at_a_point, c.equations), c.equations.layout.blocks
     focal = [jax.ShapeDtypeStruct((b.width,), float) for b in blocks]
     residents = [jax.ShapeDtypeStruct((b.morphs, b.width), float) for b in blocks]
-    program = jax.make_jaxpr(lambda y, x, e: e.stated(y, x))(focal, residents, equations)
+    program = trace(lambda y, x, e: e.stated(y, x), focal, residents, equations)[0]
     own = [1 << 2 * k for k in range(len(blocks))]
     # In dynamics, the mutant is one of the morphs.
     others = [bit * (3 if c.definition.fitness is None else 2) for bit in own]
