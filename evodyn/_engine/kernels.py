@@ -104,9 +104,10 @@ class _Program:
             given = iter(arrays)
             arguments = [next(given) if isinstance(v, Shape) else v for v in leaves]
             # JAX's caches would keep the structure of the result, and any model in it.
-            found, self.structure = jax.tree.flatten(function(*structure.unflatten(arguments)))
+            found, trees[0] = jax.tree.flatten(function(*structure.unflatten(arguments)))
             return found
 
+        self.trees = trees = list[Any]([None])  # a closure on self would be freed late
         of_arrays.__name__ = function.__name__
         self.one_point, self.hot = jax.jit(of_arrays), hot
         self.packing = Packing([v for v in leaves if isinstance(v, Shape)])
@@ -206,7 +207,7 @@ def kernel(function: Callable[..., T], hot: bool = False) -> Callable[..., T]:
         found = cached_in(family_in(args), program)(structure, shapes)
         wide = getattr(args[0], "in_batch", False)
         results = found.traced(arrays) if under_trace() else found.run(arrays, wide)
-        return jax.tree.unflatten(found.structure, results)
+        return jax.tree.unflatten(found.trees[0], results)
 
     return call
 
