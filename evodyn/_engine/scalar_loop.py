@@ -12,6 +12,7 @@ from .._jaxpr.scalar_graph import Node
 from .._jaxpr.scalars import Translator, filled, is_small
 from .._types import Array, Function, Params, T
 from . import vector_math
+from .fusion import kept, worth_keeping
 
 _MAX_NODES = 4000  # beyond this, compiling costs more than it saves
 _FAST: Params = {"log": vector_math.log, "log1p": vector_math.log1p, "pow": vector_math.power}
@@ -63,10 +64,13 @@ def _in_scalars(body: Function, *arguments: Any, limit: float) -> Function | Non
 def _tune_for_cpu(translator: Translator, outputs: list[Node]) -> None:
     # The quick 2**3 may fall just short of 8, which is rounding error unless it meets a floor.
     exact = translator.users if translator.has_jumps else set()
-    for node in translator.graph.needed(outputs):
+    for node in (nodes := translator.graph.needed(outputs)):
         quick = node.varies and node.name in _FAST and node not in exact
         if quick and all(arg.dtype == np.float64 for arg in node.args):
             node.emit = _FAST[node.name]
+    # Keeping a value shortens what later ones would repeat, so a second look drops some of those.
+    for node in worth_keeping(nodes, outputs, worth_keeping(nodes, outputs, set())):
+        node.emit = lambda *args, emit=node.emit: kept(emit(*args))
 
 
 def _scalars(tree: Any) -> list[Array]:
