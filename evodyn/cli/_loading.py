@@ -80,8 +80,6 @@ def configured(options: dict[str, Any]) -> Model:
         params, labels, notes = read_parameters(options["params"], list(resolved(model).params))
         for note in notes:
             click.echo(f"Note: {note}", err=True)
-    given = {
-        option: _parsing.values(f"--{option}", options[option]) for option in ("start", "variance")
-    }
+    given = {k: _parsing.values(f"--{k}", options[k]) for k in ("start", "variance")}
     params |= _parsing.values("--set", options["set"])
     return model.replace(params=params, seed=options["seed"], labels=labels, **given)

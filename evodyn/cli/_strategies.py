@@ -19,9 +19,7 @@ def _verdicts(found: "ed.Strategy") -> dict[str, Any]:
 
 @click.command()
 @_options.on_option()
-@click.option(
-    "--starts", type=COUNT, help="Search from so many starts, and list all that is found."
-)
+@click.option("--starts", type=COUNT, help="Search from so many starts, and list the results.")
 @click.option("--sensitivity", is_flag=True, help="Add derivatives by every parameter.")
 @_options.tolerance_option
 @_options.optimizer_options

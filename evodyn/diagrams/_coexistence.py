@@ -118,9 +118,7 @@ def _outlines(
     ends = bisect(as_first, End(first), End(last), halvings)
     first, last = (end.place for end in ends)
     found = zip(nodes[0].T, nodes[1].T, (first + last).T / 2, within, strict=True)
-    crossings = {
-        (tuple(a), tuple(b)): [Crossing(tuple(at), was, not was)] for a, b, at, was in found
-    }
+    crossings = {(tuple(a), tuple(b)): [Crossing(tuple(p), was, not was)] for a, b, p, was in found}
     return [ring for coexist, ring in contours(inside, values, crossings).outlines if coexist]
 
 

@@ -68,8 +68,6 @@ class Curve(AlongAParameter):
     def _warnings(self) -> list[str]:
         found = self.strategies
         unstable = np.sum(found.converged & found._long_run.closed & ~found.ecologically_stable)
-        message = (
-            f"At {unstable} of the points the ecological equilibrium or cycle is unstable, but was "
-            "assumed."
-        )
+        where = f"At {unstable} of the points"
+        message = f"{where} the ecological equilibrium or cycle is unstable, but was assumed."
         return [message] * bool(unstable)

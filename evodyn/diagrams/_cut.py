@@ -52,10 +52,8 @@ class Cut:
         chosen = column(np.arange(len(y)) == self.entry, y)[slot.span]
         before, after = y[: slot.first], y[slot.span.stop :]
         origin, slope = slot.kind._line(y[slot.span], chosen)
-        origin, slope = (
-            concatenate([before, origin, after]),
-            concatenate([0 * before, slope, 0 * after]),
-        )
+        origin = concatenate([before, origin, after])
+        slope = concatenate([0 * before, slope, 0 * after])
         return origin, slope
 
     def phenotypes(self, c: Community, values: Array) -> Array:

@@ -130,10 +130,8 @@ class EcologicalCurve(AlongAParameter):
         ended = [cycle for cycle in self.cycles if cycle["end"] in ("lost", "too-long")]
         lost = [cycle["values"][-1] for cycle in ended if cycle["stable"][-1]]
         values = ", ".join(f"{value:.6g}" for value in sorted([*lost, *self._cycles.missed]))
-        message = (
-            f"A cycle could not be followed on from {self.parameter} = {values}. It may have "
-            "bifurcations that are not listed."
-        )
+        message = f"A cycle could not be followed on from {self.parameter} = {values}. "
+        message += "It may have bifurcations that are not listed."
         return [message] * bool(values)
 
 

@@ -73,9 +73,8 @@ def find_attractor(
 
     def search(context: Context, start: _Search) -> LongRun:
         end = iterate(_round, unfinished, context, start)
-        return end.long_run.but(
-            n=xp.where(end.refilled & (end.long_run.n == 0), DORMANT, end.long_run.n)
-        )
+        dormant = end.refilled & (end.long_run.n == 0)
+        return end.long_run.but(n=xp.where(dormant, DORMANT, end.long_run.n))
 
     n, needed = restored(c, xp.where(n <= DORMANT, 0.0, n), x), column(needed, n)
     long_run, windows = unknown_long_run(n).but(t=t, dt=_interval_length(c, n, x)), memory_factor(c)

@@ -126,9 +126,8 @@ def traverse(
     totals, few = equations.layout.totals, len(tangents) <= MAX_EXPONENTS
     continuous = equations.definition.continuous
     if continuous:
-        system = WithTangents(
-            schedule.flow(equations, n, x), len(tangents), method is Method.IMPLICIT
-        )
+        is_stiff = method is Method.IMPLICIT
+        system = WithTangents(schedule.flow(equations, n, x), len(tangents), is_stiff)
 
     def advance(t: Scalar, end: Scalar, n: Densities, moves: Array, solver: Solver) -> Any:
         if continuous:
@@ -208,9 +207,9 @@ def solver_steps(
     unused = join([0.0, np.ones(nodes) * schedule.t, jnp.tile(n, nodes), np.full(events, np.inf)])
     seen = jnp.zeros((), dtype=int), jnp.zeros((capacity + 1, len(unused)))
     system, first = WithMutants(flow, mutants), join([n, np.zeros(len(mutants))])
-    end, solver, (count, rows) = integrate(
-        system, method, first, Solver.begin(), span, keep, seen, tuple(NODES[1:-1])
-    )
+    inner = tuple(NODES[1:-1])
+    reached = integrate(system, method, first, Solver.begin(), span, keep, seen, inner)
+    end, solver, (count, rows) = reached
     rows = jnp.where(np.arange(capacity)[:, None] < count, rows[:capacity], unused)
     lengths, times, samples, due = jnp.split(rows, np.cumsum([1, nodes, nodes * len(n)]), axis=1)
     samples, times = jnp.maximum(samples.reshape(-1, len(n)), 0.0), times.ravel()

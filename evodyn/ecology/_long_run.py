@@ -76,10 +76,8 @@ class LongRun(Record):
 def unknown_long_run(n: Densities) -> LongRun:
     no, undecided = np.array([False]), np.array([AttractorKind.UNDECIDED])
     time = {"t": np.zeros(1), "dt": np.ones(1), "intervals": np.ones(1, dtype=int)}
-    matrix, exponents = (
-        np.zeros((len(n), len(n), 1)),
-        np.full((min(len(n), MAX_EXPONENTS), 1), np.nan),
-    )
+    matrix = np.zeros((len(n), len(n), 1))
+    exponents = np.full((min(len(n), MAX_EXPONENTS), 1), np.nan)
     known: Params = {"stable": no, "usable": no, "matrix": matrix, "exponents": exponents, **time}
     return LongRun(np.array([Status.UNDECIDED]), undecided, n, memory={}, **known)
 

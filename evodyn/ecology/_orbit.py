@@ -228,9 +228,8 @@ def orbit_spread(c: Community, x: Traits, long_run: LongRun, windows: Any) -> Sp
         least = xp.minimum(so_far.min, values.min(axis=0))
         return Spread(mean, least, xp.maximum(so_far.max, values.max(axis=0)))
 
-    spread, _ = over_windows(
-        c, x, long_run, extend, (), Spread.empty(now), windows * memory_factor(c)
-    )
+    needed = windows * memory_factor(c)
+    spread, _ = over_windows(c, x, long_run, extend, (), Spread.empty(now), needed)
     return spread._replace(mean=xp.where(spread.min == spread.max, spread.min, spread.mean))
 
 

@@ -178,9 +178,8 @@ def _widened(extremes: tuple[Array, Array], values: Array) -> tuple[Array, Array
 def add_to(tally: Spread, more: Spread) -> Spread:
     """Extend a tally, which is a `Spread` whose mean is still a sum over intervals."""
     least = xp.where(more.min < tally.min, more.min, tally.min)
-    return Spread(
-        tally.mean + more.mean, least, xp.where(more.max > tally.max, more.max, tally.max)
-    )
+    greatest = xp.where(more.max > tally.max, more.max, tally.max)
+    return Spread(tally.mean + more.mean, least, greatest)
 
 
 def averaged_tally(tally: Spread, final: Array, intervals: Array) -> Spread:

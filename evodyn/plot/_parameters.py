@@ -110,9 +110,8 @@ def bifurcation(result: Any, names: Chosen = None, *, ax: Axes | None = None) ->
         data = data.sortby(parameter) if parameter in data.coords else data
         bands = zip(lines("mean"), lines("min"), lines("max"), strict=True)
         for k, ((label, mean), (_, low), (_, high)) in enumerate(bands):
-            ax.fill_between(
-                data[parameter], low, high, color=line_style(k)["color"], alpha=0.25, lw=0
-            )
+            colour = line_style(k)["color"]
+            ax.fill_between(data[parameter], low, high, color=colour, alpha=0.25, lw=0)
             ax.plot(data[parameter], mean, label=label, **line_style(k))
         legend(ax)
     ax.set(xlabel=parameter, ylabel=", ".join(names))

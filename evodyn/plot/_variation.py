@@ -69,9 +69,8 @@ def distribution(result: Any, name: str | None = None, *, ax: Axes | None = None
     cells, points = data[f"{label.partition('.')[0]}_distribution"], data[f"{label}_grid"]
     along = cells.sum([dim for dim in cells.dims if dim not in ("time", points.name)])
     per_unit = along.transpose(points.name, "time") / np.diff(points)[0]
-    mesh = ax.pcolormesh(
-        data.time, points, per_unit, cmap="Greys", shading="nearest", rasterized=True
-    )
+    style: Any = {"cmap": "Greys", "shading": "nearest", "rasterized": True}
+    mesh = ax.pcolormesh(data.time, points, per_unit, **style)
     ax.figure.colorbar(mesh, ax=ax, label="density per unit of trait")
     return _labelled(ax, data, label)
 

@@ -76,9 +76,8 @@ def gradient_at_rest(c: Community, n: Densities, x: Traits) -> Traits:
 
     def of(block: Block) -> Phenotypes:
         here = for_gradients(c, block, x)
-        sides: Any = [
-            fitness_at_rest(here, block, y, n, x, True, None)[1] for y in either_side(c, block, x)
-        ]
+        mutants = either_side(c, block, x)
+        sides: Any = [fitness_at_rest(here, block, y, n, x, True, None)[1] for y in mutants]
         if len(sides) == 1:
             return sides[0]
         # Without the curvature a root looks like a corner, which must not hide its derivatives.

@@ -89,9 +89,8 @@ def growth_on_orbit(
 
     def rate(y: Phenotype) -> Scalar:
         mutant = _Mutant(equations, equations.layout[species], y, x)
-        return (
-            _exponent(mutant, orbit, closed) if mutant.block.stages else _mean_rate(mutant, orbit)
-        )
+        staged = mutant.block.stages
+        return _exponent(mutant, orbit, closed) if staged else _mean_rate(mutant, orbit)
 
     def derivatives(y: Phenotype) -> tuple[Array, ...]:
         if order < 2:

@@ -90,10 +90,8 @@ class Census(Result):
         c = self._community
         assert c.mutation is not None
         steps = {name: c.layout[name].named(step) for name, step in c.mutation.step.items()}
-        mutation = {
-            "mutation_rate": strict_json(c.mutation.rate),
-            "mutation_size": strict_json(steps),
-        }
+        mutation = {"mutation_rate": strict_json(c.mutation.rate)}
+        mutation["mutation_size"] = strict_json(steps)
         return {"time_unit": "time" if c.continuous else "generation"} | mutation
 
     @property

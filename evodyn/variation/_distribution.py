@@ -64,9 +64,8 @@ def _populations(c: Community, cells: Array) -> dict[str, Population]:
 def _summed(c: Community, cells: Array) -> tuple[Densities, Traits]:
     populations = _populations(c, cells)
     means = [mean_and_variance(populations[b.name])[0] for b in c.layout.with_traits]
-    return join([v.densities.sum(axis=0) for v in populations.values()]), jnp.nan_to_num(
-        join(means)
-    )
+    stage_totals = join([v.densities.sum(axis=0) for v in populations.values()])
+    return stage_totals, jnp.nan_to_num(join(means))
 
 
 def _change(c: Community, equations: Equations, cells: Array) -> Array:
@@ -179,9 +178,8 @@ class Distribution(Census):
             for k, (label, points) in enumerate(axes.items()):
                 entry, cells = grid.entries[k], np.moveaxis(self.cells[name], k + 1, 1)
                 along = cells.reshape(*cells.shape[:2], -1).sum(axis=2)
-                free = np.array([points[0] > space.low[entry], points[-1] < space.high[entry]])[
-                    :, 0
-                ]
+                ends = [points[0] > space.low[entry], points[-1] < space.high[entry]]
+                free = np.array(ends)[:, 0]
                 edges = along[:, [0, -1]][:, free]
                 crowded = (edges > _AT_THE_EDGE * along.max(axis=1, keepdims=True)).any(axis=1)
                 inner = along[:, 1 - free[0] : len(points) - 1 + free[1]]  # mutants fill a bound

@@ -109,9 +109,8 @@ def _saved_times(c: Community, steps: int, saves: int) -> np.ndarray:
 def _first_capacities(c: Community, founders: Replicate, pairwise: bool) -> Capacities:
     """Allow for the clones that neutral mutation would make."""
     assert c.mutation is not None
-    starts = [
-        (founders.clones[b.name].counts, c.mutation.rate[b.name]) for b in c.layout.with_traits
-    ]
+    evolving = [block.name for block in c.layout.with_traits]
+    starts = [(founders.clones[name].counts, c.mutation.rate[name]) for name in evolving]
     places = [len(counts) + expected_clones(counts.sum(), rate.item()) for counts, rate in starts]
     capacities = tuple(_replicates.capacity_for(count, pairwise) for count in places)
     if not _replicates.fits_in_memory(c, founders, capacities):
@@ -148,9 +147,7 @@ def _endings(c: Community, ends: list[Group]) -> dict[str, Any]:
     codes = np.where(failed, codes, np.where(died.any(axis=1), Status.EXTINCT, Status.COMPLETED))
     code = np.asarray(codes[np.argmax(failed)] if failed.any() else int(Status.COMPLETED))
     names = [block.name for block in c.layout.with_traits]
-    final = {
-        name: _living([(k, end.clones[name]) for k, end in ends], len(order)) for name in names
-    }
+    final = {s: _living([(k, end.clones[s]) for k, end in ends], len(order)) for s in names}
     return {"_code": code, "_codes": codes, "_faults": faults, "_lost_at": lost_at, "_final": final}
 
 

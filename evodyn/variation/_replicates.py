@@ -123,10 +123,9 @@ def _segment(
         replicate, left = jax.lax.while_loop(lambda s: goes_on(*s, until), step, (replicate, left))
         rows = jax.tree.map(lambda table, v: table.at[done].set(v), rows, counted(replicate))
         arrived = replicate.t >= due
-        clones = {
-            k: v._replace(origin=jnp.where(arrived, np.arange(len(v.origin)), v.origin))
-            for k, v in replicate.clones.items()
-        }
+        places = {k: np.arange(len(v.origin)) for k, v in replicate.clones.items()}
+        origins = {k: jnp.where(arrived, places[k], v.origin) for k, v in replicate.clones.items()}
+        clones = {k: v._replace(origin=origins[k]) for k, v in replicate.clones.items()}
         more = arrived & (done + 1 < _CENSUSES_AT_ONCE[ancestry]) & (saved + done + 1 < len(times))
         return replicate._replace(clones=clones), left, done + arrived, rows, more
 
@@ -254,9 +253,8 @@ class Runner:
         turns = self.turns.setdefault(capacities, int(max(min(guesses, default=0), _FIRST_SEGMENT)))
         begun = time.monotonic()
         goal = _Goal(self.times[:, None], self.saved[index], np.array([end]), np.array([turns]))
-        replicate, done, (counts, pedigrees) = _segment(
-            c, replicate, self.scale, goal, self.ancestry
-        )
+        outcome = _segment(c, replicate, self.scale, goal, self.ancestry)
+        replicate, done, (counts, pedigrees) = outcome
         spare = _SEGMENT_SECONDS * len(index) / (time.monotonic() - begun)
         self.turns[capacities] *= int(np.clip(spare, 1, 16)) if turns < 2**40 else 1
         lanes, rows = np.nonzero(done[:, None] > np.arange(_CENSUSES_AT_ONCE[self.ancestry]))
@@ -266,7 +264,6 @@ class Runner:
             census = jax.tree.map(lambda v, lane=lane, row=row: v[row, ..., lane].copy(), pedigrees)
             self.pedigrees.setdefault(index[lane], []).append(census)
         self.saved[index] += done
-        report(
-            f"{self.saved.mean() / len(self.times):.0%} done, with places for {max(capacities):,}"
-        )
+        share_done = self.saved.mean() / len(self.times)
+        report(f"{share_done:.0%} done, with places for {max(capacities):,}")
         return replicate

@@ -50,9 +50,8 @@ def with_mutation(c: Community, rate: Rates, size: Rates | None) -> Community:
         variance = c.space.species[block.name].variance[:, 0]
         stated = np.sqrt(variance)
         if sizes is not None:
-            each = [
-                np.full(math.prod(s.shape), sizes[f"{block.name}.{s.name}"]) for s in block.slots
-            ]
+            lengths = {f"{block.name}.{s.name}": math.prod(s.shape) for s in block.slots}
+            each = [np.full(length, sizes[name]) for name, length in lengths.items()]
             stated = np.concatenate(each)[:, None]
         steps[block.name] = np.where(variance > 0, stated, 0.0)
     mutation = Mutation({name: np.array([value]) for name, value in rates.items()}, steps)
@@ -61,10 +60,8 @@ def with_mutation(c: Community, rate: Rates, size: Rates | None) -> Community:
 
 def populations_of(equations: Equations, n: Densities, x: Traits) -> dict[str, Population]:
     """Give the populations at one point, with a phenotype for each morph."""
-    return {
-        b.name: Population(b.densities(n).reshape(b.morphs, -1), b.phenotypes(x))
-        for b in equations.layout
-    }
+    by_morph = {b: b.densities(n).reshape(b.morphs, -1) for b in equations.layout}
+    return {b.name: Population(v, b.phenotypes(x)) for b, v in by_morph.items()}
 
 
 class Turnover(NamedTuple):

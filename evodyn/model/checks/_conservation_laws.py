@@ -38,9 +38,8 @@ def find_laws(c: Community) -> Laws | None:
 
 def may_conserve(c: Community) -> Array:
     """Say in which lanes the changes of the densities are linearly dependent."""
-    change, size = _conserved_totals.changes(
-        c, sampled_states(c, typical_densities(c)), c.space.inside(c.x0)
-    )
+    sampled = sampled_states(c, typical_densities(c))
+    change, size = _conserved_totals.changes(c, sampled, c.space.inside(c.x0))
     return _strengths(change, size)[:, -1] < CONSERVED
 
 

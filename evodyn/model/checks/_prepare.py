@@ -47,9 +47,8 @@ def prepare(
     model = resolved(model, params, start)
     if not is_traced(model):
         try:
-            return cached_in(model._definition.family, _checked, _VALUES_REMEMBERED)(
-                _ByValue(model), dense
-            )
+            remembered = cached_in(model._definition.family, _checked, _VALUES_REMEMBERED)
+            return remembered(_ByValue(model), dense)
         except InputError as error:
             if reshaped := _reshaped(model):
                 raise InputError(f"{error}\nNote that {reshaped}.") from error
@@ -129,10 +128,8 @@ def refuse_moving_switches(c: Community) -> None:
 def _check_size(c: Community, dense: bool) -> None:
     stages = max((math.prod(block.stages) for block in c.layout.with_traits), default=1)
     densities, traits = (len(c.n0), len(c.x0)) if dense else (stages, 0)
-    for count, limit, what in (
-        (densities, MAX_DENSITIES, "densities"),
-        (traits, MAX_TRAITS, "traits"),
-    ):
+    sizes = (densities, MAX_DENSITIES, "densities"), (traits, MAX_TRAITS, "traits")
+    for count, limit, what in sizes:
         if count > limit:
             raise InputError(
                 f"This model has {count:,} {what}, counting every morph and entry; the limit is "
@@ -143,9 +140,7 @@ def _check_size(c: Community, dense: bool) -> None:
 def _reshaped(model: Model) -> str:
     defaults = model._definition.defaults
     shapes = [(k, np.shape(v), np.shape(defaults[k])) for k, v in model.params.items()]
-    changed = [
-        f"{k} has shape {new}, and its default {old}" for k, new, old in shapes if new != old
-    ]
+    changed = [f"{k} has shape {a}, and its default {b}" for k, a, b in shapes if a != b]
     return "; ".join(changed)
 
 

@@ -93,9 +93,8 @@ class Community(Record):
         """Keep only the `"dynamics"` or the `"fitness"` of a model that has both."""
         other = "fitness" if form == "dynamics" else "dynamics"
         token = f"{self.definition.token} {form}"
-        return self.with_equations(
-            definition=self.definition._replace(token=token, **{other: None})
-        )
+        definition = self.definition._replace(token=token, **{other: None})
+        return self.with_equations(definition=definition)
 
     def with_blur(self, blur: Scalar) -> "Community":
         return self._replace(blur=blur + 0 * self.blur)

@@ -89,9 +89,8 @@ class CycleCurve(SingularCurve):
                 break
         stable, repels = attracts(c, circuit.monodromy, n, x)
         regime = _cycle.on_cycle(c, last, Polished(cycle, circuit.monodromy, stable, repels))[0]
-        return _Measured(
-            gap, averaged(c, x, regime, Measure(gradient_on, (len(x),)), 1)[0], regime, circuit
-        )
+        gradient = averaged(c, x, regime, Measure(gradient_on, (len(x),)), 1)[0]
+        return _Measured(gap, gradient, regime, circuit)
 
     def conditions(self, c: Community, z: Candidate, here: _Measured | None = None) -> Array:
         here = here or self._measured(c, z.n, z.x)
