@@ -155,9 +155,10 @@ class ZarrStore(MemoryStore):
             warnings.warn(message, EvodynWarning, stacklevel=4)
 
     def _outline(self, tile: Variables) -> Variables:
-        dims, shape = self.points.dims, self.points.shape
-        shapes = {name: shape + rows.shape[1:] for name, (_, rows) in tile.items()}
-        return {name: (dims + tile[name][0], np.broadcast_to(0, shapes[name])) for name in tile}
+        return {
+            name: (self.points.dims + dims, np.broadcast_to(0, self.points.shape + rows.shape[1:]))
+            for name, (dims, rows) in tile.items()
+        }
 
     def _stored_names(self, tile: Variables) -> dict[str, str]:
         if not self.names:

@@ -40,9 +40,9 @@ class _VariationJob(Job):
         c = with_mutation(c, options["mutation_rate"], options["mutation_size"])
         run = self.one(c, steps, options)
         fields = {"status": ((), run.status)} | variables_of(run, "sweep")
-        words = {k for k, (_, v) in fields.items() if isinstance(v, str)}
         fields = {
-            k: (d, np.asarray(v, "O" if k in words else None)) for k, (d, v) in fields.items()
+            k: (dims, np.asarray(v, object if isinstance(v, str) else None))
+            for k, (dims, v) in fields.items()
         }
         # A run that failed has no end. Replicates have NaN of their own.
         failed = not run._is_answer() and "replicate_status" not in fields
@@ -69,8 +69,9 @@ def _blank(fields: Variables) -> Variables:
 
 
 class IndividualsJob(_VariationJob):
-    defaults: ClassVar = dict.fromkeys(("steps", "size"), REQUIRED)
-    defaults |= dict.fromkeys(("mutation_rate", "mutation_size"), REQUIRED)
+    defaults: ClassVar = dict.fromkeys(
+        ["steps", "size", "mutation_rate", "mutation_size"], REQUIRED
+    )
     defaults |= {"replicates": 1, "leap": DEFAULT_LEAP}
     variable: ClassVar = _VariationJob.variable | {"size": np.max}
 

@@ -45,9 +45,8 @@ _out_option = click.option("--out", type=FILE, help="Save the result: .nc, .csv 
 analysis_options = together(model_options, _out_option, output_options)
 steps_option = click.option("--steps", type=COUNT, help="Generations, time units or solver steps.")
 dt_option = click.option("--dt", type=float, help="In continuous time, the length of a step.")
-_TOLERANCE_HELP = "Standard error in chaos or noise."
 tolerance_option = click.option(
-    "--tolerance", default=2e-3, show_default=True, help=_TOLERANCE_HELP
+    "--tolerance", default=2e-3, show_default=True, help="Standard error in chaos or noise."
 )
 
 

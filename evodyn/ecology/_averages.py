@@ -97,8 +97,10 @@ def name_orbit(
         stretching &= xp.abs(top - before) < _SAME_EXPONENT * top
         neutral = xp.abs(top) * now.duration < _NEUTRAL_STRETCH
         smooth = agree(_ON_A_TORUS, _STILL / 10)
-        cases = [(moving & stretching & agree(_IN_CHAOS) & (windows >= 4), AttractorKind.CHAOS)]
-        cases += [(moving & neutral & smooth & (windows >= 2), AttractorKind.QUASIPERIODIC)]
+        cases = [
+            (moving & stretching & agree(_IN_CHAOS) & (windows >= 4), AttractorKind.CHAOS),
+            (moving & neutral & smooth & (windows >= 2), AttractorKind.QUASIPERIODIC),
+        ]
     kind = first_true(cases, AttractorKind.UNDECIDED)
     decided = kind != AttractorKind.UNDECIDED
     code = xp.where(decided, Status.CONVERGED, Status.UNDECIDED)

@@ -166,8 +166,9 @@ class _Mutants(NamedTuple):
 
 def _no_mutants(c: Community) -> _Mutants:
     number, no = np.array([np.nan]), np.array([False])
-    unknown = {b.name: np.full((b.width, 1), np.nan) for b in c.layout.with_traits}
-    best = {name: Mutant(y, number, number) for name, y in unknown.items()}
+    best = {
+        b.name: Mutant(np.full((b.width, 1), np.nan), number, number) for b in c.layout.with_traits
+    }
     return _Mutants(best, no, no, no)
 
 

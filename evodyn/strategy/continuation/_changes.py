@@ -33,8 +33,10 @@ def changes_between(
     for what in [key for key in before if before[key] != after.get(key, before[key])]:
         ends = End(0.0, left.value), End(1.0, right.value)
         low, high = bisect(functools.partial(unchanged, what), *ends, halvings)
-        grades = [p.found.strategy.uninvadable.item() for p in (left, right)]
-        was, now = grades if what == "uninvadable" else [_labels(p)[what] for p in (left, right)]
+        was, now = (
+            p.found.strategy.uninvadable.item() if what == "uninvadable" else _labels(p)[what]
+            for p in (left, right)
+        )
         change = {"value": float(low.found + high.found) / 2, "what": what}
         changes.append((low.place, change | {"before": was, "after": now}))
     return [change for _, change in sorted(changes, key=lambda pair: pair[0])]
