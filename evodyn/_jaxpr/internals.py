@@ -47,6 +47,7 @@ RESHAPES = _names("broadcast_in_dim reshape slice squeeze transpose")
 REARRANGEMENTS = RESHAPES | _names("concatenate copy rev split stack stop_gradient unstack")
 LINEAR = _names("add_any cumsum dot_general dynamic_slice gather pad scatter-add")
 IOTA = "iota"
+RANDOM_BITS = "random_bits"
 
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,

@@ -6,16 +6,23 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._engine.drivers import iterate
 from .._engine.lanes import TINY, column, constant, largest, total, under_trace, xp
 from .._types import Array
 
 SMALL = 8  # up to this size, arithmetic written out is quicker than a library call
 _SQUARINGS = 50  # the error of Gelfand's formula halves with each
+_BALANCING_SWEEPS = 8  # they bring a ratio of 1e12 down to a few
 RIDGE = 1e-14  # keeps a neutral direction, or a repeated row, from making a matrix singular
 
 
 def identity(size: int) -> np.ndarray:
     return np.eye(size)[:, :, None]
+
+
+def oblique(size: int) -> np.ndarray:
+    """Give a vector, with entries from one half to one, that is in no special direction."""
+    return 0.5 ** (np.arange(size) * 0.618 % 1)
 
 
 def diagonal(matrix: Array) -> Array:
@@ -204,3 +211,37 @@ def _lanes_first(values: Array) -> Array:
 def _lanes_last(values: Array) -> Array:
     moved = values.transpose(*range(1, values.ndim), 0)
     return moved if under_trace() else np.ascontiguousarray(moved)
+
+
+def reachable(matrix: Array, sources: Array) -> Array:
+    """Say which rows a chain of entries leads to from some columns. With no sources, all count."""
+
+    def spread(links: Array, s: tuple[Array, Array]) -> tuple[Array, Array]:
+        reached = s[0] | (links & s[0]).any(axis=1)
+        return reached, (reached != s[0]).any(axis=0)
+
+    sources = sources | ~sources.any(axis=0)
+    return iterate(spread, lambda s: s[1], (matrix != 0,), (sources, ~sources.all(axis=0)))[0]
+
+
+def balancing_factors(matrix: Array) -> Array:
+    """Give units in which each row is about as large as its column (Osborne 1960).
+
+    The matrix times the factors of its columns, over those of its rows, has the same eigenvalues.
+    Its entries no longer depend much on the units of the variables.
+    """
+    sizes = constant(xp.where(xp.isfinite(matrix), xp.abs(matrix), 0.0))
+    factors = xp.ones_like(sizes[0])
+    for _ in range(_BALANCING_SWEEPS):
+        rows = (sizes * factors).max(axis=1) / factors
+        columns = (sizes / factors[:, None]).max(axis=0) * factors
+        both = (rows > 0) & (columns > 0)
+        # A root of the usual factor, since all variables move at once.
+        factors = factors * xp.where(both, rows / xp.where(both, columns, 1.0), 1.0) ** (1 / 3)
+    return factors
+
+
+def balanced_matrix(matrix: Array) -> Array:
+    """Give a similar matrix whose entries show its rates, and not the variables' units."""
+    factors = balancing_factors(matrix)
+    return matrix * factors / factors[:, None]

@@ -60,14 +60,19 @@ def _stride(c: Community) -> Array:
     return (intervals * xp.ones_like(c.period)).astype(int)
 
 
+def comes_back(c: Community, distance: Array, intervals: Array, longer_than: Scalar) -> Array:
+    """Say whether a state, so far from another and so many intervals later, closes a cycle."""
+    return (distance < _NEAR_RETURN) & (intervals % _stride(c) == 0) & (intervals > longer_than)
+
+
 def spot_return(c: Community, x: Traits, samples: Array, dt: Scalar, longer_than: Scalar) -> Cycle:
     """Give the first return to `samples[0]`."""
     start = samples[0]
     path = offset(c.layout, samples.swapaxes(0, 1), start[:, None])
     intervals = column(np.arange(len(samples)), start)
     if not free_running(c):
-        returns = (largest(path) < _NEAR_RETURN) & (intervals % _stride(c) == 0)
-        returns &= (intervals * dt > longer_than) & (intervals <= len(samples) // 3)
+        returns = comes_back(c, largest(path), intervals, longer_than / dt)
+        returns &= intervals <= len(samples) // 3
         first = xp.maximum(xp.argmax(returns, axis=0), 1)
         return Cycle(returns.any(axis=0), start, first, dt, _REACH + 0 * dt)
     # Crossings of the Poincare section through the start, normal to the flow.
@@ -105,7 +110,10 @@ def once_round(c: Community, cycle: Cycle, x: Traits, t: Scalar) -> ReturnMap:
     parts = cycle.intervals // INTERVALS_PER_SEASON if c.continuous else cycle.intervals
     parts = _PARTS if free_running(c) else parts
     ahead, size = schedule(c, t, cycle.intervals * cycle.dt / parts, parts, cycle.dt), len(cycle.n)
-    back = carry(c, cycle.n, identity(size), x, ahead, renormalise=False)
+    # A long cycle of a map is sampled once in a season, so that the samples fit.
+    stride = 1 if c.continuous else _stride(c)
+    every = xp.where(ahead.intervals < WINDOW, 1, stride)
+    back = carry(c, cycle.n, identity(size), x, ahead._replace(every=every), renormalise=False)
     moved, monodromy = offset(c.layout, back.n, cycle.n), transpose(back.tangents)
     gap, closes = xp.where(back.reached, moved, np.nan), np.array([True])
     if c.conserved:
@@ -119,10 +127,11 @@ def once_round(c: Community, cycle: Cycle, x: Traits, t: Scalar) -> ReturnMap:
         phase = concatenate([speed, np.zeros((1, 1))])
         matrix = concatenate([concatenate([matrix, -drift[:, None]], axis=1), phase[None]])
         gap = concatenate([gap, np.zeros((1, 1))])
-    middle = pick(back.samples.swapaxes(0, 1), ahead.intervals // 2)
-    sampled = ahead.intervals % (2 if c.continuous else 2 * _stride(c)) == 0
+    count, stride = ahead.intervals // every, stride // every
+    middle = pick(back.samples.swapaxes(0, 1), xp.minimum(count // 2, WINDOW - 1))
+    sampled = (count % (2 * stride) == 0) & (count // 2 < WINDOW - 1)
     halfway = xp.where(sampled, offset(c.layout, middle, cycle.n), 0.0)
-    least = _least_share(c, cycle, back.samples, ahead.intervals)
+    least = _least_share(c, cycle, back.samples, count, stride)
     return ReturnMap(back.n, moved, closes, monodromy, gap, matrix, halfway, least)
 
 
@@ -132,12 +141,13 @@ def retiming(circuit: ReturnMap) -> Scalar:
     return total(speed * circuit.gap) / total(speed * circuit.matrix[:, -1])
 
 
-def _least_share(c: Community, cycle: Cycle, samples: Array, parts: Array) -> Scalar:
-    counts = np.arange(1, (WINDOW // 6 if under_trace() else max(parts.max() // 2, 1)) + 1)
+def _least_share(c: Community, cycle: Cycle, samples: Array, parts: Array, stride: Array) -> Scalar:
+    most = WINDOW // 6 if under_trace() else np.clip(parts.max() // 2, 1, WINDOW - 2)
+    counts = np.arange(1, most + 1)
     gaps = largest(offset(c.layout, samples[counts].swapaxes(0, 1), cycle.n[:, None]))
     back = gaps < xp.minimum(10 * _tolerance(c), cycle.reach / 100)
     back &= parts % counts[:, None] == 0
-    back &= counts[:, None] % (1 if c.continuous else _stride(c)) == 0
+    back &= counts[:, None] % stride == 0
     return xp.minimum(xp.where(back, counts[:, None], parts).min(axis=0) / parts, 1.0)
 
 

@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._numerics.linear_algebra import oblique
 from .._numerics.ode.step_control import TOLERANCE, Step
-from .._types import Array, Densities, Phenotype, Scalar, Traits
-from ..model.community._equations import DENSITY_FLOOR, FLOOR_RATE, Equations, join
+from .._types import Array, Densities, Phenotype, Phenotypes, Scalar, Traits
+from ..model.community._equations import DENSITY_FLOOR, FLOOR_RATE, Equations, each, join
+from ..model.community._layout import Block
 from ..model.environment._calendar import Calendar
 from ..model.environment._noise import at_time
 from ._densities import DEEPEST, LEAST_THRESHOLD, healthy
 
 EquationsAt = Callable[[Scalar], Equations]  # the equations at a time, with that time's noise
+Mutants = dict[str, Phenotypes]  # by species
 
 _UNDERSHOOT = 1e-9  # of a density, which a step may leave below zero as it empties
 _FAINT_STAGE = 1e-15  # of its morph; a stage with less need not be followed as closely
@@ -151,14 +154,20 @@ class WithTangents(_Extended):
 class WithMutants(_Extended):
     """With the growth of some mutants, so that the steps resolve a pulse which only they feel."""
 
-    def __init__(self, flow: Flow, mutants: dict[str, Phenotype]) -> None:
+    def __init__(self, flow: Flow, mutants: Mutants) -> None:
         super().__init__(flow)
         self.mutants = mutants
 
     def field(self, t: Scalar, y: Array) -> Array:
         now, n = self.flow.environment(t), y[: self.width]
-        x = self.flow.x
-        growth = [now.growth(now.layout[k], y, n, x).mean() for k, y in self.mutants.items()]
+
+        def summed(block: Block, y: Phenotype) -> Scalar:
+            growth = jnp.ravel(now.growth(block, y, n, self.flow.x))
+            # With equal weights, a shift from one stage to another would not show.
+            return jnp.mean(growth * oblique(len(growth)))
+
+        pairs = [(functools.partial(summed, now.layout[k]), y) for k, y in self.mutants.items()]
+        growth = [each(rate, y.T) for rate, y in pairs]
         return join([self.flow.field(t, n), jnp.nan_to_num(join(growth), posinf=0, neginf=0)])
 
     def size(self, y: Array) -> Array:

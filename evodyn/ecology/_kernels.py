@@ -13,14 +13,14 @@ from .._engine.lanes import TINY, set_row, xp
 from .._numerics.linear_algebra import orthonormalise
 from .._numerics.ode.integrate import integrate
 from .._numerics.ode.step_control import Halt, Method, Solver, Step
-from .._types import Array, Densities, Phenotype, Scalar, T, Traits
+from .._types import Array, Densities, Scalar, T, Traits
 from ..model.community._community import Community
 from ..model.community._equations import Equations, join
 from ..model.community._readings import observed
 from ..model.environment._calendar import Calendar
 from ..model.environment._noise import Noise, at_time
 from ._densities import cull, healthy
-from ._flow import Flow, WithMutants, WithTangents
+from ._flow import Flow, Mutants, WithMutants, WithTangents
 
 WINDOW = 3600  # intervals; most simple fractions of a season then end on a sample
 MAX_EXPONENTS = 4
@@ -65,6 +65,7 @@ class Schedule(NamedTuple):
     calendar: Calendar | None  # this and the rest are for a flow
     usual_interval: Scalar  # by which the solver judges its progress
     tolerance: Scalar
+    every: Array = np.ones(1, dtype=int)  # of a map's intervals, to one sample
 
     def drawn(self, t: Array) -> Noise:
         row = jnp.floor(t - jnp.round(self.t)).astype(int)
@@ -119,7 +120,7 @@ def traverse(
     renormalise: Array,
     method: Method,
 ) -> Segment:
-    """Run for at most a window of intervals, carrying small displacements.
+    """Run for some intervals, carrying small displacements. The first `WINDOW` samples are kept.
 
     A few can be renormalised in each interval, for Lyapunov exponents (Benettin et al. 1980).
     """
@@ -141,13 +142,14 @@ def traverse(
     def interval(k: Array, both: tuple[Segment, Solver]) -> tuple[Segment, Solver]:
         last, (t, end) = both[0], schedule.t + (k + np.arange(2)) * schedule.dt
         n, moves, solver = advance(t, end, last.n, last.tangents * totals(last.n), both[1])
-        tangents = jnp.where(totals(n) > 0, moves / jnp.maximum(totals(n), TINY), 0.0)
+        tangents = jnp.where(n > 0, moves / jnp.maximum(totals(n), TINY), 0.0)
         stretching = last.stretching
         if few:
             basis, lengths = orthonormalise(tangents + _REVIVAL * first_tangents(len(n)))
             tangents = jnp.where(renormalise, basis, tangents)
             stretching = set_row(stretching, k, lengths)
-        samples = set_row(last.samples, k, last.n)
+        # A row keeps the last state that is written to it.
+        samples = set_row(last.samples, -(-k // schedule.every), last.n)
         return Segment(n, solver.halt == Halt.NONE, samples, tangents, stretching), solver
 
     stretching = jnp.ones((WINDOW, len(tangents))) if few else None
@@ -158,12 +160,12 @@ def traverse(
 
 @hot_kernel
 def window_of_generations(
-    equations: Equations, n: Densities, x: Traits, t: Scalar, noise: Noise
+    equations: Equations, n: Densities, x: Traits, t: Scalar, noise: Noise, rows: int
 ) -> Segment:
     def generation(n: Densities, now: tuple[Array, Noise]) -> tuple[Densities, Densities]:
         return cull(equations, at_time(equations, t + now[0], now[1]).rates(n, x)), n
 
-    n, samples = jax.lax.scan(generation, n, (jnp.arange(WINDOW), noise))
+    n, samples = jax.lax.scan(generation, n, (jnp.arange(rows), noise))
     return Segment(n, jnp.array(True), samples)
 
 
@@ -186,7 +188,7 @@ def solver_steps(
     n: Densities,
     x: Traits,
     schedule: Schedule,
-    mutants: dict[str, Phenotype],
+    mutants: Mutants,
     capacity: int,
     method: Method,
 ) -> Steps:
@@ -206,7 +208,8 @@ def solver_steps(
     nodes = len(NODES)
     unused = join([0.0, np.ones(nodes) * schedule.t, jnp.tile(n, nodes), np.full(events, np.inf)])
     seen = jnp.zeros((), dtype=int), jnp.zeros((capacity + 1, len(unused)))
-    system, first = WithMutants(flow, mutants), join([n, np.zeros(len(mutants))])
+    system = WithMutants(flow, mutants)
+    first = join([n, *[np.zeros(y.shape[1]) for y in mutants.values()]])
     inner = tuple(NODES[1:-1])
     reached = integrate(system, method, first, Solver.begin(), span, keep, seen, inner)
     end, solver, (count, rows) = reached

@@ -30,6 +30,7 @@ class LongRun(Record):
     memory: dict[str, Array]  # of the noise, at that time
     dt: Scalar  # the length of an interval
     intervals: Array  # in one period of a cycle
+    factor: Array  # by which a window is longer than `WINDOW` intervals
     stable: Array
     usable: Array  # time averages on it mean something, for the morphs that are left
     matrix: Array  # similar to the Jacobian at an equilibrium, or to the monodromy matrix
@@ -75,7 +76,8 @@ class LongRun(Record):
 
 def unknown_long_run(n: Densities) -> LongRun:
     no, undecided = np.array([False]), np.array([AttractorKind.UNDECIDED])
-    time = {"t": np.zeros(1), "dt": np.ones(1), "intervals": np.ones(1, dtype=int)}
+    one = np.ones(1, dtype=int)
+    time = {"t": np.zeros(1), "dt": np.ones(1), "intervals": one, "factor": one}
     matrix = np.zeros((len(n), len(n), 1))
     exponents = np.full((min(len(n), MAX_EXPONENTS), 1), np.nan)
     known: Params = {"stable": no, "usable": no, "matrix": matrix, "exponents": exponents, **time}

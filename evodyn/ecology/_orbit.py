@@ -5,20 +5,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engine.drivers import Context, in_groups, iterate, when
-from .._engine.lanes import choose, concatenate, merge_axes, total, under_trace, xp
+from .._engine.lanes import choose, concatenate, merge_axes, pick, total, under_trace, xp
 from .._status import AttractorKind
-from .._types import Array, Densities, Function, T, Traits
+from .._types import Array, Densities, Function, Scalar, T, Traits
 from ..model.checks._mutant_rules import other_phenotype
 from ..model.community._community import Community
 from ..model.community._padding import least_padded, padded, trim, unpadded
 from ..model.community._readings import readings
 from ..model.environment._noise import Noise
+from ..model.environment._pulses import RESOLUTION
 from ..model.traits._switches import switches
 from . import _kernels
-from ._averages import bump
+from ._flow import Mutants
 from ._kernels import NODE_WEIGHTS, NODES, WINDOW, Schedule, solver_steps, stiff_if_needed
 from ._long_run import LongRun
-from ._schedule import INTERVALS, memory_factor, next_window
+from ._schedule import memory_factor, next_window
+from ._windows import power_of_two, rows_for, taper, whole_seasons
 
 DEFAULT_WINDOWS = 32
 _TORUS_WINDOWS = 3  # weighted averages on a torus are exact to rounding within a window or two
@@ -39,6 +41,7 @@ class Orbit(NamedTuple):
     weight: Array
     closed: Array
     share: Array  # of each step: the weight of growth in it, for a rate per unit of time
+    taken: Array  # which steps belong to it; the others only fill the arrays
     lengths: Array = None  # of a flow's steps
     due: Array = None  # the times of the events that end them
 
@@ -59,40 +62,65 @@ class Window(NamedTuple):
     c: Community
     x: Traits
     orbit: Orbit
+    start: LongRun | None = None  # from which it was recorded
 
 
 def standing(n: Densities) -> Orbit:
     one = np.ones((1, 1))
-    return Orbit(n[None], 0 * one, {}, one, one[0] > 0, one)
+    return Orbit(n[None], 0 * one, {}, one, one[0] > 0, one, one > 0)
 
 
-def record(c: Community, x: Traits, long_run: LongRun) -> tuple[Orbit, LongRun]:
-    """Record one window of the orbit, or once round a cycle, and the state at its end."""
-    (ahead, end), c = next_window(c, long_run), least_padded(c)
+def record(
+    c: Community, x: Traits, long_run: LongRun, mutants: Mutants | None = None
+) -> tuple[Orbit, LongRun]:
+    """Record one window of the orbit, or once round a cycle, and the state at its end.
+
+    A flow's steps are short enough to follow the growth of these `mutants` too.
+    """
+    duration = whole_seasons(c, long_run.factor * WINDOW * long_run.dt)
+    duration = duration if c.definition.noise is None else xp.ceil(duration * (1 - RESOLUTION))
+    duration = xp.where(long_run.closed, long_run.intervals * long_run.dt, duration)
+    size = rows_for(c, power_of_two(duration / (WINDOW * long_run.dt) * (1 - RESOLUTION)))
+    (ahead, end), c = next_window(c, long_run, duration, size), least_padded(c)
     if c.continuous:
-        orbit, n = _of_a_flow(c, x, long_run, ahead)
+        orbit, n = _of_a_flow(c, x, long_run, ahead, duration, mutants)
     else:
-        given = c.equations, *padded(c, long_run.n, x), long_run.t, ahead.noise
-        closed, (n, _, samples, *_) = long_run.closed, _kernels.window_of_generations(*given)
-        if under_trace() or closed.any():  # later rounds would drift off a cycle that repels
-            places = xp.where(closed, INTERVALS % xp.maximum(long_run.intervals, 1), INTERVALS)
-            samples = xp.take_along_axis(samples, places[:, None], axis=0)
-        weight = xp.where(closed, long_run.intervals > INTERVALS, bump((INTERVALS + 0.5) / WINDOW))
-        weight = weight / total(weight)
-        orbit = Orbit(samples, long_run.t + INTERVALS, ahead.noise, weight, long_run.closed, weight)
+        orbit, n = _of_a_map(c, x, long_run, ahead, duration, size * WINDOW)
     orbit = orbit._replace(n=trim(c, orbit.n, "-n"))
     return orbit, choose(long_run.closed, long_run, end.but(n=trim(c, n, "n")))
 
 
+def _of_a_map(
+    c: Community, x: Traits, long_run: LongRun, ahead: Schedule, duration: Scalar, rows: int
+) -> tuple[Orbit, Densities]:
+    given = c.equations, *padded(c, long_run.n, x), long_run.t, ahead.noise, rows
+    closed, (n, _, samples, *_) = long_run.closed, _kernels.window_of_generations(*given)
+    count, steps = xp.round(duration).astype(int), np.arange(rows)[:, None]
+    n = xp.where(count < rows, pick(samples.swapaxes(0, 1), xp.minimum(count, rows - 1)), n)
+    if under_trace() or closed.any():  # later rounds would drift off a cycle that repels
+        places = xp.where(closed, steps % xp.maximum(count, 1), steps)
+        samples = xp.take_along_axis(samples, places[:, None], axis=0)
+    if under_trace() or (count > rows).any():  # an orbit that does not fit has no averages
+        samples = xp.where(count > rows, np.nan, samples)
+    weight = xp.where(closed, steps < count, taper(c, steps + 0.5, duration))
+    weight = weight / total(weight)
+    return Orbit(samples, long_run.t + steps, ahead.noise, weight, closed, weight, steps < count), n
+
+
 def _of_a_flow(
-    c: Community, x: Traits, long_run: LongRun, ahead: Schedule
+    c: Community,
+    x: Traits,
+    long_run: LongRun,
+    ahead: Schedule,
+    duration: Scalar,
+    mutants: Mutants | None,
 ) -> tuple[Orbit, Densities]:
     """Record a flow by a Gauss rule on each of the solver's steps, which are short in a spike."""
-    duration = xp.where(long_run.closed, long_run.intervals, WINDOW) * long_run.dt
     fewest = _FEWEST_WITH_SWITCHES if switches(c).anywhere else _FEWEST_STEPS
-    intervals = xp.where(long_run.closed, fewest, WINDOW // _INTERVALS_PER_STEP)
-    evolving = c.layout.with_traits if c.pulses else []
-    mutants = {b.name: other_phenotype(c.starting_from(c.n0, x), b)[:, 0] for b in evolving}
+    intervals = xp.where(long_run.closed, fewest, long_run.factor * WINDOW // _INTERVALS_PER_STEP)
+    if mutants is None:
+        evolving = c.layout.with_traits if c.pulses else []
+        mutants = {b.name: other_phenotype(c.starting_from(c.n0, x), b) for b in evolving}
     ahead = ahead._replace(dt=duration / intervals, intervals=intervals)
     given = c.equations, *padded(c, long_run.n, x), ahead, mutants
     if under_trace():
@@ -108,15 +136,14 @@ def _of_a_flow(
                 break
     # An orbit that could not be followed, or does not fit, has no averages.
     whole = steps.reached & (steps.count <= len(steps.lengths))
-    position = xp.clip((steps.times - ahead.t) / duration, 0.0, 1.0)
-    height = xp.where(long_run.closed, 1.0, bump(position))
+    height = xp.where(long_run.closed, 1.0, taper(c, steps.times - ahead.t, duration))
     height = height.reshape(len(steps.lengths), len(NODES), -1)
     height = height * NODE_WEIGHTS[:, None] * (steps.lengths > 0)[:, None]
     weight = merge_axes(height * steps.lengths[:, None], 2)
     share = total(height.swapaxes(0, 1)) / total(weight)
     samples = xp.where(whole, steps.samples, np.nan)
-    orbit = Orbit(samples, steps.times, steps.noise, weight / total(weight), long_run.closed, share)
-    orbit = orbit._replace(lengths=steps.lengths, due=steps.due)
+    weights = weight / total(weight), long_run.closed, share, steps.lengths > 0
+    orbit = Orbit(samples, steps.times, steps.noise, *weights, steps.lengths, steps.due)
     return orbit, xp.where(whole, steps.n, np.nan)
 
 
@@ -140,14 +167,15 @@ def over_windows(
 
     def one_window(c: Community, x: Traits, given: Context, s: _Progress) -> _Progress:
         orbit, long_run = record(c, x, s.long_run)
-        so_far = fold(Window(c, x, orbit), *given, s.done, s.so_far)
+        so_far = fold(Window(c, x, orbit, s.long_run), *given, s.done, s.so_far)
         return _Progress(so_far, long_run, s.done + 1, s.wanted)
 
     def all_windows(context: Context, first: _Progress) -> Any:
         return iterate(one_window, lambda s: s.done < s.wanted, context, first)[:2]
 
     def moving(*arguments: Any) -> Any:
-        return in_groups(all_windows, arguments, _kernels.lanes_at_once(long_run.n))
+        size = _kernels.lanes_at_once(long_run.n) // rows_for(c, long_run.factor)
+        return in_groups(all_windows, arguments, max(size, 1))
 
     smooth = long_run.kind == AttractorKind.QUASIPERIODIC
     wanted = xp.where(smooth, xp.minimum(windows, _TORUS_WINDOWS), windows)
@@ -197,7 +225,7 @@ def averaged(c: Community, x: Traits, long_run: LongRun, of: Measure, windows: A
 
 def readings_along(window: Window) -> Array:
     """Give every reading along the orbit, with shape (samples, readings)."""
-    c, x, orbit = window
+    c, x, orbit, _ = window
     if orbit.at_rest:
         return readings(c, orbit.n[0], x)[None]
     parts = [orbit.n, xp.broadcast_to(x, (len(orbit.n), *x.shape))]

@@ -47,20 +47,24 @@ def schedule(c: Community, t: Scalar, dt: Scalar, intervals: Array, usual: Scala
     return Schedule(t, dt, intervals * one.astype(int), {}, calendar, usual, TOLERANCE * one)
 
 
-def next_window(c: Community, long_run: LongRun) -> tuple[Schedule, LongRun]:
-    """Plan the next window, and give the long-run state with the time and memory at its end."""
+def next_window(
+    c: Community, long_run: LongRun, duration: Scalar, size: int = 1
+) -> tuple[Schedule, LongRun]:
+    """Plan a stretch of orbit, and give the long-run state with the time and memory at its end.
+
+    Noise is drawn for `size` times `WINDOW` intervals.
+    """
     ahead = schedule(c, long_run.t, long_run.dt, WINDOW, long_run.dt)
-    duration = WINDOW * long_run.dt
     if c.definition.noise is None:
         rough = xp.where(long_run.kind == AttractorKind.CHAOS, _ROUGH_TOLERANCE, TOLERANCE)
         return ahead._replace(tolerance=rough), long_run.but(t=long_run.t + duration)
     rows = _SHORTEST_NOISY_WINDOW if c.continuous and c.definition.period is None else WINDOW
-    noise = draws(c.equations, c.seed, long_run.t + INTERVALS[:rows], long_run.memory)
-    duration = xp.round(duration)
+    times = long_run.t + np.arange(rows * size)[:, None]
+    noise, duration = draws(c.equations, c.seed, times, long_run.memory), xp.round(duration)
 
     def last(table: Array) -> Array:
-        index = (duration.astype(int) - 1).reshape((1,) * (table.ndim - 1) + (-1,))
-        return xp.take_along_axis(table, index, axis=0)[0]
+        index = xp.minimum(duration.astype(int), len(table)) - 1
+        return xp.take_along_axis(table, index.reshape((1,) * (table.ndim - 1) + (-1,)), axis=0)[0]
 
     memory = jax.tree.map(last, remembered(noise, long_run.memory))
     ahead = ahead._replace(noise=noise, tolerance=_ROUGH_TOLERANCE + 0 * ahead.tolerance)

@@ -131,7 +131,7 @@ def _diversify(
         return c, Status.MAX_MORPHS
     grown = _with_morphs(c, block, n, y)
     grown = grown.starting_from(grown.n0, project(grown, grown.x0))
-    timing = {"t": last.t, "dt": last.dt, "intervals": last.intervals}
+    timing = {"t": last.t, "dt": last.dt, "intervals": last.intervals, "factor": last.factor}
     last = unknown_long_run(grown.n0).but(kind=last.kind, **timing)
     regime = regime_for(grown, on).settle(grown, grown.n0, grown.x0, like=last)
     if not regime.usable and regime.code != Status.UNDECIDED:

@@ -68,7 +68,7 @@ def _fitness(
     land: Landscape, block: Block, mutants: Phenotypes, slopes: bool, wanted: Array | None = None
 ) -> tuple[Array, Phenotypes | None]:
     """Give fitness, which is minus infinity where a mutant is not allowed or the model fails."""
-    c, x, _ = land.window
+    c, x = land.window[:2]
     value, gradient = growth_rates(land.window, block, mutants, slopes, wanted)
     added, leftover = leftover_at(block, block.by_trait(x), land.scale, land.leftover, mutants)
     value = value - land.baseline - added
@@ -119,7 +119,7 @@ def _climb(land: Landscape, block: Block, starts: Phenotypes) -> Peaks:
 
 
 def _step(block: Block, land: Landscape, s: _Climb) -> _Climb:
-    (c, x, _), y = land.window, s.y
+    (c, x), y = land.window[:2], s.y
     space, layout = c.space.species[block.name], block.alone
     value, gradient = _fitness(land, block, space.inside(y), True, s.climbing)
     better = s.climbing & (value >= s.best.fitness - _ROUNDING)

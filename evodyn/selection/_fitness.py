@@ -52,7 +52,7 @@ def growth_rates(
 
     Each is a time mean, or with stages a dominant eigenvalue, a Floquet or a Lyapunov exponent.
     """
-    c, x, orbit = window
+    c, x, orbit, _ = window
     if orbit.at_rest:
         return fitness_at_rest(c, block, mutants, orbit.n[0], x, slopes, wanted)
     # With few traits the gradient costs less than compiling a kernel without it.
@@ -62,7 +62,7 @@ def growth_rates(
 
 def resident_rate(window: Window, block: Block) -> Scalar:
     """Give the sampling error that mutants share with the resident, on one window of an orbit."""
-    _, x, orbit = window
+    x, orbit = window.x, window.orbit
     if orbit.at_rest:
         return 0.0
     abundance = total(block.by_stage(orbit.n[0]))
@@ -87,14 +87,14 @@ def mutant_fitness(
 
 def _at_the_residents(window: Window, block: Block, order: int) -> tuple[Array, ...]:
     c, x = window.c, window.c.space.inside(window.x)
-    here = Window(for_gradients(c, block, x), x, window.orbit)
+    here = window._replace(c=for_gradients(c, block, x), x=x)
     sides = [_on_orbit(here, block, y, order) for y in either_side(c, block, x)]
     return tuple(sum(parts) / len(sides) for parts in zip(*sides, strict=True))
 
 
 def gradient_on(window: Window) -> Traits:
     """Give the selection gradient of every morph."""
-    c, x, orbit = window
+    c, x, orbit, _ = window
     if orbit.at_rest:
         return gradient_at_rest(c, orbit.n[0], x)
     return c.layout.join([_at_the_residents(window, b, 1)[1] for b in c.layout.with_traits])
@@ -102,7 +102,7 @@ def gradient_on(window: Window) -> Traits:
 
 def gradient_and_hessian_on(window: Window) -> Array:
     """Give the gradient as a first row, above one diagonal block for each morph."""
-    c, x, orbit = window
+    c, x, orbit, _ = window
     if orbit.at_rest:
         gradient, hessian = derivatives(c, orbit.n[0], x)[:2]
     else:

@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.kernels import hot_kernel, kernel
-from .._engine.lanes import TINY, one_lane
+from .._engine.lanes import TINY, one_lane, only_lane
 from .._numerics.autodiff import over_rows, value_and_jacobian
-from .._numerics.linear_algebra import SMALL
+from .._numerics.linear_algebra import SMALL, reachable
 from .._numerics.matrix_exponential import exponentials, multiplied
 from .._numerics.perron import perron
 from .._types import Array, Densities, Phenotype, Phenotypes, Scalar, Traits
@@ -22,6 +22,8 @@ from ..model.community._layout import Block
 from ..model.environment._noise import Noise, at_time
 
 _PIECES = 2  # of a step. Magnus's method below is of order four, and the solver of order eight.
+_ENTRIES_AT_ONCE = 2**22
+_IN_EVERY_STAGE = 1e-9  # the site that is best on average need not be best in the long run
 
 
 def _magnus_weights() -> np.ndarray:
@@ -163,26 +165,44 @@ def _projections(mutant: _Mutant, steps: tuple[Any, ...]) -> tuple[Array, Array]
 
 
 def _exponent(mutant: _Mutant, orbit: Orbit, closed: bool) -> Scalar:
-    """Give the Floquet exponent of a cycle, or else the Lyapunov exponent."""
+    """Give the Floquet exponent of a cycle, or else the Lyapunov exponent.
+
+    On an open orbit the lineage must have mixed before its growth counts. It starts with the
+    stable stages of the mean matrix, and is then carried through the window once beforehand.
+    """
     (stages,), count = mutant.block.stages, len(orbit.share)
     moments = orbit.n, orbit.t, orbit.noise
     moments = jax.tree.map(lambda v: v.reshape(count, -1, *v.shape[1:]), moments)
     steps = moments, orbit.lengths, orbit.due
     # Small matrices are made all at once, in vector arithmetic. Large ones would fill the memory.
-    if small := stages <= SMALL:
+    if small := stages <= SMALL and count * stages**2 <= _ENTRIES_AT_ONCE:
         steps = jax.tree.map(lambda v: jnp.moveaxis(v, -1, 0), _projections(mutant, steps))
 
-    def project(lineage: Array, now: tuple[Array, Any]) -> tuple[Array, tuple[Scalar, Scalar]]:
-        share, step = now
-        if not small:
-            step = [v[..., 0] for v in _projections(mutant, jax.tree.map(lambda v: v[None], step))]
-        grown = jnp.where((share > 0) | (not closed), multiplied(step[0], lineage), lineage)
-        size = jnp.sum(jnp.abs(grown)) + TINY
-        return grown / size, (size, step[1])
+    def projection(step: Any) -> Any:
+        if small:
+            return step
+        return [v[..., 0] for v in _projections(mutant, jax.tree.map(lambda v: v[None], step))]
 
-    founders = jnp.eye(stages) if closed else jnp.ones((stages, 1))
-    lineage, (sizes, logs) = jax.lax.scan(project, founders, (orbit.share, steps))
-    exponent = _weighted(orbit.share, jnp.log(sizes) + logs)
-    if closed:  # once round, the product's size is not yet its eigenvalue
-        exponent += orbit.share[0] * jnp.log(jnp.maximum(perron(one_lane(lineage)).value[0], 0.0))
-    return exponent
+    def project(lineage: Array, now: tuple[Array, Any]) -> tuple[Array, Scalar]:
+        taken, (matrix, log) = now[0], projection(now[1])
+        grown = jnp.where(taken, multiplied(matrix, lineage), lineage)
+        size = jnp.sum(jnp.abs(grown)) + TINY
+        return grown / size, jnp.log(size) + log
+
+    def through(lineage: Array, _: None = None) -> tuple[Array, Array]:
+        return jax.lax.scan(project, lineage, (orbit.taken, steps))
+
+    def add(so_far: Array, now: tuple[Array, Any]) -> tuple[Array, None]:
+        return so_far + jnp.where(now[0], projection(now[1])[0], 0.0), None
+
+    summed = jax.lax.scan(add, jnp.zeros((stages, stages)), (orbit.taken, steps))[0]
+    residents = mutant.block.densities(orbit.n).sum(axis=(0, 1))
+    reached = only_lane(reachable(*one_lane((summed, residents > 0))))
+    if closed:
+        lineage, growth = through(jnp.diag(reached * 1.0))
+        # Once round, the product's size is not yet its eigenvalue.
+        root = jnp.maximum(perron(one_lane(lineage)).value[0], 0.0)
+        return _weighted(orbit.share, growth) + orbit.share[0] * jnp.log(root)
+    mixed = perron(one_lane(jnp.where(reached[:, None] & reached, summed, 0.0))).right
+    founders = jnp.nan_to_num(jnp.abs(mixed)) + _IN_EVERY_STAGE * reached[:, None]
+    return _weighted(orbit.share, jax.lax.scan(through, founders, length=2)[1][1])

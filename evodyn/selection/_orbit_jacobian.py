@@ -48,9 +48,10 @@ def mean_gradient(c: Community, x: Traits, long_run: LongRun, windows: Any) -> A
     return when(long_run.closed | long_run.fluctuates, measure, (c, x, long_run), nothing)
 
 
-def noise_needed(c: Community, steps: Any, windows: int) -> Scalar:
+def noise_needed(c: Community, regime: LongRun, steps: Any, windows: int) -> Scalar:
     """Give the time for which one resident draws noise, so that the next can have its own."""
-    return (steps + windows * WINDOW) * memory_factor(c) * (c.definition.noise is not None)
+    draws = (2 * steps + windows * WINDOW) * memory_factor(c) * regime.factor
+    return draws * (c.definition.noise is not None)
 
 
 def _axes(c: Community, x: Traits) -> Array:
@@ -118,11 +119,15 @@ class Jacobian(NamedTuple):
 
 def _try(offsets: np.ndarray, c: Community, x: Traits, regime: Regime, last: Jacobian) -> Jacobian:
     reach, steps, count = _axes(c, x) * last.probe, settling_steps(regime), offsets.shape[1]
-    delays = noise_needed(c, steps, _WINDOWS) * (np.arange(count)[:, None] + count * last.tries)
+    # A mirrored pair shares its noise, which then cancels from the difference.
+    pair = np.arange(count)[:, None] % (count // 2)
+    delays = noise_needed(c, regime, steps, _WINDOWS) * (pair + count * last.tries)
     wanted = x[:, None] + product(reach, offsets[..., None])
     measure = functools.partial(_neighbour, _WINDOWS)
     found = for_columns(measure, (c, regime.plain, steps), wanted, delays)
-    value, error = _plane(c, x, reach, *found)
+    places, gradients = ((v - xp.roll(v, count // 2, axis=1)) / 2 for v in found)
+    value, error = _plane(c, x, reach, x[:, None] + places, gradients)
+    error = error * 2**0.5  # each difference was counted twice
     lost = xp.isnan(error).any(axis=(0, 1))
     good = error.max(axis=(0, 1)) <= _GOOD_ENOUGH * xp.abs(value).max(axis=(0, 1))
     probe = xp.where(lost, last.probe / 4, xp.clip(3 * last.probe, _LEAST_WIDENED, WIDEST_PROBE))

@@ -62,7 +62,7 @@ class Structure(OnResidents):
 
 def _of_morph(here: Window, block: Block, morph: int, y: Array) -> Array:
     """Give each stage's share, its class's reproductive value (at rest, its own), and selection."""
-    (c, x, orbit), equations = here, unpadded(here.c)
+    (c, x, orbit, _), equations = here, unpadded(here.c)
     own = block.by_stage(orbit.n.swapaxes(0, 1))[:, morph].swapaxes(0, 1)
     if orbit.at_rest:
         matrix, slopes = matrix_and_slopes(equations, block.name, y, orbit.n[0], x)

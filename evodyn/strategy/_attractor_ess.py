@@ -1,8 +1,8 @@
-"""The search for a singular strategy on cycles, tori, chaos and noise, by response surfaces.
+"""The search for a singular strategy on cycles, tori and chaos, by response surfaces.
 
 A plane is fitted to the gradient in a box around the estimate, and its root is the next
 estimate. Residents are added until the root is resolved within the box, and only then does the
-box shrink. On a cycle that takes it down to rounding error.
+box shrink. On a cycle that takes it down to rounding error. Noise has a finish of its own.
 """
 
 import math
@@ -10,22 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.lanes import TINY, concatenate, one_lane, only_lane
-from .._numerics.linear_algebra import free_axes
+from .._engine.lanes import TINY, one_lane, only_lane
 from .._numerics.regression import linear_fit
 from .._numerics.rprop import Rprop
 from .._progress import doing, report
 from .._status import Status
 from .._types import Traits
-from ..ecology._attractor_search import ATTRACTOR_STEPS
-from ..ecology._orbit import DEFAULT_WINDOWS
-from ..model.community._community import Community
-from ..model.traits._constraints import project, slacks
+from ..model.traits._constraints import project
 from ..selection._orbit_jacobian import WIDEST_PROBE
-from ._conditions import candidate, net_gradient
-from ._ensemble import Pool, Sample, Sampler
+from ._ensemble import Ending, Pool, Sample, Sampler, confirmed, failure_of, open_directions
+from ._in_noise import newton_in_noise
 from ._optimizer import approach
-from ._search import Attempt, Options
+from ._search import GOAL, Attempt, Options
 from ._steps import distance_run, first_steps, gradient_step
 
 _FEWEST_WINDOWS, _MAX_WINDOWS = 2, 256  # windows of orbit for one resident
@@ -43,21 +39,15 @@ _UNEXPLAINED = 0.01  # of the gradient; if the root leaves more, the fit has no 
 _EXACT_ON_MAPS, _EXACT_ON_FLOWS = 1e-11, 1e-9
 
 
-class Ending(NamedTuple):
-    sample: Sample
-    error: Traits  # the standard error of its traits
-    status: Status
-
-
 @doing("searching on the attractor")
 def search_on_attractor(sampler: Sampler, x: Traits, options: Options) -> Ending:
     """Approach the singular strategy by Rprop or an optimizer, and then close in on it."""
     here, led = sampler.at(x, _FEWEST_WINDOWS), None
     if not here.persists:
-        return Ending(here, 0 * x, _why(here))
+        return Ending(here, 0 * x, failure_of(here))
     sampler.move_to(here)
     if options.attempt == Attempt.NEWTON:
-        end = close_in(sampler, here, options.tolerance, _NEARBY_WIDTH, _MAX_FITS // 5)
+        end = _finish(sampler, here, options, _NEARBY_WIDTH, _MAX_FITS // 5)
         return _refined(sampler, end, options.tolerance)
     if options.optimizer is None:
         here, status = _climb(sampler, here)
@@ -67,10 +57,16 @@ def search_on_attractor(sampler: Sampler, x: Traits, options: Options) -> Ending
         led = approach(sampler.c, x, here.regime, options.optimizer)
         sampler.last, sampler.t = led.here.regime, led.here.regime.t
         here = sampler.at(led.x, _FEWEST_WINDOWS)
-    end = close_in(sampler, here, options.tolerance, _FIRST_WIDTH, _MAX_FITS * bool(here.persists))
+    end = _finish(sampler, here, options, _FIRST_WIDTH, _MAX_FITS * bool(here.persists))
     if led and not (here.persists and led.has_led_to(end.sample.x, end.error)):
         return end._replace(status=Status.OPTIMIZER_FAILED)
     return _refined(sampler, end, options.tolerance)
+
+
+def _finish(sampler: Sampler, here: Sample, options: Options, width: float, fits: int) -> Ending:
+    if sampler.c.definition.noise is None:
+        return close_in(sampler, here, options.tolerance, width, fits)
+    return newton_in_noise(sampler, here, options, width, fits)
 
 
 def _refined(sampler: Sampler, end: Ending, tolerance: float) -> Ending:
@@ -78,24 +74,13 @@ def _refined(sampler: Sampler, end: Ending, tolerance: float) -> Ending:
     if end.status != Status.CONVERGED:
         return end
     regime, c = end.sample.regime, sampler.c
-    if regime.exact and end.error.max() > (goal := regime.accuracy(c).goal):
-        width = np.max(end.error / c.space.scale(end.sample.x))
+    scale = c.space.scale(end.sample.x)
+    if regime.exact and (end.error > (goal := regime.accuracy(c).goal * scale)).any():
+        width = np.max(end.error / scale)
         inner = close_in(sampler, end.sample, tolerance, width, _MAX_FITS // 10)
-        end = inner if inner.status == Status.CONVERGED and inner.error.max() < goal else end
+        end = inner if inner.status == Status.CONVERGED and (inner.error < goal).all() else end
         sampler.move_to(end.sample)
     return confirmed(sampler, end.sample, end.error)
-
-
-def confirmed(sampler: Sampler, here: Sample, error: Traits) -> Ending:
-    """Measure once more, for long enough to name the attractor."""
-    here = sampler.at(here.x, DEFAULT_WINDOWS, ATTRACTOR_STEPS)
-    if here.persists and here.regime.usable and here.regime.code != Status.EXTINCT:
-        return Ending(here, error, Status.CONVERGED)
-    return Ending(here, error, _why(here))
-
-
-def _why(sample: Sample) -> Status:
-    return Status(sample.regime.code.item() or Status.NON_FINITE)
 
 
 def _climb(sampler: Sampler, here: Sample) -> tuple[Sample, Status]:
@@ -111,22 +96,10 @@ def _climb(sampler: Sampler, here: Sample) -> tuple[Sample, Status]:
         if new.persists:
             sampler.move_to(here := new)
         elif np.abs((new.x - here.x) / scale).max() < _AT_THE_EDGE:
-            return new, _why(new)
+            return new, failure_of(new)
         else:
             rprop = Rprop.begin(rprop.sizes / 4)
     return here, Status.CONVERGED
-
-
-def _open_directions(c: Community, here: Sample) -> tuple[np.ndarray, np.ndarray]:
-    """Find the traits that selection can move, and axes that keep to simplexes and constraints."""
-    x, n, limits = here.x, here.regime.n, slacks(c, here.x)
-    z = candidate(c, n, x, here.gradient, limits)
-    limits = limits._replace(normals=limits.normals * (z.multipliers > 0)[:, None])
-    net = net_gradient(c, z, here.gradient, limits)
-    pressed = ((x <= c.space.low) & (net < 0)) | ((x >= c.space.high) & (net > 0))
-    movable = c.space.free(n) & ~pressed
-    rows = concatenate([limits.normals, c.layout.simplex_rows]) * c.space.scale(x)
-    return movable, free_axes(movable[:, 0], rows[..., 0])
 
 
 class _Estimate(NamedTuple):
@@ -164,7 +137,8 @@ def close_in(sampler: Sampler, here: Sample, tolerance: float, width: float, fit
     c, error, empty = sampler.c, np.zeros_like(here.x), Pool.empty(len(here.x))
     pool, effort = empty, _Effort(width)
     for _ in range(fits):
-        scale, (movable, axes) = c.space.scale(here.x), _open_directions(c, here)
+        scale = c.space.scale(here.x)
+        movable, axes = open_directions(c, here, scale)
         if not axes.shape[1]:
             return Ending(here, 0 * error, Status.CONVERGED)
         reach, back = axes * scale * effort.width, (axes / scale).T / effort.width
@@ -183,11 +157,11 @@ def close_in(sampler: Sampler, here: Sample, tolerance: float, width: float, fit
             return Ending(here, error, Status.CONVERGED)
 
         noisy = here.regime.noisy or pool.noisy.any()
-        goal = here.regime.accuracy(c).goal * np.minimum(scale, 1)
-        excess = np.max(error / (tolerance * np.minimum(scale, 0.5) if noisy else goal))
+        goal = here.regime.accuracy(c).goal * scale
+        excess = np.max(error / (GOAL * tolerance * scale if noisy else goal))
         following = _next_effort(effort._replace(residents=0), found, pool, relative, excess, noisy)
         if following is None:
-            promised = np.all(error <= tolerance * np.maximum(scale / 10, 1))
+            promised = np.all(error <= tolerance * scale)
             status = Status.CONVERGED if excess <= 1 or promised else Status.MAX_STEPS
             return Ending(here, error, status)
         pool, effort = pool if following.windows == effort.windows else empty, following

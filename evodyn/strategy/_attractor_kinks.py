@@ -12,8 +12,8 @@ from .._types import Traits
 from ..model.community._community import Community
 from ..selection._fitness import gradient_and_hessian
 from ..selection._regime import Regime
-from ._attractor_ess import Ending, close_in, confirmed
-from ._ensemble import Sampler
+from ._attractor_ess import close_in
+from ._ensemble import Ending, Sampler, confirmed
 from ._kinks import STEEPENS, Kink, Narrowing
 
 # Each stays within the last, once the trend of the traits is known.

@@ -4,17 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.lanes import lane_count
+from .._engine.lanes import concatenate, lane_count
+from .._numerics.linear_algebra import free_axes
 from .._progress import doing
+from .._status import Status
 from .._types import Array, Traits
+from ..ecology._attractor_search import ATTRACTOR_STEPS
 from ..ecology._densities import reintroduce
+from ..ecology._orbit import DEFAULT_WINDOWS
 from ..model.community._community import Community
-from ..model.traits._constraints import project
+from ..model.traits._constraints import project, slacks
 from ..model.traits._switches import BLUR_ON_ORBITS, switches
 from ..selection import _orbit_jacobian
 from ..selection._orbit_jacobian import mean_gradient, mirrored_pairs, noise_needed, pairs_needed
 from ..selection._regime import NEARBY_STEPS, SIGNIFICANT, Regime, Slopes
 from ..selection._regimes import AnyAttractor
+from ._conditions import candidate, net_gradient
 
 _SMOOTH = 1e-5  # of the scale: a root is resolved this well only if the gradient is smooth
 _CLEAR_OF_ERROR = 20  # standard errors of the traits, across which the Jacobian is measured
@@ -73,11 +78,15 @@ class Sampler:
         self.rng = np.random.default_rng([c.seed.item(), 1])
         self.history = Pool.empty(len(c.x0))
 
-    def at(self, x: Traits, windows: int, steps: int = NEARBY_STEPS) -> Sample:
+    def at(self, x: Traits, windows: int, steps: int = NEARBY_STEPS, sharing: int = 1) -> Sample:
+        """Measure each lane. No draw of the noise is used twice, but by lanes that are `sharing`.
+
+        Those come in that many runs of equal length, each of which meets the same draws.
+        """
         c, t = self.c, self.t
-        if c.definition.noise is not None:  # no draw of the noise is used twice
-            span = noise_needed(c, steps, windows)
-            t, self.t = t + span * np.arange(lane_count(x)), t + span * lane_count(x)
+        if c.definition.noise is not None:
+            span, count = noise_needed(c, self.last, steps, windows), lane_count(x) // sharing
+            t, self.t = t + span * np.tile(np.arange(count), sharing), t + span * count
         regime = self.last.but(t=t).settle_near(c, reintroduce(c, self.last.n), x, steps)
         found = mean_gradient(c, x, regime, windows)
         return Sample(x, found.end, found.mean, found.error)
@@ -126,3 +135,34 @@ def _roughness(centre: Sample, seen: Pool, jacobian: Array, error: Traits, scale
     contrary &= distance > (SIGNIFICANT + 1) * error.max() + _SMOOTH / 10
     common = contrary.sum() >= max(_CONTRARY[0], _CONTRARY[1] * seen.size)
     return float(np.quantile(distance[contrary], 0.9)) if common else 0.0
+
+
+class Ending(NamedTuple):
+    sample: Sample
+    error: Traits  # the standard error of its traits
+    status: Status
+
+
+def failure_of(sample: Sample) -> Status:
+    """Give the status of residents on which selection could not be measured."""
+    return Status(sample.regime.code.item() or Status.NON_FINITE)
+
+
+def open_directions(c: Community, here: Sample, units: Traits) -> tuple[np.ndarray, np.ndarray]:
+    """Find the traits that selection can move, and axes that keep to simplexes and constraints."""
+    x, n, limits = here.x, here.regime.n, slacks(c, here.x)
+    z = candidate(c, n, x, here.gradient, limits)
+    limits = limits._replace(normals=limits.normals * (z.multipliers > 0)[:, None])
+    net = net_gradient(c, z, here.gradient, limits)
+    pressed = ((x <= c.space.low) & (net < 0)) | ((x >= c.space.high) & (net > 0))
+    movable = c.space.free(n) & ~pressed
+    rows = concatenate([limits.normals, c.layout.simplex_rows]) * units
+    return movable, free_axes(movable[:, 0], rows[..., 0])
+
+
+def confirmed(sampler: Sampler, here: Sample, error: Traits) -> Ending:
+    """Measure once more, for long enough to name the attractor."""
+    here = sampler.at(here.x, DEFAULT_WINDOWS, ATTRACTOR_STEPS)
+    if here.persists and here.regime.usable and here.regime.code != Status.EXTINCT:
+        return Ending(here, error, Status.CONVERGED)
+    return Ending(here, error, failure_of(here))

@@ -65,6 +65,10 @@ def find_invaders(
     sure = xp.where(xp.isnan(value), -np.inf, value - SIGNIFICANT * error)
     found, winner = (sure[:2] > band).any(axis=0), xp.argmax(sure[:2], axis=0)
     fitness = [xp.where(found, pick(v, winner), 0.0) for v in (value, error)]
+    # On an open orbit, a distant mutant whose fitness is within its error of zero is a tie.
+    distinct = nearest_resident(residents, scale, peaks)[1] > NEAR
+    level = xp.abs(value[:2]) < band + SIGNIFICANT * error[:2]
+    tied = tied | ((distinct & level).any(axis=0) & ~regime.exact)
     best = Mutant(xp.where(found, pick(probes, winner), parent[:, 0]), *fitness)
     smooth = not block.discrete.any()
     return Invaders(best, found, tied, found & (sure[2:] > 0).all(axis=0) & smooth)

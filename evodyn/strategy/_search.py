@@ -21,6 +21,7 @@ from ._steps import SHORT, distance_run
 from ._walk import EXACT_STEPS, Plan, Position, Walk, settle, walk
 
 DEFAULT_TOLERANCE = 2e-3
+GOAL = 0.7  # the share of the tolerance that a search aims for
 
 
 class Attempt(enum.IntEnum):
@@ -32,7 +33,7 @@ class Attempt(enum.IntEnum):
 class Options(NamedTuple):
     """How to search, in any regime, and how much to say of the answer."""
 
-    tolerance: float = DEFAULT_TOLERANCE  # the standard error to reach in chaos or noise
+    tolerance: float = DEFAULT_TOLERANCE  # the standard error to reach in chaos or noise, in scales
     attempt: Attempt = Attempt.BOLD  # Newton's means that the answer is expected close by
     optimizer: Any = None
     judged: bool = True

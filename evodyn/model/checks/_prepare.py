@@ -25,6 +25,7 @@ from ..traits._constraints import obeys
 from ._conservation_laws import find_laws
 from ._environment import DRIFTS, checked_environment, moving_switches, with_environment
 from ._mutant_rules import Finding, event_findings, finite_findings, structure_findings
+from ._noise import check_noise
 
 # Analyses other than plain runs hold dense matrices over all densities, and over all traits.
 MAX_DENSITIES = 2000
@@ -69,6 +70,7 @@ def _checked_by_defaults(model: Model, dense: bool) -> Laws | None:
     with outside_trace(), contextlib.suppress(*excused):
         c = build(as_stated(model, {k: _seen_or_guessed(v) for k, v in (defaults | known).items()}))
         _check_size(c, dense)
+        check_noise(c)
         _raise_first(c, structure_findings(c))
         return find_laws(_settling(c)) if dense else None
     return None
@@ -110,6 +112,7 @@ def _checked(known: _ByValue, dense: bool) -> Community:
         c = build(known.model)
         _check_size(c, dense)
         _raise_first(c, start_findings(c))
+        check_noise(c)
         observed_shapes(only_lane(c))  # a faulty observable fails now, and not after the work
         _raise_first(c, finite_findings(c))
         c = _settling(c) if dense else c

@@ -13,6 +13,7 @@ import numpy as np
 from ..._engine.lanes import column, constant, xp
 from ..._jaxpr.switches import reaching_switches
 from ..._jaxpr.tracing import trace
+from ..._numerics.linear_algebra import oblique
 from ..._types import Array, Phenotypes, Traits
 from ..community._community import Community
 from ..community._layout import Block
@@ -60,8 +61,7 @@ def _find(c: Community) -> Switches:
 
 def _oblique(block: Block, like: Array) -> Array:
     """Give a direction that runs along no switch by design."""
-    k = np.arange(block.width)
-    return column(np.where(block.discrete, 0.0, 0.5 ** (k * 0.618 % 1)), like)
+    return column(np.where(block.discrete, 0.0, oblique(block.width)), like)
 
 
 def either_side(c: Community, block: Block, x: Traits) -> list[Phenotypes]:
