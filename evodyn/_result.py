@@ -29,6 +29,11 @@ if TYPE_CHECKING:
 
 R = TypeVar("R", bound="Result")
 P = ParamSpec("P")
+_BY_DIFFERENCES = (
+    "Autodiff gives no derivative of this model, or one that its values contradict, so it was "
+    "differentiated by differences of values. For a smooth model those are good to about 1e-10. A "
+    "standard_error includes their measured error."
+)
 
 
 class Result(Record, PickledByValue):
@@ -58,6 +63,7 @@ class Result(Record, PickledByValue):
         variables = {"status": ((), self.status)} | variables_of(self)
         variables = {k: (batch + dims, value) for k, (dims, value) in variables.items()}
         attributes = provenance(self._community, type(self).__name__) | self._attributes()
+        attributes |= {"derivatives": "differences"} if self._by_differences else {}
         return dataset(variables, self._community.labels, batch + self._rows, attributes)
 
     def save(self, path: str | os.PathLike[str], *, force: bool = False) -> None:
@@ -75,6 +81,11 @@ class Result(Record, PickledByValue):
         """Give the fields shown by `repr` and by `--json`."""
         found = {key: value_of(self, source) for key, source in self._shown.items()}
         return {key: value for key, value in found.items() if value is not None}
+
+    @property
+    def _by_differences(self) -> bool:
+        """Whether the result rests on derivatives that were taken from values."""
+        return self._community.equations.by_differences
 
     def _is_answer(self) -> bool:
         return bool(self._answers.has(self._code))
@@ -140,7 +151,7 @@ def deliver(result: R, throw: bool) -> R:
         return result
     if throw and not result._is_answer():
         raise NoAnswer(f"No answer ({result.status}). {result._reason()}", result)
-    for message in result._warnings():
+    for message in result._warnings() + [_BY_DIFFERENCES] * result._by_differences:
         warnings.warn(message, EvodynWarning, stacklevel=4)
     return result
 

@@ -117,7 +117,7 @@ def _exactly(equation: Equation, args: list[_Value]) -> list[_Value]:
     return list(map(_Value, here, bind(equation, [arg.shifted for arg in args])))
 
 
-def _is_table(equation: Equation) -> bool:
+def is_table(equation: Equation) -> bool:
     """Say whether this is `jnp.interp` in one table without a period. An index hides its kinks."""
     is_call = name_of(equation) in internals.PLAIN_CALLS
     if not is_call or internals.function_called(equation) != INTERP:
@@ -142,12 +142,12 @@ class _Blurring(Rules[_Value]):
         return _Value(value, value)
 
     def enters(self, equation: Equation, args: list[_Value]) -> bool:
-        return not (states_its_derivative(equation) or _is_table(equation))
+        return not (states_its_derivative(equation) or is_table(equation))
 
     def apply(self, equation: Equation, args: list[_Value], in_model: bool) -> list[_Value]:
         if name_of(equation) == internals.SCAN:
             return self._scan(equation, [_Value(*arg[:2]) for arg in args], in_model)
-        if in_model and _is_table(equation):
+        if in_model and is_table(equation):
             return [self._table(equation, args)]
         found = _switch(equation, args) if in_model else None
         return _exactly(equation, args) if found is None else [found]

@@ -38,6 +38,7 @@ ORDERINGS = _names("ge gt le lt")
 JUMPS = ORDERINGS | _names("ceil eq floor ne rem round sign")
 KINKS = _names("abs clamp max min")
 SWITCHES = JUMPS | KINKS | _names("argmax argmin cummax cummin lt_to reduce_max reduce_min sort")
+EXTREMES = KINKS | _names("reduce_max reduce_min")
 ELEMENTWISE = JUMPS | KINKS | _names("add and atan atan2 convert_element_type cos cosh digamma div")
 ELEMENTWISE |= _names("erf erfc exp exp2 expm1 integer_pow is_finite lgamma log log1p logistic mul")
 ELEMENTWISE |= _names("neg not or pow rsqrt select_n sin sinh sqrt square sub tan tanh xor")
@@ -48,6 +49,13 @@ REARRANGEMENTS = RESHAPES | _names("concatenate copy rev split stack stop_gradie
 LINEAR = _names("add_any cumsum dot_general dynamic_slice gather pad scatter-add")
 IOTA = "iota"
 RANDOM_BITS = "random_bits"
+STOP_GRADIENT = "stop_gradient"
+FORWARD_RULE = "custom_jvp_call"
+REVERSE_ONLY = "custom_lin"  # what forward mode makes of a function that has only a reverse rule
+WELL_DIFFERENTIATED = (ELEMENTWISE | SWITCHES | REARRANGEMENTS | LINEAR | set(REDUCTIONS)) - {
+    STOP_GRADIENT
+}
+WELL_DIFFERENTIATED |= PLAIN_CALLS | {IOTA, SCAN} | _names("cond dynamic_update_slice scatter")
 
 CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,

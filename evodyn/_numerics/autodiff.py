@@ -14,6 +14,7 @@ from jax.flatten_util import ravel_pytree
 from .._types import Array, Function, T
 
 _VALUES_AT_ONCE = 2**22  # 32 MiB for each intermediate array
+NO_DERIVATIVE = NotImplementedError, TypeError, ValueError  # the ways in which JAX says so
 
 
 def over_rows(function: Callable[[Any], Any], rows: Any, size: int) -> Any:

@@ -9,8 +9,13 @@ import numpy as np
 
 from .._progress import doing, report
 from .._types import Array
+from .bisection import End, bisect
 
 _MAX_CORRECTIONS = 12
+_SHARP = 0.8  # the cosine of a turn within one step that only a corner or another branch explains
+_ROUND_A_CORNER = 1e-5  # the length of the step that leaves one
+_AT_A_CORNER = 1e-8  # a step this short that fails has met one
+_TO_A_VERTEX = 10  # halvings; closer in, Newton's method cannot tell the crossing branches apart
 MAX_CURVE_POINTS = 5000
 
 
@@ -18,6 +23,7 @@ class Point(NamedTuple):
     place: np.ndarray  # the unknowns, and then the parameter
     tangent: Any  # of unit length; None for a point that was found in another way
     found: Any  # what the system makes of it
+    sign: float = 0.0  # of the Jacobian's determinant, which changes at a fold
 
     @property
     def value(self) -> float:
@@ -75,6 +81,10 @@ class Continuation(abc.ABC):
         """Give the points and changes that a step adds to the curve, or None to shorten it."""
 
     @abc.abstractmethod
+    def cornered(self, here: Point, new: Point) -> Branch:
+        """Give the points and changes that a step round a corner adds."""
+
+    @abc.abstractmethod
     def ending(self, points: list[Point]) -> str:
         """Give a reason to stop within the range, if there is one."""
 
@@ -98,6 +108,11 @@ class Continuation(abc.ABC):
         """Turn onto another branch, if this one is about to end within the length."""
         return None
 
+    def _by_parameter(self, system: Linearisation, place: np.ndarray, near: float) -> np.ndarray:
+        # Inwards, since the model may not be defined beyond the bounds.
+        nudge = self.difference(near) * np.sign(np.mean(self.bounds) - near or 1)
+        return (system.residual_at(place[-1] + nudge) - system.residual) / nudge * self.span
+
     def corrected(
         self,
         guess: Array,
@@ -112,11 +127,10 @@ class Continuation(abc.ABC):
         """
         place, last, weights = guess, np.eye(len(guess))[-1], self.weights(guess)
         reach = self.limits.stray * step + self.limits.corrected**0.6
-        # Inwards, since the model may not be defined beyond the bounds.
-        nudge = self.difference(guess[-1]) * np.sign(np.mean(self.bounds) - guess[-1] or 1)
+
         for _ in range(_MAX_CORRECTIONS):
             system, units = self.linearised(place), self.units(place)
-            column = (system.residual_at(place[-1] + nudge) - system.residual) / nudge * units[-1]
+            column = self._by_parameter(system, place, guess[-1])
             plane = normal / np.abs(normal * units).max()
             matrix = np.vstack([np.column_stack([system.jacobian, column]), plane * units])
             miss = np.append(system.residual, plane @ self.offset(place, guess))
@@ -133,7 +147,8 @@ class Continuation(abc.ABC):
                 tangent = tangent * units / np.linalg.norm(tangent * units * weights)
                 side = 1 if towards is None else np.sign(tangent @ (towards * weights**2))
                 found = self.examined(place, origin)
-                return None if found is None else Point(place, side * tangent, found)
+                sign = np.linalg.slogdet(system.jacobian)[0]
+                return None if found is None else Point(place, side * tangent, found, sign)
         return None
 
     def at_value(
@@ -146,6 +161,56 @@ class Continuation(abc.ABC):
         normal = origin.tangent * self.weights(guess) ** 2
         return self.corrected(guess, normal, None, origin, length)
 
+    def _cosine(self, a: Point, b: Point) -> float:
+        weights = self.weights(a.place)
+        return float(
+            (a.tangent * weights) @ (b.tangent * weights) / np.linalg.norm(b.tangent * weights)
+        )
+
+    def smoothly_along(self, origin: Point, length: float) -> Point | None:
+        """Step along the curve, but not round a corner nor onto a branch that crosses it."""
+        new = self.along(origin, length)
+        return new if new and self._cosine(origin, new) > _SHARP else None
+
+    def round_the_corner(self, here: Point) -> Point | None:
+        """Go on from a bound or a kink, at which the curve may turn by any angle.
+
+        Just beyond, the system has the Jacobian of its other piece, and so the new tangent.
+        """
+        length = max(_ROUND_A_CORNER, 10 * self.limits.shortest)
+        beyond = self.moved(here.place, length * here.tangent)
+        system, units = self.linearised(beyond), self.units(beyond)
+        matrix = np.column_stack([system.jacobian, self._by_parameter(system, beyond, beyond[-1])])
+        if not np.isfinite(matrix).all():
+            return None
+        tangent = np.linalg.svd(matrix)[2][-1] * units
+        tangent /= np.linalg.norm(tangent * self.weights(beyond))
+        for way in sorted(
+            (tangent, -tangent), key=lambda v: -self._cosine(here, here._replace(tangent=v))
+        ):
+            turned = here._replace(tangent=way)
+            new = self.along(turned, length)
+            inside = new and min(self.bounds) < new.value < max(self.bounds)
+            if new and inside and abs(self._cosine(turned, new)) > abs(self._cosine(here, new)):
+                return new
+        return None
+
+    def pitchfork_between(self, here: Point, new: Point, length: float) -> float | None:
+        """Locate where the curve turns back without folding, since it crosses another there."""
+
+        def before(middle: float, *_: End) -> tuple[bool, Point] | None:
+            point = self.smoothly_along(here, middle)
+            return point and (point.tangent[-1] * here.tangent[-1] > 0, point)
+
+        if not (here.tangent[-1] * new.tangent[-1] < 0 < here.sign * new.sign):
+            return None
+        first, last = bisect(before, End(0.0, here), End(length, new), _TO_A_VERTEX)
+        (rise, fall), way = (
+            (end.found.tangent[-1] for end in (first, last)),
+            last.place - first.place,
+        )
+        return float(first.found.value + way * rise**2 / (2 * (rise - fall)))  # a parabola's vertex
+
     @doing("following the curve")
     def follow(self, first: Point, count: int, most: int = MAX_CURVE_POINTS) -> Branch:
         """Go on from a point in about `count` steps for the whole range, and round any folds."""
@@ -155,13 +220,22 @@ class Continuation(abc.ABC):
             report(f"at {self.name} = {here.value:.4g}")
             if (added := self.turning(here, length)) is None:
                 if low < (ahead := here.value + length * here.tangent[-1]) < high:
-                    new = self.along(here, length)
+                    new = self.smoothly_along(here, length)
                     new = new if new and low < new.value < high else None
                 else:
                     length = ((value := np.clip(ahead, low, high)) - here.value) / here.tangent[-1]
                     guess = np.append(self.moved(here.place, length * here.tangent)[:-1], value)
                     new = edge = self.at_value(guess, here.tangent, here, length)
-                if (added := new and self.passed(here, new, length)) is None:
+                if (
+                    new is None
+                    and length / 3 <= max(self.limits.shortest, _AT_A_CORNER) < length * 3
+                ):
+                    new = self.round_the_corner(here)
+                    added = new and self.cornered(here, new)
+                    length = _ROUND_A_CORNER if added else length
+                else:
+                    added = new and self.passed(here, new, length)
+                if added is None:
                     length /= 3
                     continue
                 length = min(2 * max(length, self.limits.shortest), 1 / count)

@@ -7,15 +7,27 @@ eigenvalue, so it is sound where those repeat, and on large matrices far quicker
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from .._engine.drivers import iterate
 from .._engine.lanes import TINY, constant, largest, total, under_trace, xp
 from .._types import Array
-from .linear_algebra import RIDGE, apply, diagonal, identity, product, solve, transpose
+from .linear_algebra import (
+    RIDGE,
+    apply,
+    balancing_factors,
+    diagonal,
+    identity,
+    product,
+    solve,
+    transpose,
+)
+from .matrix_exponential import multiplied
 
 _SETTLED = 1e-13  # change of the eigenvectors in a round; rounding keeps it near 1e-15
 _MAX_SQUARINGS = 50  # enough to part two eigenvalues that differ by rounding error
+_SQUARINGS_FOR_SHARES = 30  # which stand for a billion steps
 _SIZE_PER_PRODUCT = 12  # a squaring costs about size / 12 products with a pair of vectors
 _BOUND_STEPS = 8  # of Gelfand's bound, which is then within a small factor of the radius
 _UNDERFLOW = 1e-250
@@ -41,7 +53,10 @@ def perron(matrix: Array, guess: Array | None = None) -> Perron:
     Where it repeats, both eigenvectors are the ones that a positive `guess` leads to.
     """
     guess = xp.ones_like(matrix[0]) if guess is None else constant(guess)
-    return (_differentiable if under_trace() else _power_iteration)(matrix, guess)
+    units = balancing_factors(matrix)
+    solver = _differentiable if under_trace() else _power_iteration
+    value, left, right = solver(matrix * units / units[:, None], guess)
+    return Perron(value, left / units, right * units)
 
 
 def _power_iteration(matrix: Array, guess: Array) -> Perron:
@@ -96,6 +111,12 @@ def eigenvector_slopes(
 
     The border removes the null direction, and keeps left . right = 1.
     """
+    units = balancing_factors(matrix)
+    matrix, root = (
+        matrix * units / units[:, None],
+        Perron(root.value, root.left * units, root.right / units),
+    )
+    left_pushes, right_pushes = left_pushes * units[:, None], right_pushes / units[:, None]
     scale = xp.abs(matrix).max(axis=(0, 1)) + TINY
     bordered = (root.value + RIDGE * scale) * identity(len(matrix)) - matrix
     bordered += scale * root.right[:, None] * root.left / largest(root.left)
@@ -104,7 +125,8 @@ def eigenvector_slopes(
         return pushes - along[:, None] * total(dual[:, None] * pushes)
 
     left = solve(transpose(bordered), across(left_pushes, root.left, root.right))
-    return left, solve(bordered, across(right_pushes, root.right, root.left))
+    right = solve(bordered, across(right_pushes, root.right, root.left))
+    return left / units[:, None], right * units[:, None]
 
 
 @jax.custom_jvp
@@ -122,3 +144,17 @@ def _(primals: tuple[Array, ...], tangents: tuple[Array, ...]) -> tuple[Perron, 
     by_left, by_right = eigenvector_slopes(matrix, root, units, units)
     slopes = apply(by_left, pushes[0]), apply(by_right, pushes[1])
     return root, Perron(total(root.left * pushes[1]), *slopes)
+
+
+def stable_shares(matrix: Array) -> Array:
+    """Give the right eigenvector alone, inside a kernel, in a way that is quick to compile."""
+
+    def square(power: Array, _: None) -> tuple[Array, None]:
+        power = multiplied(power, power)
+        return power / constant(jnp.abs(power).sum() + TINY), None
+
+    sizes = constant(jnp.abs(matrix))
+    shift = (sizes.sum(axis=0) * sizes.sum(axis=1)).sum() / (sizes.sum() + TINY)
+    shifted = (matrix + shift * np.eye(len(matrix))) / (shift + TINY)
+    shares = jax.lax.scan(square, shifted, length=_SQUARINGS_FOR_SHARES)[0].sum(axis=1)
+    return shares / (constant(shares.sum()) + TINY)

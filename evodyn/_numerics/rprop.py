@@ -33,7 +33,7 @@ class Rprop(NamedTuple):
         return Rprop(sizes, xp.where(agreement < 0, 0.0, sign * sizes))
 
 
-def stride(y: Array, step: Array, low: Array, high: Array, scale: Array) -> Array:
+def stride(y: Array, step: Array, low: Array, high: Array, origin: Array, scale: Array) -> Array:
     """Move by `step` on a logit, log or asinh scale, as a value has two bounds, one or none.
 
     Shares of 1e-8 and of 0.5 then move at the same relative speed, and no step crosses a bound.
@@ -43,9 +43,12 @@ def stride(y: Array, step: Array, low: Array, high: Array, scale: Array) -> Arra
     above = xp.where((y >= high) & (step < 0), _OFF_BOUND * scale, high - y)
     factor = xp.exp(step)
     between = low + (high - low) * below * factor / (below * factor + above)
-    unbounded = y + step * xp.sqrt(y**2 + scale**2)
+    change = step * xp.sqrt((y - origin) ** 2 + scale**2)
+    unbounded = y + change
     with_low = xp.where(has_high, between, low + below * factor)
     moved = xp.where(has_low, with_low, xp.where(has_high, high - above / factor, unbounded))
+    # A bound that is many scales away says nothing of the trait's own unit.
+    moved = xp.clip(moved, y - 2 * xp.abs(change), y + 2 * xp.abs(change))
     moved = xp.where((step < 0) & (moved - low < _ON_BOUND * scale), low, moved)
     moved = xp.where((step > 0) & (high - moved < _ON_BOUND * scale), high, moved)
     return xp.where((step == 0) | (low == high), y, moved)

@@ -14,6 +14,7 @@ from .._status import Status
 from .._types import Array
 from .._verbs import VERBS, jobs
 from ..model._model import Model
+from ..model.checks._known import Known
 from ..model.community._at_points import Values, communities
 from ..model.community._community import Community
 from ._chunks import Workers
@@ -69,6 +70,7 @@ class Job(abc.ABC):
     def communities(self, values: Values) -> tuple[Community, Array]:
         """Build a community for each point, and say which starts are valid."""
         c, valid = communities(self.model, values)
+        c = Known.of(self.community).differenced(c)
         return c.starting_from(c.n0 * (1 + self.nudge), c.x0), valid
 
 

@@ -26,10 +26,11 @@ from ..ecology._long_run import unknown_long_run
 from ..evolution import _canonical
 from ..model._fingerprint import digest_of
 from ..model.checks._conservation_laws import find_laws, may_conserve
-from ..model.checks._environment import with_environment
+from ..model.checks._known import Known
+from ..model.checks._trait_scales import with_measured_scales
 from ..model.community._at_points import Values, with_own_seeds
 from ..model.community._community import Community
-from ..model.community._conserved_totals import laws_of, with_totals
+from ..model.community._conserved_totals import with_totals
 from ..model.traits._switches import switches
 from ..selection._invasion import needs_traits
 from ..selection._regime import Regime
@@ -119,7 +120,7 @@ class SolveJob(Job):
 
     def run(self, values: Values, workers: Workers) -> Variables:
         c, valid = self.communities(values)
-        c = with_totals(with_environment(c), laws_of(self.community))
+        c = with_measured_scales(Known.of(self.community).added_to(c))
         variables: Variables = {}
         pending = np.ones_like(valid)
         if self.task:
@@ -213,11 +214,13 @@ class EssJob(_EvolutionJob):
 
     def alone(self, regime: Regime, c: Community) -> Result:
         search = functools.partial(singular_strategy, regime, options=self.search)
-        return from_viable_start(search, c, search(c))
+        return from_viable_start(regime, search, c, search(c))
 
     def amended(self, c: Community, result: Any) -> Any:
         last = len(self.regime.attempts) == 1  # or else they go on alone
-        return from_viable_start(self.task, c, result) if self.task and last else result
+        if not (self.task and last):
+            return result
+        return from_viable_start(self.regime, self.task, c, result._replace(_community=c))
 
     def may_be_neutral(self, c: Community, result: Any) -> np.ndarray:
         rates = np.abs(result._spectrum - (not c.continuous))

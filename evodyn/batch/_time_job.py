@@ -28,7 +28,7 @@ from ..ecology._kernels import stiff_if_needed
 from ..ecology._orbit import Spread
 from ..ecology._simulate import step_length
 from ..ecology._trajectory import HELD_FIXED
-from ..evolution._lande import LANDE, check_selection_through
+from ..evolution._lande import LANDE, with_selection_through
 from ..model.community._at_points import Values
 from ..model.community._community import Community
 from ..model.community._readings import observed_shapes
@@ -234,4 +234,4 @@ class LandeJob(EcologyJob):
         super().__post_init__()
         if self.community.layout.discrete.any():
             warnings.warn(HELD_FIXED, EvodynWarning, stacklevel=4)
-        check_selection_through(self.community, self.steps, self.dt)
+        self.community = with_selection_through(self.community, self.steps, self.dt)

@@ -148,7 +148,11 @@ def curve(summary: dict[str, Any]) -> Iterator[str]:
     yield f"Followed through {len(values)} points, {span}{died}."
     yield _line("at the start", f"{summary['kind'][0]}; uninvadable: {summary['uninvadable'][0]}")
     for change in summary["changes"]:
-        what = "fold" if change["what"] == "fold" else _CHANGE.format_map(change)
+        what = (
+            change["what"]
+            if change["what"] in ("fold", "pitchfork")
+            else _CHANGE.format_map(change)
+        )
         yield _line(f"{name} = {change['value']:.7g}", what)
 
 

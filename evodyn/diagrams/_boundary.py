@@ -20,14 +20,19 @@ from .._status import Status
 from .._types import Array, Params, What
 from ..model._model import Model, resolved
 from ..model._varied_names import check_varied, with_values
+from ..model.checks._known import Known
 from ..model.checks._prepare import prepare
-from ..model.community._conserved_totals import laws_of
 from ..selection._invasion import needs_traits
 from ..selection._regimes import regime_for
 from ._outcomes import NO_ANSWER, Judge
 from ._survey import survey
 
 _MAX_POINTS = 201
+_BASINS = (
+    "At {} points of the curves, both outcomes exist on both sides, and the start decides between "
+    "them. Those points lie where the search from this start changes its outcome, which is only "
+    "near the true edge of its basin. Another start would move them."
+)
 
 
 class Boundary(Result):
@@ -50,6 +55,7 @@ class Boundary(Result):
     _outlines: list[tuple[str, Array]]
     parameters: tuple[str, ...] = static()
     what: str = static()
+    _between_basins: int = static()  # points of the curves
 
     _shown = shown("what", verdicts=lambda r: sorted(dict(r._outlines))) | shown("sides", "curves")
     _fields = (
@@ -65,6 +71,9 @@ class Boundary(Result):
 
     def _reason(self) -> str:
         return "There is no verdict anywhere in this box. Try ed.find_ess at one point, to see why."
+
+    def _warnings(self) -> list[str]:
+        return [_BASINS.format(self._between_basins)] * bool(self._between_basins)
 
     @property
     def _rows(self) -> tuple[str, ...]:
@@ -123,11 +132,13 @@ def boundary(
     regime = regime_for(c, on, or_attractor=True)
     size = whole_number("points", points, 3, _MAX_POINTS, default=regime.effort.plane_points)
     values = np.linspace(spans[:, 0], spans[:, 1], size, axis=1)
-    judge = Judge(model, tuple(box), what, regime, laws_of(c))
-    words, crossings = survey(judge, values, regime.effort.located)
+    judge = Judge(model, tuple(box), what, regime, Known.of(c), bool(c.space.heritable.any()))
+    words, crossings, basins = survey(judge, values, regime.effort.located)
     joined, outlines = contours(words, values, crossings)
     curves = [dict(zip(box, points.T, strict=True)) for _, points in joined]
     code = np.asarray(int(Status.CONVERGED if (words != NO_ANSWER).any() else Status.STALLED))
     sides, names = [sides for sides, _ in joined], tuple(box)
-    found = Boundary(only_lane(c), code, values, words, curves, sides, outlines, names, what)
+    found = Boundary(
+        only_lane(c), code, values, words, curves, sides, outlines, names, what, basins
+    )
     return deliver(found, throw)

@@ -44,8 +44,9 @@ class Curve(AlongAParameter):
         parameter: Its name.
         values: Its value at each point, in order along the curve. They turn back at a fold.
         strategies: A batched `Strategy`, whose every field has the points as its first axis.
-        changes: Dicts with `"value"`, `"what"` (`"fold"`, `"kind"`, `"uninvadable"`,
-            `"ecologically_stable"` or `"attractor"`), `"before"` and `"after"`.
+        changes: Dicts with `"value"`, `"what"` (`"fold"`, `"pitchfork"`, `"kind"`,
+            `"uninvadable"`, `"ecologically_stable"`, `"attractor"`, or the `"species"` that are
+            present), `"before"` and `"after"`.
     """
 
     strategies: Strategy

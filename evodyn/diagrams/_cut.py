@@ -12,11 +12,13 @@ from .._status import Kind, Status
 from .._types import Array, Phenotype, Traits
 from ..ecology._kernels import WINDOW
 from ..ecology._orbit import Measure, Window
+from ..model.checks._trait_scales import natural_lengths
 from ..model.community._community import Community
 from ..model.community._layout import Block
 from ..model.traits._constraints import obeys
 from ..selection._fitness import gradient_on
 from ..selection._regime import SIGNIFICANT, Regime
+from ..selection._regimes import Equilibrium, regime_for
 from ..strategy._on_a_line import kind_along
 from ..strategy._verdict import kind_of
 
@@ -25,6 +27,9 @@ _WINDOWS = 16
 _EDGE_HALVINGS = 6  # of the spacing: as fine as a figure shows, and exclusion is slow nearer in
 _ROUNDING = 1e-12  # of a gradient, and of a root, in units of the range
 _NEUTRAL = 1e-9  # a fitness
+_FAR_BOUNDS = 30  # scales apart; a plot between them would show too little of what happens
+_DOUBLINGS, _MARGIN = 12, 1.5  # of the way ahead, and in scales to either side of it
+_TOWARDS_AN_EDGE = 0.25 ** np.arange(1, 11)  # of the spacing
 
 
 @dataclasses.dataclass(frozen=True)
@@ -99,6 +104,24 @@ def _gradient(c: Community, cut: Cut, values: Array, regime: Regime) -> tuple[Ar
     return np.where(code == Status.CONVERGED, found.mean, np.nan), found.error + 0 * values
 
 
+def default_range(c: Community, index: int) -> tuple[float, float]:
+    """Give a trait's bounds, or else a range around its start and where selection leads from it."""
+    start, low, high = (v[index].item() for v in (c.x0, c.space.low, c.space.ceiling))
+    c = c.varying_only(np.arange(len(c.x0)) == index)
+    length = natural_lengths(c)[index].item()
+    if high - low < _FAR_BOUNDS * length or not c.layout.kinds[index]._has_units:
+        return low, high
+    regime, cut, end = regime_for(c, "auto").attempts[0], Cut.at(c, index), start
+    regime = Equilibrium.of(regime) if regime.effort.cheap else regime
+    way = np.sign(np.nan_to_num(_gradient(c, cut, np.array([start]), regime)[0].item()))
+    for place in np.clip(start + way * length * 2.0 ** np.arange(_DOUBLINGS * abs(way)), low, high):
+        if not way * _gradient(c, cut, np.array([place]), regime)[0].item() > 0:
+            end = place
+            break
+    margin = max(_MARGIN * length, abs(end - start) / 4)
+    return max(min(start, end) - margin, low), min(max(start, end) + margin, high)
+
+
 def singular_points(
     c: Community, cut: Cut, values: np.ndarray, viable: np.ndarray, regime: Regime
 ) -> list[dict[str, Any]]:
@@ -107,6 +130,12 @@ def singular_points(
     def slope(value: float) -> float:
         return np.nan_to_num(_gradient(c, cut, np.array([value]), regime)[0].item())
 
+    if regime.effort.cheap:  # beside a bound that is not viable, much can lie within one cell
+        for edge, inner in [(0, 1), (-1, -2)]:
+            if viable[inner] and not viable[edge]:
+                more = values[edge] + (values[inner] - values[edge]) * _TOWARDS_AN_EDGE
+                order = np.argsort(values := np.append(values, more))
+                values, viable = values[order], np.append(viable, [True] * len(more))[order]
     gradient, error = np.full((2, len(values)), np.nan)
     if viable.any():
         gradient[viable], error[viable] = _gradient(c, cut, values[viable], regime)

@@ -12,10 +12,10 @@ from .._types import Array, Traits
 from ..ecology._attractor_search import ATTRACTOR_STEPS
 from ..ecology._densities import lost
 from ..model._model import Model
-from ..model.checks._environment import with_environment
+from ..model.checks._known import Known
+from ..model.checks._trait_scales import with_measured_scales
 from ..model.community._at_points import communities
-from ..model.community._community import Community, Laws
-from ..model.community._conserved_totals import with_totals
+from ..model.community._community import Community
 from ..model.traits._constraints import project
 from ..selection._regime import Regime
 from ..strategy._search import Attempt, Options
@@ -39,15 +39,16 @@ class Judge:
     names: tuple[str, ...]
     what: str
     regime: Regime  # not yet settled
-    laws: Laws | None
+    known: Known
+    evolves: bool  # whether any trait can
 
     def at(self, points: Array, near: Labelled | None = None) -> tuple[Labelled, np.ndarray]:
         """Judge some points, which are columns. Give what was found, and the verdicts as words."""
         c, valid = communities(self.model, dict(zip(self.names, points, strict=True)))
-        c = with_totals(with_environment(c), self.laws)
+        c = with_measured_scales(self.known.added_to(c))
         c = c.batched(self.regime.effort.cheap)
         x = c.x0 if near is None else np.where(c.space.heritable, project(c, near.x), c.x0)
-        regime, evolves = self.regime, c.space.heritable.any()
+        regime, evolves = self.regime, self.evolves
         if near is not None:  # this says at once if the neighbour's residents do not persist here
             regime = near.regime.settle_near(c, near.regime.n, x, _STEPS_NEARBY)
         elif not evolves:
@@ -73,13 +74,16 @@ class Judge:
         return Labelled(found._code, x, reached, kind, lost(c, reached.n))
 
     def _words(self, c: Community, found: Labelled) -> np.ndarray:
-        words = np.where(found.code == Status.EXTINCT, "extinct", NO_ANSWER).astype(object)
-        answered = found.code == Status.CONVERGED
+        answered, extinct = found.code == Status.CONVERGED, found.code == Status.EXTINCT
+        if self.what == "persistence" or not self.evolves:  # a bystander counts too
+            extinct = extinct | (answered & found.gone.any(axis=0))
+            answered = answered & ~extinct
+        words = np.where(extinct, "extinct", NO_ANSWER).astype(object)
         if self.what == "kind":
             return np.where(answered, Kind.words(found.kind), words)
         if self.what == "ecologically_stable":
             return np.where(answered, found.regime.stability(c), words)
-        for lane in np.flatnonzero(found.gone.any(axis=0) & (found.code == Status.EXTINCT)):
+        for lane in np.flatnonzero(found.gone.any(axis=0) & extinct):
             gone = [b.name for b in c.layout if found.gone[b.density_span, lane].any()]
             words[lane] = " and ".join(gone) + " lost"
         return np.where(answered, "all persist", words)

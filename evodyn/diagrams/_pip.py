@@ -13,6 +13,7 @@ from .._fields import ROWS, axes, listed, shown, variable
 from .._result import Result, deliver, verb
 from .._status import MAY_FLUCTUATE, AttractorKind, Status, best_status
 from .._types import Array, On, Params, Phenotypes, Traits
+from ..ecology._densities import lost
 from ..ecology._kernels import WINDOW
 from ..model._model import Model
 from ..model.checks._prepare import prepare
@@ -23,7 +24,14 @@ from ..selection._fitness import mutant_fitness
 from ..selection._invasion import needs_traits, windows_for
 from ..selection._regime import Regime
 from ..selection._regimes import regime_for
-from ._cut import Cut, edges_of_viability, integer_rests, residents_at, singular_points
+from ._cut import (
+    Cut,
+    default_range,
+    edges_of_viability,
+    integer_rests,
+    residents_at,
+    singular_points,
+)
 
 MAX_POINTS = 5000
 _WORTH_A_BATCH = 200  # residents; fewer do not repay compiling wide kernels
@@ -136,6 +144,7 @@ def columns_of(
         fitness, error = pairwise_fitness(c, block, mutants, regime.n, x), np.zeros((1, 1))
     else:
         fitness, error = mutant_fitness(c, block, mutants, x, regime, windows)
+    code = xp.where(lost(c, regime.n)[block.density_span].any(axis=0), Status.EXTINCT, code)
     known = code == Status.CONVERGED
     if block.name in c.definition.constraints:
         known = known & obeys(c, block, mutants, x)
@@ -150,11 +159,8 @@ def trait_values(c: Community, index: int, bounds: tuple[float, float] | None, p
         if bounds is None:
             raise InputError("Under jit or vmap, pip needs bounds.")
         return np.linspace(*bounds, points)
-    start, low, high = (v[index].item() for v in (c.x0, c.space.low, c.space.ceiling))
-    reach = max(abs(start), 1.0)
-    if bounds is None:
-        top = high if np.isfinite(high) else start + 2 * reach * np.isfinite(low) + reach
-        bounds = low if np.isfinite(low) else start - reach, top
+    low, high = (v[index].item() for v in (c.space.low, c.space.ceiling))
+    bounds = default_range(c, index) if bounds is None else bounds
     if not (low <= bounds[0] < bounds[1] <= high and np.isfinite(bounds).all()):
         within = f"within {low:g} to {high:g}"
         raise InputError(f"The range {tuple(bounds)} must be finite, rising, and {within}.")
@@ -179,7 +185,8 @@ def pip(
     Args:
         trait: The slice, such as `"fish.size"`, `"host.alpha[1]"`, or `"fish#2.size"` for a second
             morph. By default the first trait. The others stay at their start.
-        bounds: The range of values. By default the trait's bounds, or the start's neighbourhood.
+        bounds: The range of values. By default the trait's bounds. If they are infinite or
+            far off, it covers the start and where selection leads from there.
         points: The number of values, at most 5,000.
         params: Parameters that differ from the model's.
         start: Densities and traits that differ from the model's start.

@@ -1,12 +1,14 @@
 """Where the verdicts change along the lines of a grid, by continuation with halving steps."""
 
 import itertools
+import math
 import operator
 
 import jax
 import numpy as np
 
 from .._engine.lanes import take_lanes, with_lanes
+from .._numerics.bisection import End, bisect
 from .._numerics.contours import Crossing, Crossings
 from .._progress import doing
 from .._status import Status
@@ -57,8 +59,19 @@ def _just_beyond(judge: Judge, places: Array, reached: Labelled) -> tuple[Labell
     return found, said
 
 
-def survey(judge: Judge, values: Array, accuracy: float) -> tuple[np.ndarray, Crossings]:
-    """Give the verdicts on the grid, and the crossings of its edges.
+def _between_basins(judge: Judge, ends: Array, words: np.ndarray, halvings: int) -> Array:
+    """Find how far along each edge the model's start leads to the verdict at its beginning."""
+
+    def holds(share: Array, *_: End) -> tuple[Array, None]:
+        return judge.at(ends[0] + share * (ends[1] - ends[0]))[1] == words, None
+
+    zeros = np.zeros(len(words))
+    first, last = bisect(holds, End(zeros), End(zeros + 1), halvings)
+    return (first.place + last.place) / 2
+
+
+def survey(judge: Judge, values: Array, accuracy: float) -> tuple[np.ndarray, Crossings, int]:
+    """Give the verdicts on the grid, the crossings of its edges, and how many part two basins.
 
     A stretch runs between two sites. These are the grid's nodes, and then any points between them
     at which a third verdict turned up.
@@ -71,6 +84,7 @@ def survey(judge: Judge, values: Array, accuracy: float) -> tuple[np.ndarray, Cr
     edges += [(k, k + 1) for k in range(size**2) if (k + 1) % size]
     chains = {edge: list(edge) for edge in edges}
     places: dict[tuple[int, int], Array] = {}
+    basins = 0
     while stretches := [
         (edge, stretch)
         for edge, chain in chains.items()
@@ -83,6 +97,15 @@ def survey(judge: Judge, values: Array, accuracy: float) -> tuple[np.ndarray, Cr
         ends = np.stack([sites[:, own], sites[:, other]])
         finest = accuracy * (size - 1)
         share, reached = _approach(judge, ends, take_lanes(found, own), words[own], finest)
+        # A state that goes on where the start leads to the other has not ended, but lost its basin.
+        short = ends[0] + np.clip(share - _BEYOND, 0, 1) * (ends[1] - ends[0])
+        afresh, said = judge.at(short)
+        both = (said == words[other]) & (share > _BEYOND) & (said != NO_ANSWER)
+        both &= (afresh.code == Status.CONVERGED) | (not judge.evolves)
+        if both.any():
+            halvings = math.ceil(-math.log2(finest))
+            share[both] = _between_basins(judge, ends[..., both], words[own][both], halvings)
+            basins += both.sum()
         beyond = ends[0] + np.minimum(share + _BEYOND, 1) * (ends[1] - ends[0])
         there, said = _just_beyond(judge, beyond, reached)
         crossed = ends[0] + np.minimum(share, 1 - accuracy) * (ends[1] - ends[0])
@@ -112,4 +135,8 @@ def survey(judge: Judge, values: Array, accuracy: float) -> tuple[np.ndarray, Cr
         ]
         for edge, chain in chains.items()
     }
-    return words[: size**2].reshape(size, size), {k: v for k, v in crossings.items() if v}
+    return (
+        words[: size**2].reshape(size, size),
+        {k: v for k, v in crossings.items() if v},
+        int(basins),
+    )

@@ -128,7 +128,7 @@ def _describe(c: Community, long_run: LongRun, spread: Spread) -> Attractor:
 
 def attractor_from_start(c: Community, steps: Any) -> Attractor:
     # The survivors of an extinction are followed too, so that their densities mean something.
-    found = find_attractor(c, c.n0, c.x0, 0.0, steps, np.zeros(len(c.n0), dtype=bool))
+    found = find_attractor(c, c.n0, c.x0, 0.0, steps, c.n0 < 0)
     return _describe(c, found, orbit_spread(c, c.x0, found, _WINDOWS))
 
 

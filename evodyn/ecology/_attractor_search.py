@@ -15,7 +15,7 @@ from ..model.environment._memory import settled_memory
 from ._averages import Averages, name_orbit, observe, window_factor
 from ._chart import linearise, move, offset, restored
 from ._cycle import Cycle, cycle_near, free_running, on_cycle, polish, spot_return
-from ._densities import DORMANT, fault, lost, present, stranded
+from ._densities import DORMANT, fault, held_by_empty_share, lost, present, stranded
 from ._equilibrium import follow
 from ._kernels import WINDOW, lanes_at_once
 from ._long_run import LongRun, resting, unknown_long_run
@@ -59,12 +59,12 @@ def _interval_length(c: Community, n: Densities, x: Traits) -> Scalar:
         return noisy_interval(c)
     if c.definition.period is not None:
         return c.period / INTERVALS_PER_SEASON
-    return 0.1 / fastest_rate(linearise(c, n, x))
+    return 0.1 / fastest_rate(c, linearise(c, n, x))
 
 
 @doing("following the populations")
 def find_attractor(
-    c: Community, n: Densities, x: Traits, t: Any, steps: Any, needed: np.ndarray
+    c: Community, n: Densities, x: Traits, t: Any, steps: Any, needed: Array
 ) -> LongRun:
     """Follow the populations for at most about `steps` intervals.
 
@@ -81,7 +81,7 @@ def find_attractor(
         dormant = end.refilled & (end.long_run.n == 0)
         return end.long_run.but(n=xp.where(dormant, DORMANT, end.long_run.n))
 
-    n, needed = restored(c, xp.where(n <= DORMANT, 0.0, n), x), column(needed, n)
+    n = restored(c, xp.where(n <= DORMANT, 0.0, n), x)
     long_run = unknown_long_run(n).but(t=t, dt=_interval_length(c, n, x))
     least = season_factor(c, long_run.dt)
     long_run = long_run.but(memory=settled_memory(c, long_run.t), factor=least)
@@ -124,6 +124,7 @@ def _round(c: Community, x: Traits, needed: Array, s: _Search) -> _Search:
         stuck = stranded(c, top) & (top < 10 * samples.min(axis=0))
         long_run = long_run.but(n=xp.where(stuck, 0.0, long_run.n))
     code = fault(c, long_run.n, x, reached)
+    code = xp.where(held_by_empty_share(c, samples.max(axis=0), x), Status.DIVERGED, code)
     refilled = ((samples[:-1] == 0) & (samples[1:] > 0))[WINDOW // 2 :].any(axis=0)
     refilled &= ~column(c.layout.staged, refilled)
     dead = (lost(c, long_run.n) & needed).any(axis=0) | ((long_run.n == 0) & ~refilled).all(axis=0)

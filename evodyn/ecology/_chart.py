@@ -7,7 +7,7 @@ its morph's total.
 from typing import NamedTuple
 
 from .._engine.lanes import TINY, column, largest, xp
-from .._numerics.linear_algebra import identity
+from .._numerics.linear_algebra import balanced_matrix, identity, reachable
 from .._types import Array, Densities, Traits
 from ..model.community import _kernels
 from ..model.community._community import Community
@@ -91,6 +91,14 @@ class Linearised(NamedTuple):
     gain: Array  # of the residual, from each of the model's rates
 
 
+def inhabited(c: Community, n: Densities, by_densities: Array, rates: Densities) -> Array:
+    """Say which densities belong to a living morph, leaving out stages that it never reaches."""
+    living = c.layout.totals(n) > 0
+    if not c.layout.has_stages:
+        return living
+    return living & reachable(by_densities, (n > 0) | (rates != 0) | ~living.any(axis=0))
+
+
 def linearise(c: Community, n: Densities, x: Traits) -> Linearised:
     rates, by_densities = _kernels.rates_and_jacobian(c, n, x)
     residual, gain = _residual(c, n, rates)
@@ -104,9 +112,15 @@ def linearise(c: Community, n: Densities, x: Traits) -> Linearised:
         jacobian = jacobian - conspecific * shrinkage[:, None]
     if not c.continuous:
         jacobian = jacobian - units * (gain != 0)
-    here = totals > 0
+    here = inhabited(c, n, by_densities, rates)
     if c.conserved:
         held, jacobian = restraint(c, n, x), xp.where(here[:, None] & here, jacobian, 0.0)
         residual = held.residual(residual, held.pull)
         jacobian = held.derivative(jacobian, held.slopes)
-    return Linearised(residual, xp.where(here[:, None] & here, jacobian, -units * ~here), gain)
+    jacobian = xp.where(here[:, None] & here, jacobian, -units * ~here)
+    return Linearised(residual, jacobian, xp.where(here, gain, 0.0))
+
+
+def rates_among(c: Community, jacobian: Array) -> Array:
+    """Give a Jacobian in the chart such that its entries are rates, whatever the stages' units."""
+    return balanced_matrix(jacobian) if c.layout.has_stages else jacobian

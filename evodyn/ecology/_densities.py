@@ -2,11 +2,15 @@
 
 import numpy as np
 
+from .._engine.drivers import when
 from .._engine.lanes import column, first_true, xp
+from .._numerics.linear_algebra import oblique
 from .._status import Status
 from .._types import Array, Densities, Traits
+from ..model.community import _kernels
 from ..model.community._community import Community
 from ..model.community._equations import Equations
+from ..model.traits._kinds import EMPTY_SHARE
 
 CEILING = 1e100  # a density or trait above this has diverged
 LEAST_THRESHOLD = 1e-60  # an extinction threshold must stay clear of the stand-in density
@@ -16,6 +20,8 @@ DORMANT = 1e-290  # marks a density that is zero for the moment, and will be ref
 _BLOWN_UP = 1e9
 # A user's 1 - exp(-aP) moves in steps of 1e-16, and a dying parasitoid can stick on the last few.
 _STRANDED = 1e-11
+_SWOLLEN = 1e6  # times the start: a density at which the stand-in for an empty share may tell
+_TELLS = 1e-3  # the change in a growth rate, as a share of its terms, when that is doubled
 _REINTRODUCED = 1e-7  # of its start: too rare to disturb the others
 _NUDGE = 0.01  # off an unstable equilibrium or cycle
 
@@ -51,8 +57,8 @@ def lost(c: Community, n: Densities) -> Array:
 
 
 def evolving_lost(c: Community, n: Densities) -> Array:
-    """Say whether a morph with traits is gone."""
-    return (lost(c, n) & column(c.layout.evolving, n)).any(axis=0)
+    """Say whether a morph of an evolving species is gone."""
+    return (lost(c, n) & ~c.bystanders).any(axis=0)
 
 
 def stranded(c: Community, n: Densities) -> Array:
@@ -62,8 +68,8 @@ def stranded(c: Community, n: Densities) -> Array:
 
 
 def reintroduce(c: Community, n: Densities) -> Densities:
-    """Offer lost species without traits a way back, as the traits around them change."""
-    return xp.where(lost(c, n) & ~column(c.layout.evolving, n), _REINTRODUCED * c.n0, n)
+    """Offer lost bystanders a way back, as the traits around them change."""
+    return xp.where(lost(c, n) & c.bystanders, _REINTRODUCED * c.n0, n)
 
 
 def extinct_species(c: Community, n: Densities) -> list[str]:
@@ -88,3 +94,19 @@ def driven_extinct(c: Community, gone: list[str], x: Traits) -> str:
 
 def nudged(n: Densities) -> Densities:
     return n * (1 + _NUDGE * np.cos(column(np.arange(len(n)), n)))
+
+
+def held_by_empty_share(c: Community, n: Densities, x: Traits) -> Array:
+    """Say where only the stand-in for an empty share keeps some density from growing for ever."""
+
+    def depends_on_it(c: Community, n: Densities, x: Traits, empty: Array) -> Array:
+        now, doubled = (_kernels.rates(c, n, x + k * EMPTY_SHARE * empty) for k in (0, 2))
+        crowded = _kernels.rates(c, n * oblique(len(n))[:, None] / 2, x)
+        terms = xp.abs(now) + xp.abs(crowded)
+        return ((xp.abs(doubled - now) > _TELLS * terms) & (n > _SWOLLEN * c.n0)).any(axis=0)
+
+    if not c.layout.simplexes:
+        return np.array([False])
+    empty = (c.layout.simplex_rows > 0).any(axis=0) & (x < EMPTY_SHARE)
+    swollen = (n > _SWOLLEN * c.n0.max(axis=0)).any(axis=0) & empty.any(axis=0)
+    return when(swollen, depends_on_it, (c, n, x, empty), False)

@@ -15,8 +15,8 @@ from .._numerics.perron import perron
 from .._types import Array, Densities, Scalar, Traits
 from ..model.community import _kernels
 from ..model.community._community import Community
-from ._chart import growth_residual, linearise, move
-from ._densities import cull, healthy, lost, present
+from ._chart import growth_residual, linearise, move, rates_among
+from ._densities import cull, healthy, held_by_empty_share, lost, stranded
 from ._totals import restraint
 
 _MAX_ITERATIONS = 80
@@ -49,9 +49,9 @@ class Root(NamedTuple):
         return cls(n, np.zeros(1, dtype=bool), np.zeros((len(n), len(n), 1)), 0 * n)
 
 
-def restoring(jacobian: Array, push: Array) -> Array:
+def restoring(c: Community, jacobian: Array, push: Array) -> Array:
     """Give the step in the chart that cancels a push on the residual, or each column of pushes."""
-    ridge = RIDGE * xp.abs(jacobian).max(axis=1) + TINY**0.5
+    ridge = RIDGE * xp.abs(rates_among(c, jacobian)).max(axis=1) + TINY**0.5
     return solve(linear_algebra.plus_diagonal(-jacobian, ridge), push)
 
 
@@ -86,7 +86,7 @@ def _newton_step(
 ) -> _Newton:
     trial = move(c.layout, s.root.n, s.share * s.step)
     residual, jacobian, gain = linearise(c, trial, x)
-    step = restoring(jacobian, residual)
+    step = restoring(c, jacobian, residual)
     norm, length = xp.sqrt(total(residual**2)), largest(step)
     solved = (length < last_step) | (norm < _ROUNDING)
     solved &= norm < _RESIDUAL * last_step * (1 + xp.abs(jacobian).max(axis=(0, 1)))
@@ -130,13 +130,22 @@ def follow(
     c: Community, n: Densities, x: Traits, may_drop: Array | bool = True, last_step: float = EXACT
 ) -> Root:
     """Run `newton`, but count a morph as dropped only if it cannot come back."""
+
+    def without(c: Community, x: Traits, root: Root, faint: Array) -> Root:
+        other = newton(c, xp.where(faint, 0.0, root.n), x, False, last_step)
+        return choose(other.solved & ~can_invade(c, other.n, x, faint), other, root)
+
     root = newton(c, n, x, may_drop, last_step)
-    return root._replace(solved=root.solved & ~can_invade(c, root.n, x, lost(c, root.n)))
+    faint = stranded(c, root.n) & root.solved
+    root = when(faint.any(axis=0), without, (c, x, root, faint), root) if not c.continuous else root
+    real = ~can_invade(c, root.n, x, lost(c, root.n)) & ~held_by_empty_share(c, root.n, x)
+    return root._replace(solved=root.solved & real)
 
 
-def is_saddle(root: Root) -> Array:
+def is_saddle(c: Community, root: Root) -> Array:
     """Recognise a saddle, such as an Allee threshold, which populations never circle."""
-    scaled = -root.jacobian / (xp.abs(root.jacobian).max(axis=1, keepdims=True) + TINY)
+    jacobian = rates_among(c, root.jacobian)
+    scaled = -jacobian / (xp.abs(jacobian).max(axis=1, keepdims=True) + TINY)
     return determinant(scaled) < -_NEUTRAL
 
 
@@ -144,10 +153,10 @@ def stability(c: Community, root: Root) -> tuple[Array, Array]:
     """Give a matrix similar to the community's Jacobian, and whether the equilibrium attracts."""
     units = identity(len(root.n))
     if not c.continuous:
-        matrix = root.jacobian + units
+        matrix = rates_among(c, root.jacobian) + units
         return matrix, log_spectral_radius(matrix) < -_NEUTRAL
-    here = present(c, root.n)
-    among_present = xp.where(here[:, None] & here, root.jacobian, 0.0)
+    here = root.gain != 0
+    among_present = rates_among(c, xp.where(here[:, None] & here, root.jacobian, 0.0))
     rate = total(xp.abs(among_present)).max(axis=0) + TINY**0.5
     matrix = among_present - 2 * rate * units * ~here
     # The Cayley transform takes the left half-plane to the unit disc.

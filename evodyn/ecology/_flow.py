@@ -21,6 +21,7 @@ Mutants = dict[str, Phenotypes]  # by species
 
 _UNDERSHOOT = 1e-9  # of a density, which a step may leave below zero as it empties
 _FAINT_STAGE = 1e-15  # of its morph; a stage with less need not be followed as closely
+_FOR_DIFFERENCES = 1e-3  # of the tolerance, for mutants whose growth rates are to be subtracted
 # Than the state. The implicit method lacks their exact Jacobian, and gains little from short steps.
 _LOOSER_TANGENTS = {False: 30, True: 3000}
 
@@ -157,6 +158,8 @@ class WithMutants(_Extended):
     def __init__(self, flow: Flow, mutants: Mutants) -> None:
         super().__init__(flow)
         self.mutants = mutants
+        differences = flow.environment(0.0).differences
+        self.closely = _FOR_DIFFERENCES if differences and differences.moving_jumps else 1.0
 
     def field(self, t: Scalar, y: Array) -> Array:
         now, n = self.flow.environment(t), y[: self.width]
@@ -171,7 +174,9 @@ class WithMutants(_Extended):
         return join([self.flow.field(t, n), jnp.nan_to_num(join(growth), posinf=0, neginf=0)])
 
     def size(self, y: Array) -> Array:
-        return join([self.flow.size(y[: self.width]), 1 + jnp.abs(y[self.width :])])
+        return join(
+            [self.flow.size(y[: self.width]), (1 + jnp.abs(y[self.width :])) * self.closely]
+        )
 
 
 class WithIntegrals(_Extended):

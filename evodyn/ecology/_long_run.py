@@ -102,7 +102,11 @@ def spectrum(c: Community, long_run: LongRun) -> Array:
         nearness = xp.argsort(xp.argsort(xp.abs(values + c.conserved.pull), axis=0), axis=0)
         rank = xp.where(rates & (nearness < neutral), np.inf, rank)
     order = xp.argsort(rank, axis=0, stable=True)
-    known = places < total(present(c, long_run.n)) - neutral
+    # An equilibrium has no say about a stage that is never reached.
+    there = xp.where(
+        long_run.kind == AttractorKind.EQUILIBRIUM, long_run.n > 0, present(c, long_run.n)
+    )
+    known = places < total(there) - neutral
     values = xp.take_along_axis(values, order, axis=0)
     return xp.where(known & long_run.closed, values, complex(np.nan, np.nan))
 

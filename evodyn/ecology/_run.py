@@ -20,7 +20,7 @@ from ..model.community._readings import observed
 from ..model.environment._calendar import Calendar
 from ..model.environment._noise import Noise, at_time, equations_at, remembered
 from ..model.environment._pulses import has_pulses, in_seasons
-from ._densities import CEILING, cull, fault, healthy, lost, stranded
+from ._densities import CEILING, cull, fault, healthy, held_by_empty_share, lost, stranded
 from ._flow import EquationsAt, Flow, WithIntegrals
 from ._orbit import Spread
 
@@ -199,5 +199,7 @@ def final_status(c: Community, state: State, rests: Array, refilled: Array = np.
     """Give a run's status. A density that is `refilled` in every season is not lost at zero."""
     code = fault(c, state.n, state.x, state.reached)
     gone = ((lost(c, state.n) & ~refilled) | (rests & stranded(c, state.n))).any(axis=0)
-    cases = [(code != Status.CONVERGED, code), (gone, Status.EXTINCT), (rests, code)]
+    unbounded = held_by_empty_share(c, state.n, state.x)
+    cases = [(code != Status.CONVERGED, code), (unbounded, Status.DIVERGED)]
+    cases += [(gone, Status.EXTINCT), (rests, code)]
     return first_true(cases, Status.MAX_STEPS)

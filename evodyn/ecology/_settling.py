@@ -14,8 +14,8 @@ from .._types import Array, Densities, Scalar, Traits
 from ..model.community._community import Community
 from ..model.community._kernels import rates
 from ..model.community._padding import padded, trim
-from ._chart import Linearised, linearise, move
-from ._densities import cull, fault, healthy, lost, present, stranded
+from ._chart import Linearised, linearise, move, rates_among
+from ._densities import cull, fault, healthy, held_by_empty_share, lost, present, stranded
 from ._equilibrium import Root, follow, is_saddle
 from ._kernels import generations
 from ._long_run import LongRun, resting
@@ -72,10 +72,16 @@ def _attempt(c: Community, n: Densities, x: Traits, last: _Attempts) -> _Attempt
     guess, code = burn_in(c, n, x, steps, hasty=last.count == 0)
     root = follow(c, xp.where(stranded(c, guess) & (steps > 0), 0.0, guess), x, may_drop=steps > 0)
     cases = [(~root.solved, Rank.FAILED), (lost(c, root.n).any(axis=0), Rank.EXCLUDED)]
-    rank = first_true([*cases, (is_saddle(root), Rank.SADDLE)], Rank.COEXISTING)
+    rank = first_true([*cases, (is_saddle(c, root), Rank.SADDLE)], Rank.COEXISTING)
+    code = xp.where(held_by_empty_share(c, root.n, x), Status.DIVERGED, code)
     root = root._replace(n=xp.where(root.solved, root.n, guess))
     best = choose((rank < last.rank) | (last.rank == Rank.FAILED), root, last.best)
-    return _Attempts(best, xp.minimum(rank, last.rank), code, last.count + 1)
+    return _Attempts(
+        best,
+        xp.minimum(rank, last.rank),
+        xp.where(last.fault == Status.DIVERGED, last.fault, code),
+        last.count + 1,
+    )
 
 
 def burn_in(
@@ -117,7 +123,7 @@ class _Relaxation(NamedTuple):
 def _relax(c: Community, x: Traits, close: Scalar, s: _Relaxation) -> _Relaxation:
     """Take a step of pseudo-transient continuation, which is rough but quick on a stiff system."""
     residual, jacobian, _ = linear = linearise(c, s.n, x)
-    dt = xp.where(xp.isnan(s.dt), 0.1 / fastest_rate(linear), s.dt)
+    dt = xp.where(xp.isnan(s.dt), 0.1 / fastest_rate(c, linear), s.dt)
     # A longer step would run against an unstable direction.
     dt = xp.minimum(dt, 0.5 / xp.maximum(diagonal(jacobian).max(axis=0), _SLOWEST_RATE))
     change = solve(plus_diagonal(-jacobian, 1 / dt), residual)
@@ -128,8 +134,10 @@ def _relax(c: Community, x: Traits, close: Scalar, s: _Relaxation) -> _Relaxatio
     return _Relaxation(moved, dt * xp.minimum(xp.maximum(factor, 0.25), 2.0), left)
 
 
-def fastest_rate(linear: Linearised) -> Scalar:
-    return largest(linear.residual) + largest(largest(linear.jacobian)) + _SLOWEST_RATE
+def fastest_rate(c: Community, linear: Linearised) -> Scalar:
+    return (
+        largest(linear.residual) + largest(largest(rates_among(c, linear.jacobian))) + _SLOWEST_RATE
+    )
 
 
 def at_equilibrium(c: Community, n: Densities, x: Traits) -> LongRun:

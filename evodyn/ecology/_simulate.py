@@ -224,6 +224,11 @@ def run(process: Process, c: Community, steps: int, every: int, dt: float | None
     return _trajectory(process, c, intervals, every, step_length(c, dt))
 
 
+def without_differences(c: Community) -> Community:
+    """Leave a map as the user wrote it, for a run that takes no derivative of its own."""
+    return c if c.continuous else c.with_equations(differences=None)
+
+
 @verb
 def simulate(
     model: Model,
@@ -245,5 +250,5 @@ def simulate(
         dt: In continuous time, the length of a step. The solver's own steps are adaptive.
         throw: Whether divergence or a NaN raises `NoAnswer`.
     """
-    c = prepare(model, params, start, dense=False)
+    c = without_differences(prepare(model, params, start, dense=False))
     return deliver(run(_run.ECOLOGY, c, steps, every, dt), throw)

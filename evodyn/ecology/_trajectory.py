@@ -96,6 +96,10 @@ class Trajectory(Result):
             return []
         return [HELD_FIXED]
 
+    @property
+    def _by_differences(self) -> bool:
+        return self._job != "ecology" and self._community.equations.differences is not None
+
     def _attributes(self) -> dict[str, str]:
         unit = "time" if self._community.continuous else "generation"
         unit = "evolutionary time" if self._job == "canonical" else unit

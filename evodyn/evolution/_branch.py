@@ -10,10 +10,11 @@ from .._progress import doing
 from .._result import deliver, verb
 from .._status import Status, Uninvadable
 from .._types import Array, On, Params, Phenotypes
-from ..ecology._densities import lost
+from ..ecology._densities import lost, present
 from ..ecology._long_run import unknown_long_run
 from ..model._model import Model
 from ..model.checks._prepare import prepare
+from ..model.checks._trait_scales import natural_lengths
 from ..model.community._community import Community
 from ..model.community._layout import Block
 from ..model.traits._constraints import project
@@ -77,8 +78,9 @@ def branch(
         record.extend(only_lane(path))
         code, before = Status(path._code.item()), c
         c = _last_sound_state(c, path)
+        record.bystanders_lost(only_lane(path))
         if code == Status.EXTINCT:
-            gone = path._dying | lost(before, path._long_run.n)
+            gone = (path._dying | lost(before, path._long_run.n)) & present(c, c.n0)
             c, code = _drop(c, gone, record)
         elif code == Status.MAX_STEPS and _goes_round(c, path):
             code = Status.EVOLUTIONARY_CYCLE
@@ -126,6 +128,7 @@ def _diversify(
         return c, Status.EVOLUTIONARY_CYCLE
     record.rests.append(c)
     resident = c.starting_from(last.n, c.x0)
+
     block, parent, n, y = (_split if disruptive else _invaded)(resident, verdict)
     if block.morphs >= cap:
         return c, Status.MAX_MORPHS
@@ -143,13 +146,16 @@ def _diversify(
 
 def _split(c: Community, verdict: Verdict) -> tuple[Block, int, Array, Phenotypes]:
     """Give the species, the parent, and its morphs once the most disrupted one has split."""
-    index = int(np.argmax(np.abs(verdict.split / c.space.scale(c.x0))))
+    direction = verdict.split / c.space.scale(c.x0)
+    # The scale has grown with the way from the start, which says nothing of fitness here.
+    split = direction * np.minimum(natural_lengths(c), c.space.scale(c.x0))
+    index = int(np.argmax(np.abs(direction)))
     block = next(b for b in c.layout if index < b.trait_span.stop)
     parent = (index - block.first_trait) // block.width
     order = [*range(block.morphs), parent]
     n, y = block.by_stage(c.n0)[:, order], block.by_trait(c.x0)[:, order]
     n[:, [parent, -1]] /= 2
-    y[:, [parent, -1]] += _SPLIT * block.by_trait(verdict.split)[:, [parent]] * [[-1], [1]]
+    y[:, [parent, -1]] += _SPLIT * block.by_trait(split)[:, [parent]] * [[-1], [1]]
     return block, parent, n, y
 
 
@@ -198,7 +204,7 @@ def _same_community(a: Community, b: Community) -> bool:
     if a.layout != b.layout:
         return False
     one, other = (c.space.by_species(lambda _, __, y: np.sort(y, axis=1), c.x0) for c in (a, b))
-    return np.allclose(one, other, rtol=_SAME, atol=_SAME * a.space.scale(a.x0).min())
+    return bool(np.all(np.abs(one - other) <= 2 * _SAME * a.space.scale(a.x0)))
 
 
 def _goes_round(c: Community, path: EvolutionaryPath) -> bool:

@@ -20,7 +20,7 @@ from .._progress import doing, report
 from .._result import deliver, verb
 from .._status import MAY_FLUCTUATE, OUTCOMES, Status
 from .._types import Array, Densities, On, Params, Scalar, Traits
-from ..ecology._densities import lost
+from ..ecology._densities import lost, present, reintroduce
 from ..ecology._orbit import Spread
 from ..model._model import Model
 from ..model.checks._prepare import prepare
@@ -31,8 +31,9 @@ from ..selection._invasion import needs_traits
 from ..selection._orbit_jacobian import PATH_WINDOWS
 from ..selection._regime import Regime
 from ..selection._regimes import regime_for
+from ..selection._shifts import JUMP, log_change
 from ..strategy._kinks import may_have_kinks
-from ..strategy._steps import RUNAWAY
+from ..strategy._steps import RUNAWAY, distance_run
 from ._cliffs import first_cliff
 from ._end_point import examine_rest
 from ._path import EvolutionaryPath
@@ -66,10 +67,11 @@ class Run(NamedTuple):
     here: PathPoint
     t: Scalar
     step: Scalar  # the length of the next
-    lost_at: Traits  # the last traits at which the residents were lost
+
     peak: Densities
     stable: Array
     rows: Array  # the time, and the readings
+    dying: Array  # which densities, if the run has ended with an extinction
     code: Array = 0
     tries: Array = 0
     kept: Array = 0
@@ -97,7 +99,9 @@ def _begin(c: Community, plan: Plan, regime: Regime) -> Run:
     empty = xp.broadcast_to(np.nan, (plan.steps + 1, len(p.readings) + 1, len(zero)))
     step = xp.minimum(_FIRST_STEP / (speed + TINY**0.5), plan.duration)
     rows = put(empty, zero.astype(int), _row(zero, p))
-    run = Run(p, zero, step, lost_at=p.x, peak=p.totals(c), stable=~regime.assumed, rows=rows)
+    run = Run(
+        p, zero, step, peak=p.totals(c), stable=~regime.assumed, rows=rows, dying=lost(c, regime.n)
+    )
     broken = xp.where(regime.code == Status.CONVERGED, Status.NON_FINITE, regime.code)
     return run._replace(code=xp.where(speed < np.inf, _status(c, plan, run), broken))
 
@@ -124,14 +128,44 @@ def _step(c: Community, plan: Plan, run: Run) -> Run:
     t = xp.where(keep, xp.minimum(run.t + run.step, plan.duration), run.t)
     t = xp.where(keep & (run.step >= plan.duration - run.t), plan.duration, t)
     step = run.step * step_factor(xp.where(gone, np.inf, error), order)
-    ahead = project(c, p.x + _LOOK_AHEAD * velocity / largest(velocity / scale))
+
     step, kept = xp.minimum(step, plan.duration - t), run.kept + keep
     run = run._replace(here=here, t=t, step=step, tries=run.tries + 1, kept=kept)
     run = run._replace(rows=put(run.rows, kept, _row(t, here)))
-    run = run._replace(lost_at=xp.where(gone, ahead, run.lost_at))
-    run = run._replace(peak=xp.maximum(run.peak, here.totals(c)))
+
+    peak = xp.where(here.totals(c) > 0, xp.maximum(run.peak, here.totals(c)), 0.0)
+    run = run._replace(peak=peak)
     run = run._replace(stable=run.stable & ~here.regime.assumed)
     return run._replace(code=_status(c, plan, run))
+
+
+def _beyond_the_edge(c: Community, plan: Plan, run: Run) -> Run:
+    """Go on in the state that the populations reach just ahead, or else say why they reach none."""
+    p, scale = run.here, c.space.scale(run.here.x)
+    velocity = p.abundance(c) * p.response
+    speed = largest(velocity / scale) + TINY
+    faint = (p.totals(c) < 10 * _VANISHED * run.peak) & (p.totals(c) > 0)
+    x = project(c, p.x + _LOOK_AHEAD * velocity / speed)
+    n = xp.where(faint & c.bystanders, 0.0, reintroduce(c, p.regime.n))
+    beyond = p.regime.settle(c, n, x)
+    new = point_at(c, x, beyond)
+    elsewhere = (largest(log_change(c, p.totals(c), new.totals(c))) > JUMP) | (
+        present(c, p.regime.n) != present(c, beyond.n)
+    ).any(axis=0)
+    goes_on = (
+        elsewhere & xp.isfinite(new.response).all(axis=0) & ~(faint & ~c.bystanders).any(axis=0)
+    )
+    t = xp.minimum(run.t + _LOOK_AHEAD / speed, plan.duration)
+    step = _FIRST_STEP / (largest(new.abundance(c) * new.response / scale) + TINY**0.5)
+    rows = put(run.rows, run.kept + goes_on, choose(goes_on, _row(t, new), _row(run.t, p)))
+    after = run._replace(here=new, t=t, step=xp.minimum(step, plan.duration - t), rows=rows)
+    after = after._replace(peak=new.totals(c), tries=run.tries + 1, kept=run.kept + 1)
+    after = after._replace(code=_status(c, plan, after), stable=run.stable & ~beyond.assumed)
+    why = xp.where(
+        (run.code == Status.STALLED) & (beyond.code != Status.CONVERGED), beyond.code, run.code
+    )
+    ended = run._replace(code=why, dying=faint | lost(c, beyond.n), rows=rows)
+    return choose(goes_on, after, ended)
 
 
 def _leaps(c: Community, old: PathPoint, new: PathPoint, accuracy: Scalar) -> Array:
@@ -150,7 +184,7 @@ def _status(c: Community, plan: Plan, run: Run) -> Array:
     endings = [
         (p.regime.measurable == Status.UNSTABLE, Status.UNSTABLE),
         ((p.totals(c) < _VANISHED * run.peak).any(axis=0), Status.EXTINCT),
-        (largest(p.x / c.space.scale(c.x0)) > RUNAWAY, Status.DIVERGED),
+        (largest(distance_run(c, p.x)) > RUNAWAY, Status.DIVERGED),
         (_rests(c, p, scale, accuracy) & p.regime.usable, Status.CONVERGED),
         ((run.t >= plan.duration) | (run.tries >= plan.steps), Status.MAX_STEPS),
         (~(reach > _STALL * accuracy) & (run.step < plan.duration - run.t), Status.STALLED),
@@ -175,7 +209,13 @@ def integrate_canonical(regime: Regime, c: Community, plan: Plan) -> Evolutionar
     blurred = c.with_blur(regime.blur(c) * bool(switches(c).anywhere))
     first = _begin(blurred, plan, regime.at_start(blurred))
     patience = plan.patience if regime.effort.cheap else np.inf
-    run = iterate(_step, Run.unfinished, (blurred, plan), first, patience)
+
+    def to_an_edge(c: Community, plan: Plan, run: Run) -> Run:
+        run = iterate(_step, Run.unfinished, (c, plan), run, patience)
+        edge = (run.code == Status.STALLED) | (run.code == Status.EXTINCT)
+        return when(edge & (run.tries < plan.steps), _beyond_the_edge, (c, plan, run), run)
+
+    run = iterate(to_an_edge, Run.unfinished, (blurred, plan), first)
     if plan.checked and regime.effort.cheap and may_have_kinks(c):
         run = _stopped_at_cliffs(c, run)
     rest = examine_rest(blurred, run.here, run.code, plan.checked)
@@ -185,19 +225,16 @@ def integrate_canonical(regime: Regime, c: Community, plan: Plan) -> Evolutionar
     run = run._replace(here=rest.point, code=rest.code)
     p, size, times = run.here, len(c.n0), run.rows[:, 0]
 
-    # Where the solver stalls, what lies just beyond says why.
-    stalled = run.code == Status.STALLED
-    beyond = when(stalled, type(regime).settle, (regime, c, p.regime.n, run.lost_at), p.regime)
-    code = xp.where(stalled & (beyond.code != Status.CONVERGED), beyond.code, run.code)
-    faint = p.totals(c) < 10 * _VANISHED * run.peak
-    dying = (code == Status.EXTINCT) & (faint | lost(c, beyond.n))
+    code, dying = run.code, (run.code == Status.EXTINCT) & run.dying
     final = xp.concatenate([xp.where(dying, 0.0, p.readings[:size]), p.readings[size:]])
 
     rests, spread = code == Status.CONVERGED, _second_half(times, run.rows[:, 1:], run.t)
     spread = when(rests, type(regime).spread, (p.regime, c, p.x, PATH_WINDOWS), spread)
     spread = choose(code == Status.EXTINCT, Spread(final, final, final), spread)
     final, *parts = (xp.where(OUTCOMES.has(code), v, np.nan) for v in (final, *spread))
-    lost_at = xp.where(dying, run.t, np.nan)
+    there = c.layout.totals(run.rows[:, 1 : size + 1].swapaxes(0, 1)) > 0
+    last_seen = xp.where(there, times, 0.0).max(axis=1)
+    lost_at = xp.where(dying, run.t, xp.where(lost(c, p.regime.n), last_seen, np.nan))
     path = c, code, times, run.rows[:, 1:], final, Spread(*parts), lost_at, rests, "canonical", None
     return EvolutionaryPath(*path, p.regime.plain, run.stable, dying, rest.evidence, rest.held_back)
 

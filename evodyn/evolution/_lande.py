@@ -1,31 +1,41 @@
 """Quantitative-genetic dynamics: densities and mean traits change on the same time scale."""
 
+import functools
 import math
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from .._engine.lanes import under_trace
-from .._errors import whole_number
+from .._errors import InputError, whole_number
 from .._numerics.autodiff import value_and_jacobian
 from .._numerics.ode.step_control import Step
 from .._result import deliver, verb
-from .._types import Array, Densities, Params, Traits
+from .._types import Array, Densities, Params, Phenotype, Traits
 from ..ecology._densities import cull
 from ..ecology._flow import below_floor
 from ..ecology._run import DEFAULT_STEPS, LEAST_TRAIT, Process, ProcessFlow, State, duration_of
 from ..ecology._simulate import run, step_length
 from ..ecology._trajectory import Trajectory
 from ..model._model import Model
-from ..model.checks._prepare import prepare, refuse_moving_switches
+from ..model.checks._derivatives import moving_jumps
+from ..model.checks._prepare import prepare
 from ..model.community._community import Community
-from ..model.community._equations import DENSITY_FLOOR, Equations, each, join
+from ..model.community._differences import gains_over
+from ..model.community._equations import Equations, each, join
+from ..model.community._kernels import log_growth
 from ..model.community._layout import Block
-from ..model.environment._pulses import between, has_pulses, in_seasons
+from ..model.environment._pulses import between, has_pulses
 from ..model.traits._constraints import allowed, project
 from ..model.traits._switches import either_side, switches
 
 _ARRIVED, _TINY_STEP = 1e-8, 1e-6  # of a trait's size, and of an interval
+_JUMP_WITH_STAGES = (
+    "The traits of {name!r} set a time at which its rate jumps, and it has stages, so selection at "
+    "one moment has no meaning. Use ed.find_ess or ed.canonical, or make the switch smooth, as in "
+    "jax.nn.sigmoid((time - trait) / width); the width may be small."
+)
 
 
 def _slope_shape(block: Block) -> tuple[int, ...]:
@@ -38,11 +48,26 @@ def _growth_and_slope(c: Community, block: Block, n: Densities, x: Traits) -> tu
     def grow(y: Array) -> tuple[Array, Array]:
         return value_and_jacobian(lambda y: c.equations.growth(block, y, n, x), y)
 
+    if block.name in c.moving_jumps and not block.stages:
+        return each(functools.partial(_across_jumps, c, block, n, x), block.phenotypes(x))
     if block.name not in switches(c).against_residents:
         return each(grow, block.phenotypes(x))
     both = each(grow, jnp.concatenate([y.T for y in either_side(c, block, x)]))
     growth, slope = ((v[: block.morphs] + v[block.morphs :]) / 2 for v in both)
     return growth, slope
+
+
+def _across_jumps(
+    c: Community, block: Block, n: Densities, x: Traits, y: Phenotype
+) -> tuple[Array, Array]:
+    """Give growth, and a slope that counts the individuals whom a threshold passes."""
+    assert c.equations.differences is not None
+    points = c.equations.differences.across_jumps(block.name, y[:, None], False, c.continuous)
+    mutants = y + points.offsets * np.eye(len(y))
+    grow = functools.partial(c.equations.growth, block, n=n, x=x)
+    fitness, growth = log_growth(c.equations, jax.vmap(jax.vmap(grow))(mutants)), grow(y)
+    slope = jnp.sum(points.first[..., 0] * gains_over(fitness, log_growth(c.equations, growth)), 0)
+    return growth, slope if c.continuous else slope * growth
 
 
 def _selection(c: Community, n: Densities, x: Traits, structure_slope: Array) -> tuple[Array, ...]:
@@ -60,7 +85,8 @@ def _selection(c: Community, n: Densities, x: Traits, structure_slope: Array) ->
             continue
         shape = _slope_shape(block)
         own = structure_slope[used : (used := used + math.prod(shape))].reshape(shape)
-        share = jnp.maximum(block.densities(n), DENSITY_FLOOR)
+        share = jnp.maximum(block.densities(n), 0.0)
+        share = jnp.where(share.sum(axis=1, keepdims=True) > 0, share, 1.0)
         share /= share.sum(axis=1, keepdims=True)
         grown = jnp.sum(growth * share[:, None], axis=2)[..., None]
         change = jnp.sum(growth[..., None] * own[:, None] + slope * share[:, None, :, None], axis=2)
@@ -141,12 +167,16 @@ def _slope_size(c: Community) -> int:
 LANDE = Process("lande", _generation, _LandeFlow, _slope_size)
 
 
-def check_selection_through(c: Community, steps: int, dt: float) -> None:
-    """Refuse jumps whose time a trait sets, in the first season or else over the whole run."""
-    if not under_trace() and has_pulses(c):
+def with_selection_through(c: Community, steps: int, dt: float) -> Community:
+    """Look for jumps whose time a trait sets over the whole run, if there are no seasons."""
+    if not under_trace() and c.definition.drifts and has_pulses(c):
         end = duration_of(c, steps, dt)
-        scanned = between(c, 0 * end, end) if c.definition.drifts else in_seasons(c)[0]
-        refuse_moving_switches(scanned)
+        jumps = c.moving_jumps | moving_jumps(between(c, 0 * end, end))
+        c = c.with_differences(c.equations.by_differences, jumps)
+    for name in () if c.definition.autonomous else sorted(c.moving_jumps):
+        if c.layout[name].stages:
+            raise InputError(_JUMP_WITH_STAGES.format(name=name))
+    return c
 
 
 @verb
@@ -167,5 +197,5 @@ def lande(
     The arguments are those of `simulate`.
     """
     c = prepare(model, params, start, dense=False)
-    check_selection_through(c, whole_number("steps", steps), step_length(c, dt))
+    c = with_selection_through(c, whole_number("steps", steps), step_length(c, dt))
     return deliver(run(LANDE, c, steps, every, dt), throw)

@@ -12,7 +12,7 @@ from .._types import BySpecies, ByTrait
 from ..ecology._trajectory import Trajectory
 from ..model.community._community import Community
 from ..strategy._strategy import Strategy
-from ._path import HELD_BACK
+from ._path import HELD_BACK, EvolutionaryPath
 
 _VERDICTS = "uninvadable", "convergence_stable", "attractor", "ecologically_stable"
 
@@ -114,6 +114,14 @@ class Recorder:
             rows[block.name] = (list(self.living[block.name]), block.phenotypes(parts["x"]), totals)
         self.stretches.append((self.time + times[kept], rows))
         self.time += times[kept][-1]
+
+    def bystanders_lost(self, path: EvolutionaryPath) -> None:
+        """Note the species that died out along the last path, which went on without them."""
+        begun = self.stretches[-1][0][0]
+        for shift in path.shifts:
+            if shift["what"] == "lost":
+                self._note("extinction", shift["species"], 0, -1)
+                self.events[-1]["time"] = begun + shift["time"]
 
     def add(self, event: str, species: str, parent: int) -> None:
         self._note(event, species, self.born[species], self.living[species][parent])

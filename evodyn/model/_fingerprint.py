@@ -1,5 +1,6 @@
 """Telling whether two models compute the same thing."""
 
+import functools
 import hashlib
 import re
 from collections.abc import Iterator
@@ -13,6 +14,7 @@ from .._engine.lanes import without_keys
 from .._jaxpr.internals import Program, callback_of, constants_of, is_literal, subprograms
 from .._jaxpr.interpreter import all_equations
 from .._jaxpr.tracing import trace
+from .._numerics.autodiff import NO_DERIVATIVE
 from ._model import Model
 from .community._build import evaluate
 from .environment._noise import equations_at
@@ -28,15 +30,18 @@ def fingerprint(model: Model) -> str:
     Comments, file names and the values of parameters do not enter it.
     """
 
-    def everything(model: Model) -> Any:
+    def everything(slopes: bool, model: Model) -> Any:
         c = evaluate(model)
         e, n, x = equations_at(c, 0.0, c.memory), c.n0, c.x0
-        first = [(b, b.phenotypes(x)[0]) for b in c.layout.with_traits]
+        first = [(b, b.phenotypes(x)[0]) for b in c.layout.with_traits if slopes]
         growth = [jax.jvp(lambda y, b=b: e.growth(b, y, n, x), (y,), (y,)) for b, y in first]
         jumps = [jump.rates(n, x) for jump in e.events]
         return c, e.rates(n, x), growth, e.everything(n, x), jumps
 
-    program, shapes = trace(everything, model)
+    try:
+        program, shapes = trace(functools.partial(everything, True), model)
+    except NO_DERIVATIVE:  # a fault of any other kind is raised again
+        program, shapes = trace(functools.partial(everything, False), model)
     d = model._definition
     more = f"{jax.tree.structure(shapes)} {d.continuous} {d.extinction}"
     return SCHEME + digest_of(program, more)

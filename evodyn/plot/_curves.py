@@ -37,7 +37,11 @@ def strategies(ax: Axes, data: xarray.Dataset, lines: Lines) -> None:
     dashed = Line2D([], [], color="0.4", linestyle="--", label="ecology unstable")
     handles += [dashed] * (not stable.all())
     changes = zip(data.change_what.values, data.change_after.values, strict=True)
-    _mark_changes(ax, data, [what if what == "fold" else f"{what}: {to}" for what, to in changes])
+    _mark_changes(
+        ax,
+        data,
+        [what if what in ("fold", "pitchfork") else f"{what}: {to}" for what, to in changes],
+    )
     legend(ax, handles)
 
 

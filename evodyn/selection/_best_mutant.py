@@ -81,7 +81,7 @@ def find_peaks(window: Window, block: Block, leftover: Phenotypes, along: Array 
 
     `along` a line through the residents there is no need to climb, and all candidates are given.
     """
-    c, x = window.c, window.x
+    c, x, window = window.c, window.x, window._replace(start=None)  # a rough fitness will do
     scale = block.by_trait(c.space.scale(x))[:, :1]
     land = Landscape(window, scale, leftover * window.orbit.closed, resident_rate(window, block))
     if along is not None:
@@ -136,7 +136,9 @@ def _step(block: Block, land: Landscape, s: _Climb) -> _Climb:
     if block.stages or not land.window.orbit.at_rest:  # every step is costly
         climbing &= ~_outdone(y, best.fitness, land.scale)
 
-    moved = layout.normalised(stride(y, rprop.step, space.low, space.high, land.scale))
+    moved = layout.normalised(
+        stride(y, rprop.step, space.low, space.high, space.origin, land.scale)
+    )
     centre = block.by_trait(x)[:, :1]
     moved = xp.clip(moved, centre - REACH * land.scale, centre + REACH * land.scale)
     moved = space.project(moved, constraint) if constraint else moved
@@ -153,7 +155,8 @@ def _outdone(y: Phenotypes, fitness: Array, scale: Array) -> Array:
 def _worth_climbing(
     land: Landscape, block: Block, y: Phenotypes, value: Array, pull: Phenotypes, sizes: Array
 ) -> Array:
-    gains = xp.abs(pull) * xp.maximum(xp.abs(y), land.scale)
+    origin = land.window.c.space.species[block.name].origin
+    gains = xp.abs(pull) * xp.maximum(xp.abs(y - origin), land.scale)
     longest = largest(xp.where(pull != 0, sizes, 0.0))
     hopeless = (longest < _CLOSED_IN) & (total(gains * sizes) < -_HOPELESS * value)
     gap = nearest_resident(block.by_trait(land.window.x), land.scale, y)[1]

@@ -9,9 +9,16 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._engine.drivers import in_chunks
+from .._engine.drivers import in_chunks, when
 from .._engine.lanes import TINY, concatenate, constant, largest, merge_axes, under_trace, xp
-from .._numerics.linear_algebra import block_diagonal, product, transpose
+from .._numerics.linear_algebra import (
+    block_diagonal,
+    diagonal,
+    identity,
+    product,
+    reachable,
+    transpose,
+)
 from .._numerics.perron import Perron, eigenvector_slopes, perron
 from .._types import Array, Densities, Phenotypes, T, Traits
 from ..ecology._chart import linearise
@@ -37,11 +44,27 @@ def _as_individuals(values: Array, count: int) -> Array:
     return values.reshape(*values.shape[:-1], count, values.shape[-1] // count)
 
 
+def reached_part(block: Block, matrices: Array, n: Densities) -> Array:
+    """Cut out the stages that mutants never reach from those of the residents, as lanes."""
+
+    def cut_out(matrices: Array, held: Array) -> Array:
+        reached = reachable(matrices, held)
+        # No entry of the diagonal exceeds the dominant eigenvalue.
+        least = xp.minimum(diagonal(matrices).min(axis=0), 0.0)
+        idle = identity(len(matrices)) * constant(2 * least)
+        return xp.where(reached[:, None] & reached, matrices, idle)
+
+    held = block.by_stage(n).sum(axis=1, keepdims=True) > 0
+    held, matrices = _as_lanes(xp.broadcast_to(held, matrices.shape[1:])), _as_lanes(matrices)
+    return when(~held.all(axis=0), cut_out, (matrices, held), matrices)
+
+
 def dominant(block: Block, matrices: Array, n: Densities) -> Perron:
     """Find the dominant eigenpair. If every site is dominant, the residents' structure decides."""
     structure = block.by_stage(n).sum(axis=1, keepdims=True)
     guess = structure / (structure.max(axis=0) + TINY) + _EVERY_STAGE
-    return perron(_as_lanes(matrices), _as_lanes(xp.broadcast_to(guess, matrices.shape[1:])))
+    guess = _as_lanes(xp.broadcast_to(guess, matrices.shape[1:]))
+    return perron(reached_part(block, matrices, n), guess)
 
 
 def fitness_at_rest(
@@ -146,7 +169,7 @@ def _curvature_at(
     pushes = _kernels.curvature(c, block, y, weights, (still, still), n, x).by_weights
     assert pushes is not None
     on_right, on_left = (_as_lanes(push) * (1.0 if c.continuous else root.value) for push in pushes)
-    left, right = eigenvector_slopes(_as_lanes(matrices), root, on_left, on_right)
+    left, right = eigenvector_slopes(reached_part(block, matrices, n), root, on_left, on_right)
     turning = _as_individuals(left, block.morphs), _as_individuals(right, block.morphs)
     return _kernels.curvature(c, block, y, weights, turning, n, x)
 
@@ -171,6 +194,6 @@ def residual_by_traits(c: Community, n: Densities, x: Traits, gain: Array) -> Ar
 def selection_at(c: Community, n: Densities, x: Traits, root: Root | None = None) -> Selection:
     """Eliminate the ecology by the implicit function theorem. A `root` has it linearised."""
     ecology, d = root or linearise(c, n, c.space.inside(x)), derivatives(c, n, x)
-    response = restoring(ecology.jacobian, residual_by_traits(c, n, x, ecology.gain))
+    response = restoring(c, ecology.jacobian, residual_by_traits(c, n, x, ecology.gain))
     jacobian = d.hessian + d.by_residents + product(d.by_densities, response)
     return Selection(d.gradient, d.hessian, jacobian, response)

@@ -16,10 +16,10 @@ from ..ecology._kernels import WINDOW
 from ..ecology._long_run import UNSTABLE_WARNING, LongRun
 from ..ecology._orbit import DEFAULT_WINDOWS, Measure, Window
 from ..model._model import Model, dotted
-from ..model.checks._prepare import prepare, refuse_moving_switches
+from ..model.checks._prepare import prepare
 from ..model.community._community import Community
 from ..model.community._layout import Block, Layout
-from ._fitness import gradient_and_hessian_on, mutant_fitness
+from ._fitness import error_of_differences, gradient_and_hessian_on, mutant_fitness
 from ._regimes import regime_for
 
 DEFAULT_SAMPLES = DEFAULT_WINDOWS * WINDOW
@@ -44,6 +44,11 @@ class OnResidents(Result):
 
     def _warnings(self) -> list[str]:
         return [UNSTABLE_WARNING] * bool(self.converged and self._long_run.assumed)
+
+    @property
+    def _by_differences(self) -> bool:
+        jumps = self._community.moving_jumps and np.any(self._long_run.fluctuates)
+        return super()._by_differences or bool(jumps)
 
 
 class InvasionFitness(OnResidents):
@@ -71,6 +76,10 @@ class InvasionFitness(OnResidents):
     @property
     def _rows(self) -> tuple[str, ...]:
         return tuple(f"mutant_{k}" for k in range(self.value.ndim - np.ndim(self._code)))
+
+    @property
+    def _by_differences(self) -> bool:
+        return False
 
 
 class SelectionGradient(OnResidents):
@@ -121,7 +130,6 @@ def windows_for(samples: int) -> int:
 def needs_traits(c: Community) -> None:
     if not c.layout.with_traits:
         raise InputError(f"No species of {c.definition.name!r} has a trait, so nothing can evolve.")
-    refuse_moving_switches(c)
 
 
 def _broadcast_mutants(c: Community, block: Block, mutants: Params) -> tuple[dict[str, Array], Any]:
@@ -164,7 +172,7 @@ def invasion_fitness(
         throw: Whether to raise `NoAnswer` if the residents do not persist.
     """
     c = prepare(model, params, start)
-    refuse_moving_switches(c)
+
     mutants = model.replace(start=mutant)._start
     mutants = {name: mutants[name] for name in dotted(mutant)}
     for name in mutants:
@@ -209,5 +217,6 @@ def selection_gradient(
 
     mean, error, _ = regime.average(c, c.x0, Measure(derivatives, (size + 1, size)), windows)
     code = regime.measurable
-    known = [xp.where(code == Status.CONVERGED, v, np.nan) for v in (mean[0], error[0], mean[1:])]
+    error = xp.hypot(error[0], error_of_differences(c, c.x0, regime))
+    known = [xp.where(code == Status.CONVERGED, v, np.nan) for v in (mean[0], error, mean[1:])]
     return deliver(only_lane(SelectionGradient(c, code, regime, *known)), throw)

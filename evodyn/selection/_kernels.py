@@ -12,7 +12,7 @@ from .._engine.lanes import TINY, one_lane, only_lane
 from .._numerics.autodiff import over_rows, value_and_jacobian
 from .._numerics.linear_algebra import SMALL, reachable
 from .._numerics.matrix_exponential import exponentials, multiplied
-from .._numerics.perron import perron
+from .._numerics.perron import perron, stable_shares
 from .._types import Array, Densities, Phenotype, Phenotypes, Scalar, Traits
 from ..ecology._kernels import NODES
 from ..ecology._orbit import Orbit
@@ -195,7 +195,10 @@ def _exponent(mutant: _Mutant, orbit: Orbit, closed: bool) -> Scalar:
     def add(so_far: Array, now: tuple[Array, Any]) -> tuple[Array, None]:
         return so_far + jnp.where(now[0], projection(now[1])[0], 0.0), None
 
-    summed = jax.lax.scan(add, jnp.zeros((stages, stages)), (orbit.taken, steps))[0]
+    if small:
+        summed = jnp.where(orbit.taken[:, None, None], steps[0], 0.0).sum(axis=0)
+    else:
+        summed = jax.lax.scan(add, jnp.zeros((stages, stages)), (orbit.taken, steps))[0]
     residents = mutant.block.densities(orbit.n).sum(axis=(0, 1))
     reached = only_lane(reachable(*one_lane((summed, residents > 0))))
     if closed:
@@ -203,6 +206,6 @@ def _exponent(mutant: _Mutant, orbit: Orbit, closed: bool) -> Scalar:
         # Once round, the product's size is not yet its eigenvalue.
         root = jnp.maximum(perron(one_lane(lineage)).value[0], 0.0)
         return _weighted(orbit.share, growth) + orbit.share[0] * jnp.log(root)
-    mixed = perron(one_lane(jnp.where(reached[:, None] & reached, summed, 0.0))).right
-    founders = jnp.nan_to_num(jnp.abs(mixed)) + _IN_EVERY_STAGE * reached[:, None]
+    mixed = stable_shares(jnp.where(reached[:, None] & reached, summed, 0.0))
+    founders = (mixed + _IN_EVERY_STAGE * reached)[:, None]
     return _weighted(orbit.share, jax.lax.scan(through, founders, length=2)[1][1])

@@ -34,8 +34,8 @@ _GOOD_ENOUGH = 0.1  # of its largest entry: the probe widens until the standard 
 
 
 def on_attractor(c: Community, n: Densities, x: Traits, t: Any, steps: Any) -> LongRun:
-    """Follow the populations, for as long as no morph with traits dies out."""
-    return find_attractor(c, n, x, t, steps, c.layout.evolving)
+    """Follow the populations, for as long as no evolving morph dies out."""
+    return find_attractor(c, n, x, t, steps, ~c.bystanders)
 
 
 def mean_gradient(c: Community, x: Traits, long_run: LongRun, windows: Any) -> Average:

@@ -11,9 +11,10 @@ import numpy as np
 
 from .._engine.drivers import Context
 from .._engine.lanes import first_true, xp
-from .._status import IRREGULAR, AttractorKind
+from .._status import IRREGULAR, NAMED, AttractorKind, Status
 from .._types import Array, Densities, Function, On, Scalar, Traits
 from ..ecology._attractor_search import ATTRACTOR_STEPS
+from ..ecology._densities import evolving_lost
 from ..ecology._kernels import WINDOW
 from ..ecology._long_run import LongRun
 from ..ecology._orbit import Average, Measure, Spread
@@ -69,10 +70,14 @@ _ACCURACIES = {
         Accuracy(1e-10, 1e-7, 1e-7, 1e-8, 1e-4, 2, 1),  # equilibrium
         Accuracy(neutral, bias, 1e-7, 1e-8, 1e-4, 2, 1),  # cycle
         Accuracy(neutral, bias, 1e-5, 1e-5, 2e-3, 10, 2),  # torus
-        Accuracy(neutral, bias, 3e-4, 1e-5, 0.02, 30, 2),  # chaos and noise
+        Accuracy(neutral, bias, 3e-4, 1e-5, 0.02, 8, 2),  # noise, which a pair of residents shares
+        Accuracy(neutral, bias, 3e-4, 1e-5, 0.02, 30, 2),  # chaos
+        Accuracy(neutral, bias, 1e-5, 1e-6, 2e-3, 2, 1),  # jumps that a flow's cycle resolves
+        Accuracy(neutral, bias, 1e-3, 1e-3, 0.02, 30, 2),  # other jumps that move along the orbit
     ]
     for continuous, neutral, bias in [(False, 1e-9, 1e-7), (True, 1e-7, 1e-4)]
 }
+_RESOLVED_JUMPS, _STAIRCASE = 5, 6  # rows of that table
 
 
 class Effort(NamedTuple):
@@ -97,6 +102,14 @@ class Regime(LongRun):
     @classmethod
     def of(cls, long_run: LongRun) -> Self:
         return cls(**vars(long_run))
+
+    @classmethod
+    def going_on(cls, c: Community, long_run: LongRun) -> Self:
+        """Take a state in which bystanders may have been lost. Evolution goes on without them."""
+        persists = long_run.usable | (long_run.kind == AttractorKind.UNDECIDED)
+        spared = (long_run.code == Status.EXTINCT) & persists & ~evolving_lost(c, long_run.n)
+        named = xp.where(NAMED.has(long_run.kind), Status.CONVERGED, Status.UNDECIDED)
+        return cls.of(long_run.but(code=xp.where(spared, named, long_run.code)))
 
     @property
     def attempts(self) -> list["Regime"]:
@@ -125,8 +138,18 @@ class Regime(LongRun):
 
     def accuracy(self, c: Community) -> Accuracy:
         kinds = AttractorKind.EQUILIBRIUM, AttractorKind.CYCLE, AttractorKind.QUASIPERIODIC
-        row = first_true([(self.kind == kind, k) for k, kind in enumerate(kinds)], len(kinds))
+        holds = [self.kind == kind for kind in kinds] + [c.definition.noise is not None]
+        row = first_true([(found, k) for k, found in enumerate(holds)], len(holds))
+        if c.moving_jumps:  # only a flow's cycle resolves them
+            rough = self.fluctuates & (c.definition.noise is None)
+            row = xp.where(
+                rough, xp.where(self.closed & c.continuous, _RESOLVED_JUMPS, _STAIRCASE), row
+            )
         return Accuracy(*xp.take(np.array(_ACCURACIES[c.continuous]).T, row, axis=1))
+
+    def jagged(self, c: Community) -> Array:
+        """Say where the gradient is smooth only on average, over residents that differ a little."""
+        return self.noisy | (self.fluctuates & bool(c.moving_jumps) & ~(self.closed & c.continuous))
 
     def blur(self, c: Community) -> float:
         """Give the blur, in scales, that lets a path follow a kink."""

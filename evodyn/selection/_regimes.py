@@ -12,7 +12,7 @@ from .._types import Array, Densities, Function, On, Scalar, Traits
 from ..ecology import _orbit
 from ..ecology._attractor_search import ATTRACTOR_STEPS, attractor_near
 from ..ecology._cycle import free_running
-from ..ecology._densities import lost
+from ..ecology._densities import evolving_lost, reintroduce
 from ..ecology._equilibrium import follow
 from ..ecology._kernels import WINDOW
 from ..ecology._long_run import LongRun, resting, unknown_long_run
@@ -48,12 +48,11 @@ class Equilibrium(Regime):
     def settle(
         self, c: Community, n: Densities, x: Traits, steps: Any = None, like: Any = None
     ) -> Self:
-        return self.of(at_equilibrium(c, n, x))
+        return self.going_on(c, at_equilibrium(c, n, x))
 
     def settle_near(self, c: Community, n: Densities, x: Traits, steps: Any = None) -> Self:
         root = follow(c, n, c.space.inside(x), may_drop=False)
-        gone = lost(c, root.n).any(axis=0)
-        cases = [(~root.solved, Status.NO_EQUILIBRIUM), (gone, Status.EXTINCT)]
+        cases = [(~root.solved, Status.NO_EQUILIBRIUM), (evolving_lost(c, root.n), Status.EXTINCT)]
         return self.of(resting(c, root, first_true(cases, Status.CONVERGED)))
 
     def after_invasion(
@@ -119,11 +118,11 @@ class AnyAttractor(Regime):
         self, c: Community, n: Densities, x: Traits, steps: Any = ATTRACTOR_STEPS, like: Any = None
     ) -> Self:
         if like is None:
-            return self.of(self._afresh(c, n, x, self.t, steps))
-        return self.of(attractor_near(c, like.plain, n, x, self._afresh, steps, True))
+            return self.going_on(c, self._afresh(c, n, x, self.t, steps))
+        return self.going_on(c, attractor_near(c, like.plain, n, x, self._afresh, steps, True))
 
     def settle_near(self, c: Community, n: Densities, x: Traits, steps: Any = NEARBY_STEPS) -> Self:
-        return self.settle(c, n, x, steps, like=self)
+        return self.settle(c, reintroduce(c, n), x, steps, like=self)
 
     def after_invasion(
         self, c: Community, x: Traits, parent: Array, mutant: Traits, vacancies: bool
@@ -187,7 +186,7 @@ def _rest_or_attractor(c: Community, n: Densities, x: Traits, t: Any, steps: Any
         return choose(found.usable | ~rest.usable, found, rest)
 
     rest = at_equilibrium(c, n, x)
-    settled = rest.stable & (rest.code == Status.CONVERGED)
+    settled = rest.stable & (Regime.going_on(c, rest).code == Status.CONVERGED)
     # Under vmap both branches run, so a settled point must at least be cheap.
     return when(~settled, beyond, (rest, c, n, x, t, xp.where(settled, 0, steps)), rest)
 

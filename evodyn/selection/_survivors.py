@@ -116,7 +116,7 @@ def _at_equilibrium(
 ) -> tuple[Root, Array]:
     root = newton(c, n, x, False)
     holds = root.solved & (present(c, root.n) | ~present(c, n)).all(axis=0)
-    return root, holds & ~can_invade(c, root.n, x, gone & holds) & ~is_saddle(root)
+    return root, holds & ~can_invade(c, root.n, x, gone & holds) & ~is_saddle(c, root)
 
 
 def _on_a_cycle(
@@ -169,7 +169,7 @@ def survivors_on_attractor(
 
 def _followed(steps: int, c: Community, n: Densities, x: Traits, t: Scalar) -> LongRun:
     """Follow the populations. Morphs may die out, so long as their species goes on."""
-    long_run = find_attractor(c.starting_from(n, x), n, x, t, steps, np.zeros(len(n), dtype=bool))
+    long_run = find_attractor(c.starting_from(n, x), n, x, t, steps, n < 0)
     survives = (apply(_conspecific(c.layout), long_run.n) > 0) | (n == 0)
     lives_on = (long_run.code == Status.EXTINCT) & survives.all(axis=0)
     named = xp.where(long_run.kind == AttractorKind.UNDECIDED, Status.UNDECIDED, Status.CONVERGED)

@@ -7,10 +7,9 @@ curvature.
 import functools
 from typing import NamedTuple
 
-from .._engine.lanes import TINY, column, first_true, largest, merge_axes, total, xp
+from .._engine.lanes import TINY, column, concatenate, first_true, largest, merge_axes, total, xp
 from .._status import AttractorKind, Status
 from .._types import Array, Scalar, Traits
-from ..ecology._densities import present
 from ..ecology._long_run import LongRun
 from ..model.community._community import Community
 from ..model.community._layout import Block
@@ -22,6 +21,7 @@ _AS_A_SLOPE, _AS_A_CURVE, _AS_A_JUMP = 1e-12, 1e-10, 1e-9
 # By how much it grows over a tenfold distance.
 _STEP, _LINEAR, _QUADRATIC = (0.3, 7), (7, 14), (30, 300)
 _NEXT_TO_NONE = 0.01
+_LEVEL = 0.5  # an advantage that changes by a smaller share over a tenfold distance is a jump
 _TYPICAL_INTERVALS = 10  # of a flow's orbit, to its typical time
 _MIRRORED = 0.2  # two sides whose sum is a smaller share of one are a straight line
 
@@ -47,7 +47,7 @@ def pace(c: Community, regime: LongRun, evidence: Evidence | None = None) -> Sca
     """Give a typical rate of the evolving species, so that no test depends on the unit of time."""
     if not c.continuous:
         return 1.0
-    rows = column(c.layout.evolving, regime.n) & present(c, regime.n)
+    rows = column(c.layout.evolving, regime.n) & (regime.n > 0)
     regulation = largest(largest(xp.where(rows[:, None], regime.matrix, 0.0)))
     on_an_orbit = 1 / (_TYPICAL_INTERVALS * regime.dt)
     rate = xp.where(regime.kind == AttractorKind.EQUILIBRIUM, regulation, on_an_orbit)
@@ -68,9 +68,26 @@ def _nearest(gain: Array, least: Scalar, growth: tuple[float, float], rungs: int
     return total(xp.where(first, gain[:size], 0.0))
 
 
+def _small_jumps(gain: Array, unit: Scalar) -> Array:
+    """Give the jumps at the resident that selection outweighs at the longest distance tried."""
+    level = xp.abs(gain[1] - gain[0]) < _LEVEL * xp.abs(gain[0])
+    outweighed = xp.abs(gain[-1] - gain[0]) > xp.abs(gain[0])
+    # What is left of the slope is not part of the jump.
+    jump = gain[0] - (gain[1] - gain[0]) * DISTANCES[0] / (DISTANCES[1] - DISTANCES[0])
+    return xp.where(level & outweighed & (xp.abs(gain[0]) > _AS_A_SLOPE * unit), jump, 0.0)
+
+
+def small_jump(evidence: Evidence, unit: Scalar) -> Scalar:
+    """Give the largest such jump upwards, or zero."""
+    jumps = [merge_axes(_small_jumps(probes.gain, unit), 3) for probes in evidence.values()]
+    return xp.maximum(concatenate(jumps).max(axis=0), 0.0)
+
+
 def _read(c: Community, regime: Regime, block: Block, probes: Probes, unit: Scalar) -> Findings:
     living = total(block.by_stage(regime.n)) > 0
-    gain = xp.where(living, probes.gain, 0.0)
+    # Where jumps move along the orbit, the derivatives are themselves those of the values.
+    tested = living & ~(regime.fluctuates & (block.name in c.moving_jumps))
+    gain = xp.where(tested, probes.gain - _small_jumps(probes.gain, unit), 0.0)
     line = _nearest(gain, _AS_A_SLOPE * unit, _LINEAR, 2)
     step = _nearest(gain, _AS_A_JUMP * unit, _STEP, 1) * (xp.abs(gain[0]) > _AS_A_JUMP * unit)
     curve = _nearest(gain, _AS_A_CURVE * unit, _QUADRATIC, 1)

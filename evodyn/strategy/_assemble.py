@@ -6,12 +6,15 @@ import numpy as np
 
 from .._engine.drivers import in_groups, when
 from .._engine.lanes import choose, constant, xp
+from .._numerics.linear_algebra import apply, pseudo_inverse
 from .._status import NAMED, AttractorKind, Status
 from .._types import Array, Densities, Traits
 from ..ecology._long_run import spectrum
 from ..ecology._orbit import DEFAULT_WINDOWS, Spread
 from ..model.community._community import Community
+from ..selection._fitness import error_of_differences
 from ..selection._regime import Regime, Slopes
+from ..selection._shifts import Strides
 from ._convergence import largest_entry
 from ._kinks import STEEPENS, Kink
 from ._search import DEFAULTS, Options
@@ -44,6 +47,8 @@ def assemble(
         verdict = when(found, lambda *v: in_groups(_judge, v, lanes), given, no_verdict(c))
         code = xp.where(found, verdict.objection, code)
         found = code == Status.CONVERGED
+        if c.equations.differences:
+            error = xp.hypot(error, _error_of_differences(fixed, x, regime, verdict))
         verdict = choose(found, verdict, no_verdict(c)._replace(evidence=verdict.evidence))
     resolved = found | ~NAMED.has(regime.kind)
     kind = xp.where(resolved, regime.kind, AttractorKind.NONE)
@@ -51,7 +56,9 @@ def assemble(
     error, *parts = (xp.where(found, v, np.nan) for v in (error, *spread))
     kink = kink or Kink(0 * regime.t, regime.n, x)
     resident = c, code, long_run, Spread(*parts), spectrum(fixed, long_run)
-    return Strategy(*resident, verdict, error, kink, end, _start_moved=found & False)
+    return Strategy(
+        *resident, verdict, error, kink, end, found & False, Strides.none(fixed.n0, fixed.x0)
+    )
 
 
 def _judge(
@@ -73,3 +80,11 @@ def _judge(
     hessian = limit(verdict.slopes.hessian, sharp.hessian, wider.hessian)
     jacobian = limit(verdict.slopes.jacobian, sharp.jacobian, wider.jacobian)
     return verdict._replace(slopes=verdict.slopes._replace(hessian=hessian, jacobian=jacobian))
+
+
+def _error_of_differences(c: Community, x: Traits, regime: Regime, verdict: Verdict) -> Traits:
+    """Turn the error that differences leave in the gradient into one of the traits."""
+    free, scale = c.space.free(regime.n) & ~c.space.on_bound(x), c.space.scale(x)
+    jacobian = xp.where(free[:, None] & free, verdict.slopes.jacobian * scale[:, None] * scale, 0.0)
+    push = xp.where(free, error_of_differences(c, x, regime) * scale, 0.0)
+    return xp.nan_to_num(xp.abs(apply(pseudo_inverse(jacobian), push))) * scale

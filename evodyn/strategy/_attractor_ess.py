@@ -21,7 +21,7 @@ from ..selection._orbit_jacobian import WIDEST_PROBE
 from ._ensemble import Ending, Pool, Sample, Sampler, confirmed, failure_of, open_directions
 from ._in_noise import newton_in_noise
 from ._optimizer import approach
-from ._search import GOAL, Attempt, Options
+from ._search import Attempt, Options
 from ._steps import distance_run, first_steps, gradient_step
 
 _FEWEST_WINDOWS, _MAX_WINDOWS = 2, 256  # windows of orbit for one resident
@@ -30,6 +30,7 @@ _MAX_CLIMBS, _MAX_FITS = 120, 100
 _FIRST_WIDTH, _NEARBY_WIDTH = 0.05, 0.01  # of the box, in scales: after a climb, and without one
 _RESOLVED = 12  # a root is resolved once the box is this many standard errors wide
 _MARGIN = 1.25  # by which the next fit aims to do better than that
+_GOAL = 0.3  # of the tolerance; a jagged gradient shows only in a narrow box
 _FAR = 1e3  # scales
 _FADED = 3, 1e-13  # after so many scales, a gradient this small has only died away
 _AT_THE_EDGE = 1e-4  # scales from residents that are lost
@@ -155,10 +156,9 @@ def close_in(sampler: Sampler, here: Sample, tolerance: float, width: float, fit
         report(f"searching on the attractor, with a standard error of {error.max():.1g}")
         if found.distance < 1 and relative < (_EXACT_ON_FLOWS if c.continuous else _EXACT_ON_MAPS):
             return Ending(here, error, Status.CONVERGED)
-
-        noisy = here.regime.noisy or pool.noisy.any()
+        noisy = here.regime.jagged(c) or pool.noisy.any()
         goal = here.regime.accuracy(c).goal * scale
-        excess = np.max(error / (GOAL * tolerance * scale if noisy else goal))
+        excess = np.max(error / (_GOAL * tolerance * scale if noisy else goal))
         following = _next_effort(effort._replace(residents=0), found, pool, relative, excess, noisy)
         if following is None:
             promised = np.all(error <= tolerance * scale)

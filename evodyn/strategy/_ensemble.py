@@ -8,9 +8,8 @@ from .._engine.lanes import concatenate, lane_count
 from .._numerics.linear_algebra import free_axes
 from .._progress import doing
 from .._status import Status
-from .._types import Array, Traits
+from .._types import Array, Densities, Traits
 from ..ecology._attractor_search import ATTRACTOR_STEPS
-from ..ecology._densities import reintroduce
 from ..ecology._orbit import DEFAULT_WINDOWS
 from ..model.community._community import Community
 from ..model.traits._constraints import project, slacks
@@ -19,6 +18,7 @@ from ..selection import _orbit_jacobian
 from ..selection._orbit_jacobian import mean_gradient, mirrored_pairs, noise_needed, pairs_needed
 from ..selection._regime import NEARBY_STEPS, SIGNIFICANT, Regime, Slopes
 from ..selection._regimes import AnyAttractor
+from ..selection._shifts import Strides
 from ._conditions import candidate, net_gradient
 
 _SMOOTH = 1e-5  # of the scale: a root is resolved this well only if the gradient is smooth
@@ -77,6 +77,8 @@ class Sampler:
         self.t = start.t
         self.rng = np.random.default_rng([c.seed.item(), 1])
         self.history = Pool.empty(len(c.x0))
+        self.strides = Strides.none(c.n0, c.x0)
+        self.visited: tuple[Densities, Traits] | None = None
 
     def at(self, x: Traits, windows: int, steps: int = NEARBY_STEPS, sharing: int = 1) -> Sample:
         """Measure each lane. No draw of the noise is used twice, but by lanes that are `sharing`.
@@ -87,12 +89,16 @@ class Sampler:
         if c.definition.noise is not None:
             span, count = noise_needed(c, self.last, steps, windows), lane_count(x) // sharing
             t, self.t = t + span * np.tile(np.arange(count), sharing), t + span * count
-        regime = self.last.but(t=t).settle_near(c, reintroduce(c, self.last.n), x, steps)
+        regime = self.last.but(t=t).settle_near(c, self.last.n, x, steps)
         found = mean_gradient(c, x, regime, windows)
         return Sample(x, found.end, found.mean, found.error)
 
     def move_to(self, sample: Sample) -> None:
-        self.last = sample.regime
+        here = sample.regime.spread(self.c, sample.x, 1).mean[: len(self.c.n0)], sample.x
+        if self.visited:
+            old = self.last.n, self.visited[1]
+            self.strides = self.strides.after(self.c, old, here, self.visited[0])
+        self.last, self.visited = sample.regime, here
         if self.c.definition.noise is None:
             self.t = sample.regime.t
 

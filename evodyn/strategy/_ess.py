@@ -1,17 +1,20 @@
 """`find_ess` and `classify`."""
 
+import functools
+import math
 from collections.abc import Sequence
 from typing import Any, overload
 
 import numpy as np
 
-from .._engine.lanes import only_lane
+from .._engine.lanes import only_lane, under_trace
 from .._errors import positive, whole_number
 from .._result import deliver, verb
-from .._types import On, Params, Starts
+from .._types import Array, On, Params, Starts
 from ..ecology._attractor import MAX_STARTS
-from ..model._model import Model, resolved
+from ..model._model import Model, dotted, resolved
 from ..model.checks._prepare import prepare
+from ..model.checks._trait_scales import natural_lengths
 from ..model.community._community import Community
 from ..model.traits._constraints import project
 from ..selection._invasion import needs_traits
@@ -22,6 +25,7 @@ from ._optimizer import check_optimizer
 from ._search import DEFAULT_TOLERANCE, DEFAULTS, NEARBY, Options
 from ._solve import judge_start, solve
 from ._strategy import Strategy, same_strategy, traits_of
+from ._viable_start import from_viable_start
 
 
 def singular_strategy(regime: Regime, c: Community, options: Options = DEFAULTS) -> Strategy:
@@ -55,7 +59,8 @@ def find_ess(
 
     Args:
         params: Parameters that differ from the model's.
-        start: Densities and traits that differ from the model's start.
+        start: Densities and traits that differ from the model's start. If the residents do not
+            persist there, other starts are tried for the traits that are not given here.
         starts: A list of such starts, or a number of them to scatter over the trait spaces. The
             result is then a list of the distinct singular strategies, repellers included.
         on: `"equilibrium"`, `"attractor"`, or `"auto"`: at the equilibrium if it is stable there,
@@ -72,7 +77,11 @@ def find_ess(
     regime = regime_for(c, on)
     options = Options(positive("tolerance", tolerance), optimizer=optimizer)
     if starts is None:
-        return deliver(only_lane(singular_strategy(regime, c, options)), throw)
+        search = functools.partial(singular_strategy, regime, options=options)
+        found = search(c)
+        if not under_trace():
+            found = from_viable_start(regime, search, c, found, _named_traits(c, start))
+        return deliver(only_lane(found), throw)
     if isinstance(starts, Sequence):
         base = resolved(model, params, start)
         communities = [prepare(base, start=one) for one in starts] or [c]
@@ -91,13 +100,21 @@ def find_ess(
     return [deliver(only_lane(found), throw) for found in distinct]
 
 
+def _named_traits(c: Community, start: Params | None) -> Array:
+    """Mark the traits whose start the caller has given."""
+    named = dotted(start or {})
+    slots = [(b, s) for b in c.layout for _ in range(b.morphs) for s in b.slots]
+    marks = [f"{b.name}.{s.name}" in named for b, s in slots]
+    return np.repeat(marks, [math.prod(s.shape) for _, s in slots])[:, None]
+
+
 def _scattered(c: Community, count: int) -> list[Community]:
     from scipy.stats import qmc
 
     needs_traits(c)
     space, x = c.space, c.x0
     share = qmc.LatinHypercube(len(x), rng=c.seed.item()).random(count - 1).T
-    reach = 3 * np.maximum(space.scale(x), 0.5)
+    reach = 3 * natural_lengths(c)
     points = space.scatter(share, -np.log(share), x, reach)
     return [c, *(c.starting_from(c.n0, project(c, point[:, None])) for point in points.T)]
 

@@ -21,11 +21,12 @@ from ..model.traits._constraints import project
 from ..selection._orbit_jacobian import WIDEST_PROBE
 from ..selection._regime import SIGNIFICANT
 from ._ensemble import Ending, Sample, Sampler, failure_of, open_directions
-from ._search import GOAL, Attempt, Options
+from ._search import Attempt, Options
 
 _REPLICATES, _JACOBIAN_REPLICATES = 24, 8
 _MOST_WINDOWS = 2048  # of one replicate, at a factor of one
 _GROWTH = 16  # of the sample, at most, from one step to the next
+_GOAL = 0.7  # the share of the tolerance that is aimed for
 _FIRST_PROBE = 0.01  # in scales
 _RESOLVED = 0.25  # the relative error of the Jacobian, at which it can scale a standard error
 _NEAR_A_BOUND = 3  # a gradient may blow up at a bound, so no unit is more than so many clearances
@@ -143,7 +144,7 @@ def newton_in_noise(
         )
         report(f"searching in noise, with a standard error of {error.max():.1g}")
         arrived = step.to_a_root and np.all(np.abs(step.shift) <= SIGNIFICANT * error)
-        excess = np.max(error / np.minimum(GOAL * options.tolerance * scale, _LINEAR * units))
+        excess = np.max(error / np.minimum(_GOAL * options.tolerance * scale, _LINEAR * units))
         x = _kept_inside(c, x, step.shift, effort.radius)
         promised = step.resolved and np.all(error <= options.tolerance * scale)
         spent = effort.windows == most and (step.resolved or effort.jacobian_windows == most)
@@ -163,6 +164,6 @@ def _next_effort(effort: _Effort, step: _Step, excess: float, turned: bool, most
         if excess or turned:
             effort = effort._replace(probe=probe, jacobian_windows=longer)
     if excess:
-        longer = math.ceil(effort.windows * np.clip((excess / GOAL**0.5) ** 2, 1, _GROWTH))
+        longer = math.ceil(effort.windows * np.clip((excess / _GOAL**0.5) ** 2, 1, _GROWTH))
         return effort._replace(windows=min(max(longer, effort.jacobian_windows), most))
     return effort._replace(radius=min(effort.radius * (0.5 if turned else 1.5), _LONGEST_STEP))

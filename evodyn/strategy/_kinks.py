@@ -91,7 +91,7 @@ def _narrow(c: Community, found: Found, blur: float) -> tuple[Found, Kink]:
     now = Narrowing(found, found.z.x, blur, 0 * found.z.x)
     for narrower in [b for share in _NARROWINGS if (b := blur * share) > FINEST_BLUR / 2]:
         now = now.to(c, narrower, find)
-    found, n, x, blur = now.found, now.found.z.n, now.x, now.blur
+    found, n, x, blur = now.found._replace(strides=found.strides), now.found.z.n, now.x, now.blur
     at_kink = (found.code == Status.CONVERGED) & feels_a_kink(c, n, x, blur)
     limit = xp.where(at_kink, project(c, x - now.trend * blur), x)
     root = follow(c, n, c.space.inside(limit))
@@ -104,7 +104,7 @@ def kink_beside(c: Community, n: Densities, x: Traits) -> tuple[Candidate, Kink]
     if not may_have_kinks(c) or not feels_a_kink(c, n, x, _BESIDE_BLUR):
         return None
     for attempt in (Attempt.NEWTON, Attempt.BOLD):
-        (z, code, _), kink = search_past_kinks(c.starting_from(n, x), attempt)
+        (z, code, *_), kink = search_past_kinks(c.starting_from(n, x), attempt)
         close = largest((z.x - x) / c.space.scale(x)) < PRINTED
         if kink and code == Status.CONVERGED and kink.blur > 0 and close:
             return z, kink

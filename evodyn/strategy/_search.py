@@ -1,27 +1,29 @@
 """The search for a singular strategy at equilibrium: up to three walks, each from the start."""
 
 import enum
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from .._engine.drivers import iterate, when
-from .._engine.lanes import choose, first_true, largest, xp
+from .._engine.lanes import TINY, choose, first_true, largest, xp
 from .._progress import doing
 from .._status import Status
 from .._types import Array, Densities
-from ..ecology._densities import evolving_lost, lost, reintroduce
+from ..ecology._densities import evolving_lost, lost, present, reintroduce
+from ..ecology._equilibrium import follow, is_saddle
 from ..ecology._settling import LONGEST_BURN_IN, burn_in, find_equilibrium
 from ..model.community._community import Community
-from ..model.traits._constraints import slacks
+from ..model.traits._constraints import project, slacks
 from ..selection._regimes import regime_for
+from ..selection._shifts import JUMP, Strides, log_change
 from ._conditions import Candidate
 from ._optimizer import approach
 from ._steps import SHORT, distance_run
 from ._walk import EXACT_STEPS, Plan, Position, Walk, settle, walk
 
 DEFAULT_TOLERANCE = 2e-3
-GOAL = 0.7  # the share of the tolerance that a search aims for
 
 
 class Attempt(enum.IntEnum):
@@ -52,6 +54,8 @@ _PLANS = Plan(
 _FAR = 30  # times its scale at the start: a trait that has gone this far is running away
 _FADED = 1e-13  # a slope of the gradient, in scales, that is rounding error
 _DWINDLED, _SWOLLEN = 1e-3, 1e3  # times its density at the start of the walk
+_MOST_FOLDS = 6
+_CLEAR_OF_THE_EDGE = 1e-3  # scales; the populations leave a state only slowly, just as it vanishes
 
 
 class _Outcome(NamedTuple):
@@ -59,12 +63,19 @@ class _Outcome(NamedTuple):
     lost_at: Array
     code: Array
     attempt: Array  # the next one
+    strides: Strides
 
 
 class Found(NamedTuple):
     z: Candidate
     code: Array
     evolved: Array  # the start was viable, so an extinction is evolution's doing
+    strides: Strides
+
+
+class _Stretch(NamedTuple):
+    found: Found
+    left: Array  # how many more may follow
 
 
 @doing("searching")
@@ -74,21 +85,28 @@ def search(c: Community, first_attempt: Attempt) -> Found:
     root, code = find_equilibrium(c, c.n0, c.x0)
     viable = root.solved & ~evolving_lost(c, root.n)
     per_simplex = np.zeros((len(c.layout.simplexes), 1))
-    none = Candidate(root.n, c.x0, 0 * slacks(c, c.x0).slack, per_simplex)
+    z = Candidate(root.n, c.x0, 0 * slacks(c, c.x0).slack, per_simplex)
+    strides = Strides.none(root.n, c.x0)
+    first = _Stretch(Found(z, code, viable, strides), viable * _MOST_FOLDS)
+    return iterate(
+        functools.partial(_to_an_edge, first_attempt), lambda s: s.left > 0, (c,), first
+    ).found
 
-    def from_equilibrium(c: Community, z: Candidate, viable: Array) -> tuple[Candidate, Array]:
-        attempt = xp.where(viable, first_attempt, len(Attempt))
-        first = _Outcome(z, c.x0, int(Status.PENDING), attempt)
-        start = settle(c, z.n, z.x, z.multipliers)
-        end = iterate(_attempt, lambda o: o.attempt < len(Attempt), (c, start), first)
-        found = end.code == Status.CONVERGED
-        code = xp.where(found & lost(c, end.z.n).any(axis=0), Status.EXTINCT, end.code)
-        usual = xp.where(found, end.z.n, z.n), code
-        n, code = when(end.code == Status.STALLED, _beyond_the_edge, (c, end, z.n), usual)
-        return end.z._replace(n=n), code
 
-    found = when(viable, from_equilibrium, (c, none, viable), (none, code))
-    return Found(*found, evolved=code == Status.CONVERGED)
+def _to_an_edge(first_attempt: Attempt, c: Community, last: _Stretch) -> _Stretch:
+    """Search for as long as the equilibrium lasts. Any that it folds to is the next start."""
+    z, strides = last.found.z, last.found.strides
+    first = _Outcome(z, z.x, int(Status.PENDING), int(first_attempt), strides)
+    start = settle(c, z.n, z.x, z.multipliers)
+    end = iterate(_attempt, lambda o: o.attempt < len(Attempt), (c, start, strides), first)
+    usual = xp.where(end.code == Status.CONVERGED, end.z.n, z.n), end.z.x, end.code
+    n, x, code = when(end.code == Status.STALLED, _beyond_the_edge, (c, end, z.n), usual)
+    folded = (code == Status.PENDING) & (last.left > 1)
+    strides = choose(folded, end.strides.after(c, end.z[:2], (n, x), end.z.n), end.strides)
+    # Traits that go from fold to fold and back never come to rest.
+    code = xp.where(code == Status.PENDING, Status.EVOLUTIONARY_CYCLE, code)
+    found = Found(end.z._replace(n=n, x=x), code, last.found.evolved, strides)
+    return _Stretch(found, folded * (last.left - 1))
 
 
 def search_with(c: Community, optimizer: Any) -> Found:
@@ -104,17 +122,18 @@ def search_with(c: Community, optimizer: Any) -> Found:
     arrived = (found.code == Status.CONVERGED) & led.has_led_to(found.z.x)
     viable = start.code == Status.CONVERGED
     code = first_true([(arrived, Status.CONVERGED), (viable, Status.OPTIMIZER_FAILED)], start.code)
-    return Found(found.z._replace(n=xp.where(viable | arrived, found.z.n, start.n)), code, viable)
+    z = found.z._replace(n=xp.where(viable | arrived, found.z.n, start.n))
+    return Found(z, code, viable, found.strides.after(c, (start.n, c.x0), z[:2], start.n))
 
 
-def _attempt(c: Community, start: Position, last: _Outcome) -> _Outcome:
-    w = walk(c, start, Plan(*[xp.take(setting, last.attempt) for setting in _PLANS]))
+def _attempt(c: Community, start: Position, strides: Strides, last: _Outcome) -> _Outcome:
+    w = walk(c, start, Plan(*[xp.take(setting, last.attempt) for setting in _PLANS]), strides)
     code = xp.where((w.code == Status.CONVERGED) & _has_faded(c, w), Status.DIVERGED, w.code)
     at_an_edge = (code == Status.STALLED) & (largest(distance_run(c, w.here.z.x)) < _FAR)
     done = (code == Status.CONVERGED) | (at_an_edge & (last.attempt == Attempt.CAUTIOUS))
     # If Newton finds nothing either, what selection did is the thing to report.
     telling = (last.attempt != Attempt.NEWTON) | done | (last.code == Status.PENDING)
-    kept = choose(telling, _Outcome(w.here.z, w.lost_at, code, last.attempt), last)
+    kept = choose(telling, _Outcome(w.here.z, w.lost_at, code, last.attempt, w.strides), last)
     return kept._replace(attempt=xp.where(done, len(Attempt), last.attempt + 1))
 
 
@@ -128,15 +147,30 @@ def _has_faded(c: Community, w: Walk) -> Array:
     return (far & flat).any(axis=0) & (w.last_step > SHORT)
 
 
-def _beyond_the_edge(c: Community, end: _Outcome, at_start: Densities) -> tuple[Densities, Array]:
-    """Tell why a walk could not go on, from what the populations do just beyond."""
+def _beyond_the_edge(c: Community, end: _Outcome, at_start: Densities) -> tuple[Any, ...]:
+    """Tell why a walk could not go on, from what the populations do just beyond.
+
+    Give densities, traits and a status, which is pending if they rest in another state there.
+    """
     steps = LONGEST_BURN_IN * (end.code == Status.STALLED)
-    beyond, why = burn_in(c, end.z.n, end.lost_at, steps)
+    way = end.lost_at - end.z.x
+    x = project(
+        c, end.z.x + _CLEAR_OF_THE_EDGE * way / (largest(way / c.space.scale(end.z.x)) + TINY)
+    )
+    beyond, why = burn_in(c, reintroduce(c, end.z.n), x, steps)
+    root = follow(c, beyond, x)
     dwindled = c.layout.totals(end.z.n) < _DWINDLED * c.layout.totals(at_start)
+    elsewhere = (largest(log_change(c, end.z.n, root.n)) > JUMP) | (
+        present(c, root.n) != present(c, end.z.n)
+    ).any(axis=0)
+    folded = root.solved & ~is_saddle(c, root) & ~evolving_lost(c, root.n) & elsewhere
     causes = [
         (largest(distance_run(c, end.z.x)) > _FAR, Status.DIVERGED),
         (why != Status.CONVERGED, why),
+        ((end.z.n > _SWOLLEN * at_start).any(axis=0) & ~dwindled.any(axis=0), Status.DIVERGED),
+        (folded, Status.PENDING),
         ((lost(c, beyond) | dwindled).any(axis=0), Status.EXTINCT),
-        ((end.z.n > _SWOLLEN * at_start).any(axis=0), Status.DIVERGED),
     ]
-    return xp.where(dwindled, 0.0, beyond), first_true(causes, Status.NO_EQUILIBRIUM)
+    code = first_true(causes, Status.NO_EQUILIBRIUM)
+    failure = xp.where(dwindled, 0.0, beyond), end.z.x, code
+    return choose(code == Status.PENDING, (root.n, x, code), failure)

@@ -1,5 +1,7 @@
 """Exact derivatives of a singular strategy by the parameters."""
 
+from typing import Any
+
 import jax
 import numpy as np
 
@@ -13,10 +15,11 @@ from .._result import Result, deliver, verb
 from .._status import Status
 from .._types import Array, BySpecies, ByTrait, On, Params
 from ..model._model import Model, resolved, unchecked
+from ..model.checks._known import Known
 from ..model.checks._prepare import prepare
 from ..model.community._build import evaluate
 from ..model.community._community import Community
-from ..model.community._conserved_totals import laws_of, with_totals
+from ..model.community._conserved_totals import with_totals
 from ..selection._regimes import regime_for
 from ._conditions import Candidate, active_conditions, active_jacobian, balanced
 from ._ess import singular_strategy
@@ -65,10 +68,12 @@ class Sensitivity(Result):
 
 
 @kernel
-def _by_parameters(model: Model, z: Candidate, blur: Array, laws: Static) -> dict[str, Array]:
+def _by_parameters(
+    model: Model, z: Candidate, blur: Array, known: Static, spaces: Any
+) -> dict[str, Array]:
     def conditions(params: Params) -> Array:
-        c = one_lane(evaluate(unchecked(model, params, {})))
-        c = with_totals(c, laws.value).with_blur(blur)
+        c = one_lane(evaluate(unchecked(model, params, {}))).scaled_as(one_lane(spaces))
+        c = with_totals(known.value.differenced(c), known.value.laws).with_blur(blur)
         return active_conditions(c, one_lane(z), np.zeros((sum(map(len, z)), 1)))[:, 0]
 
     return jax.jacfwd(conditions)(model.params) if model.params else {}
@@ -77,7 +82,8 @@ def _by_parameters(model: Model, z: Candidate, blur: Array, laws: Static) -> dic
 def _slopes(model: Model, c: Community, z: Candidate) -> dict[str, tuple[Array, Array]]:
     """Apply the implicit function theorem. Each slope has the parameter's axes first."""
     jacobian, slopes = active_jacobian(c, z), {}
-    for name, pushes in _by_parameters(one_lane(model), z, c.blur, Static(laws_of(c))).items():
+    given = one_lane(model), z, c.blur, Static(Known.of(c)), c.space.species
+    for name, pushes in _by_parameters(*given).items():
         steps = -solve(jacobian, pushes.reshape(len(pushes), -1, 1))
         dn, dx = xp.split(steps, z.sections)[:2]
         dn, shape = dn * c.layout.totals(z.n)[:, None], pushes.shape[1:-1]

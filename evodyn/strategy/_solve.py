@@ -50,7 +50,8 @@ def _at_equilibrium(regime: Equilibrium, c: Community, options: Options = DEFAUL
     if under_trace() and options.derivatives:
         z = differentiable(c, z)
         regime = regime.but(n=z.n)
-    return assemble(c, regime.measurable, z.x, regime, None, options, kink, found.evolved)
+    strategy = assemble(c, regime.measurable, z.x, regime, None, options, kink, found.evolved)
+    return strategy._replace(_strides=constant(found.strides))
 
 
 @solve.register
@@ -82,8 +83,8 @@ def _on_one_attractor(regime: Regime, c: Community, x: Traits, options: Options)
         there = c.starting_from(end.sample.regime.n, end.sample.x)
         nearby = options._replace(attempt=Attempt.NEWTON, optimizer=None)
         if (exact := solve(StableEquilibrium.of(regime), there, nearby)).converged:
-            return exact._replace(_community=c)
-    if end.status in SEARCH_ARRIVED and may_have_kinks(c):
+            return exact._replace(_community=c, _strides=sampler.strides)
+    if end.status in SEARCH_ARRIVED and may_have_kinks(c) and not c.moving_jumps:
         end = sharpen_on_attractor(sampler, end, options.tolerance)
     sample, error, status = end
     if status != Status.CONVERGED:
@@ -95,7 +96,8 @@ def _on_one_attractor(regime: Regime, c: Community, x: Traits, options: Options)
     kink = kink_of(sampler.c, sample.x, sample.regime)
     # A blur moves the root by about its square.
     error = np.hypot(error, kink.smeared * sampler.c.blur**2 * c.space.scale(sample.x))
-    return assemble(c, np.array([status]), sample.x, sample.regime, (error, slopes), options, kink)
+    found = assemble(c, np.array([status]), sample.x, sample.regime, (error, slopes), options, kink)
+    return found._replace(_strides=sampler.strides)
 
 
 def unanswered(

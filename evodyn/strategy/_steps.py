@@ -31,7 +31,9 @@ def distance_run(c: Community, x: Traits) -> Array:
     """Say how far each trait has gone in a direction in which it has no bound."""
     space = c.space
     open_ended = xp.isinf(xp.where(x > c.x0, space.ceiling, space.low))
-    return xp.where(open_ended, xp.abs(x - c.x0) / space.scale(c.x0), 0.0)
+    return xp.where(
+        open_ended, xp.abs(x - c.x0) / xp.maximum(space.scale(c.x0), space.stated_scale), 0.0
+    )
 
 
 def gradient_step(
@@ -47,7 +49,8 @@ def gradient_step(
     direction = xp.where(blocked | ~free, 0.0, direction)
     overshot = (direction * rprop.step < 0).any(axis=0) | (direction == 0).all(axis=0)
     rprop = rprop.towards(direction)
-    moved = c.layout.normalised(stride(x, rprop.step, space.low, space.high, space.scale(c.x0)))
+    moved = stride(x, rprop.step, space.low, space.high, space.origin, space.scale(c.x0))
+    moved = c.layout.normalised(moved)
     return xp.where(free, moved, x), rprop, overshot
 
 

@@ -1,17 +1,21 @@
 """The result of `find_ess` and `classify`."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
+from .._engine.lanes import one_lane
 from .._fields import Field, Variables, shown, state, state_variables, variable
-from .._status import Kind, Status, Uninvadable
+from .._status import AttractorKind, Kind, Status, Uninvadable
 from .._types import Array, ByTrait, Traits
 from ..ecology._attractor import Resident
 from ..ecology._densities import driven_extinct, extinct_species
 from ..model.traits._switches import switches
 from ..selection._evidence import evidence_variables, shown_evidence
 from ..selection._invasion import OnResidents, hessian_blocks
+from ..selection._regimes import AnyAttractor, Equilibrium
+from ..selection._shifts import Strides, described, located, shift_warning
 from ._kinks import Kink
 from ._verdict import Verdict
 
@@ -20,9 +24,11 @@ _NOT_ISOLATED = (
     "Selection is neutral in some direction, so this may be one of a continuum of singular "
     "strategies, and convergence to it is not decided at first order."
 )
-_KINK = (
-    " The optimum may also lie at a kink that cannot be resolved: one inside a while loop, a cond "
-    "or a sort, or any kink under jit. Write it with jnp.minimum, jnp.maximum or jnp.where."
+_KINK = " The optimum may also lie at a kink, which cannot be resolved under jit or vmap."
+_START_MOVED = "The residents do not persist at the start, so the search began from {} instead."
+_SMALL_JUMP = (
+    "Fitness jumps up by {:.1g} where the mutant passes the resident, so the very nearest mutants "
+    "gain. That is slight beside selection further off, and the verdicts leave it out."
 )
 _ROUGH = (
     "The gradient is jagged here, as it is among periodic windows in chaos. There are other "
@@ -60,14 +66,18 @@ class Strategy(Resident, OnResidents):
     _kink: Kink
     _end: Traits  # where a search without an answer got to; NaN if it never left the start
     _start_moved: Array
+    _strides: Strides
 
     _shown = shown("traits", "densities", "observables", *_VERDICTS, "attractor")
     _shown |= shown("ecologically_stable", "period", "standard_error", "roughness")
     _shown |= shown("best_mutant", "best_mutant_fitness", evidence="_nearby")
+    _shown |= shown(
+        shifts=lambda r: r.shifts or None, start_moved=lambda r: bool(r._start_moved) or None
+    )
     _fields = (
         *Resident._fields,
         state("_standard_error", x="_error"),
-        variable("start_moved", of="_start_moved", only="sweep"),
+        variable("start_moved", of="_start_moved"),
         *[field._replace(given="_verdict") for field in _JUDGED],
     )
 
@@ -142,6 +152,25 @@ class Strategy(Resident, OnResidents):
         """The rows and columns of `selection_jacobian`."""
         return self._layout.trait_labels()
 
+    @functools.cached_property
+    def shifts(self) -> list[dict[str, Any]]:
+        """Where the ecology changed abruptly on the way from the start, for a single result.
+
+        Each has the `"traits"` there, a `"species"`, and `"what"` happened to it: it was `"lost"`,
+        it `"returned"`, or its density `"jumped"` as the populations fell into another state.
+        """
+        if not self.converged:
+            return []
+        c, long_run, strides = one_lane((self._community, self._long_run, self._strides))
+        at_rest = long_run.kind == AttractorKind.EQUILIBRIUM
+        regime = (Equilibrium if at_rest else AnyAttractor).of(long_run)
+        with np.errstate(all="ignore"):
+            found = [shift for stride in strides for shift in located(c, regime, stride)]
+        unplaced = (
+            [] if any(s["what"] == "lost" for s in found) else described(c, c.x0, c.n0, long_run.n)
+        )
+        return [shift for shift in unplaced if shift["what"] == "lost"] + found
+
     @property
     def _judged(self) -> Verdict:
         assert self._verdict is not None  # only a sweep leaves it out, and it reads no verdict
@@ -161,8 +190,12 @@ class Strategy(Resident, OnResidents):
             return []
         flat = self.kind != "not-singular" and not self._judged.isolated
         rough = _ROUGH.format(self.roughness)
-        cases = [(flat, _NOT_ISOLATED), (self.roughness, rough)]
-        return super()._warnings() + [text for applies, text in cases if applies]
+        c = self._community
+        moved = _START_MOVED.format(c.layout.describe(c.x0))
+        cases = [(self._start_moved, moved), (flat, _NOT_ISOLATED), (self.roughness, rough)]
+        cases.append((self._judged.small_jump, _SMALL_JUMP.format(self._judged.small_jump)))
+        shifts = [shift_warning(c, shift) for shift in self.shifts]
+        return super()._warnings() + [text for applies, text in cases if applies] + shifts
 
     @property
     def _nearby(self) -> dict[str, Any]:
@@ -171,7 +204,8 @@ class Strategy(Resident, OnResidents):
         return {name: own[name] | best[name] for name in own}
 
     def _summary(self) -> dict[str, Any]:
-        return super()._summary() if self.converged else dict.fromkeys(self._shown)
+        always = [key for key in self._shown if key not in ("shifts", "start_moved")]
+        return super()._summary() if self.converged else dict.fromkeys(always)
 
 
 def traits_of(found: Strategy) -> Traits:

@@ -15,7 +15,7 @@ from ..model.traits._switches import switches
 from ..selection._evidence import Evidence, gather, net_selection, no_evidence
 from ..selection._invasion import within_simplexes
 from ..selection._regime import SIGNIFICANT, Regime, Slopes
-from ..selection._value_tests import Findings, lacks_slope, pace, read
+from ..selection._value_tests import Findings, lacks_slope, pace, read, small_jump
 from ._conditions import bending
 from ._convergence import Convergence, convergence, in_scales, largest_entry, top_eigenpair
 from ._freedom import Freedom, freedom_at
@@ -37,6 +37,7 @@ class Verdict(NamedTuple):
     split: Traits  # the direction of the strongest disruptive selection
     evidence: Evidence
     objection: Array  # the status that the evidence calls for
+    small_jump: Scalar  # of fitness at the resident, which the verdicts leave out
 
 
 def no_verdict(c: Community) -> Verdict:
@@ -53,6 +54,7 @@ def no_verdict(c: Community) -> Verdict:
         split=vector,
         evidence=no_evidence(c.layout),
         objection=np.array([Status.CONVERGED]),
+        small_jump=np.zeros(1),
     )
 
 
@@ -84,10 +86,11 @@ def judge(
     unit = pace(c, regime, evidence)
     values = _trusted(c, read(c, regime, evidence), at_kink, smeared)
     slopeless = lacks_slope(evidence, largest(uphill), unit)
-    absent = ~freedom.singular & regime.exact & ~smeared & slopeless
+    absent = ~freedom.singular & regime.exact & ~smeared & slopeless & ~regime.jagged(c)
     # An error in the traits costs fitness in proportion at a kink, and elsewhere only its square.
     band = unit * (regime.accuracy(c).neutral + at_kink * (_AT_A_KINK + _BLURS * c.blur))
-    doubt = local.doubt + _FLAT[0] * unit
+    jump = small_jump(evidence, unit)
+    band, doubt = band + 2 * jump, local.doubt + _FLAT[0] * unit
     given = (plain, x, regime, mean, freedom.leftover, band, along)
     if distant:
         mutants = _among_all_species(*given)
@@ -104,18 +107,21 @@ def judge(
         hessian=within_simplexes(c.layout, slopes.hessian),
         jacobian=within_simplexes(c.layout, slopes.jacobian),
     )
+    # Where neither derivative decides, mutants that invade show that selection leads away.
+    attracts = local.convergence.stable & (local.convergence.isolated | ~nearby | disruptive)
     surely_disruptive = (top > doubt) & regime.exact
     return Verdict(
         slopes,
         mutants.best,
         uninvadable=first_true(grades, Uninvadable.STRICT if distant else Uninvadable.UNKNOWN),
-        convergence_stable=singular & local.convergence.stable,
+        convergence_stable=singular & attracts,
         strongly_stable=singular & local.convergence.strongly,
         isolated=local.convergence.isolated,
-        kind=kind_of(singular, local.convergence.stable, ~nearby),
+        kind=kind_of(singular, attracts, ~nearby),
         split=local.split,
         evidence=evidence,
         objection=_objection(values, freedom.singular, surely_disruptive, absent, at_kink),
+        small_jump=jump,
     )
 
 
@@ -139,7 +145,7 @@ def _locally(
     curvature = in_scales(bent, freedom, scale)
     top, split = top_eigenpair(curvature, freedom.rows * scale, freedom.movable)
     jacobian = slopes.jacobian + bending(freedom.multipliers, limits.twist)
-    given = mean, jacobian, slopes.jacobian_error, freedom, scale
+    given = mean, slopes._replace(hessian=bent, jacobian=jacobian), freedom, scale
     converges = convergence(plain, *given)
     if c.space.correlated:
         converges = converges._replace(stable=convergence(c, *given).stable)

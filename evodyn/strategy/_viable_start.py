@@ -1,70 +1,97 @@
-"""Finding traits at which a species can persist, where a sweep's start does not suit a point."""
+"""Finding traits at which every species can persist, where those of the start will not do."""
 
+import functools
 from collections.abc import Callable
-from typing import NamedTuple
 
-from .._engine.drivers import iterate, when
-from .._engine.lanes import TINY, choose, column, concatenate, largest, total, xp
-from .._status import Status
-from .._types import Array, Densities, Scalar, Traits
+import numpy as np
+
+from .._engine.drivers import when
+from .._engine.lanes import choose, concatenate, largest, pick, xp
+from .._status import AttractorKind, Status
+from .._types import Array, Densities, Phenotypes, Traits
+from ..ecology._densities import evolving_lost, lost
+from ..ecology._orbit import Window
 from ..model.community._community import Community
-from ..model.traits._constraints import project
-from ..selection._derivatives import fitness_at_rest, gradient_at_rest
-from ._strategy import Strategy
+from ..model.community._layout import Block
+from ..model.traits._constraints import obeys, project
+from ..model.traits._species_space import Space
+from ..selection._best_mutant import find_peaks
+from ..selection._candidates import scatter
+from ..selection._fitness import growth_rates
+from ..selection._regime import Regime
+from ._strategy import Strategy, traits_of
 
-_FIRST_STEP, _LEAST_STEP = 0.25, 0.01  # in scales
-_MOST_STEPS = 40
-
-
-class _Climb(NamedTuple):
-    x: Traits
-    deficit: Scalar  # the sum of the lost morphs' growth rates that are negative
-    step: Scalar
-    left: Array
+Search = Callable[[Community], Strategy]
+_FIT_ENOUGH = 0.5  # of the best growth rate when rare; less may lie at the very edge of viability
 
 
-def _deficit(c: Community, n: Densities, x: Traits) -> Scalar:
-    blocks = c.layout.with_traits
-    rates = concatenate([fitness_at_rest(c, b, b.by_trait(x), n, x, True, None)[0] for b in blocks])
-    absent = concatenate([total(b.by_stage(n)) == 0 for b in blocks])
-    return total(xp.where(absent, xp.minimum(rates, 0.0), 0.0))
+def _absent_species(c: Community, n: Densities) -> Array:
+    """Mark the evolving species that are wholly lost. A morph that its own kind exclude is not."""
+    gone = [xp.broadcast_to(~b.by_stage(n).any(axis=(0, 1)), b.by_stage(n).shape) for b in c.layout]
+    return c.layout.join(gone) & lost(c, n) & ~c.bystanders
 
 
-def _step(c: Community, n: Densities, movable: Array, last: _Climb) -> _Climb:
-    scale = c.space.scale(last.x)
-    slope = xp.where(movable, scale * gradient_at_rest(c, n, last.x), 0.0)
-    x = project(c, last.x + last.step * scale * slope / (largest(slope) + TINY))
-    better = (deficit := _deficit(c, n, x)) > last.deficit
-    new = _Climb(x, deficit, 2 * last.step, last.left - 1)
-    return choose(better, new, last._replace(step=last.step / 4, left=new.left))
+def _invading_traits(window: Window, movable: Traits) -> Traits:
+    """Give each absent species the nearest traits at which it grows well when rare, if any."""
+    c, x = window.c, window.x
+
+    def of(block: Block, _: Space, y: Phenotypes, moves: Array, scale: Phenotypes) -> Phenotypes:
+        if not moves.any():
+            return y
+        peaks = find_peaks(window, block, 0 * y, None)
+        mutants = concatenate(
+            [y[:, :1], scatter(c, block, x, scale[:, :1]), peaks.phenotypes], axis=1
+        )
+        fitness = growth_rates(window, block, mutants)[0]
+        fitness = np.where(obeys(c, block, mutants, x) & ~np.isnan(fitness), fitness, -np.inf)
+        # Where fitness rises without bound, it is enough to grow as fast as the start declines.
+        enough = np.minimum(_FIT_ENOUGH * fitness.max(axis=0), np.abs(fitness[0]))
+        distance = largest((mutants - y[:, :1]) / scale[:, :1])
+        nearest = np.where((fitness > 0) & (fitness >= enough), distance, np.inf).argmin(axis=0)
+        return np.where(moves, y + (pick(mutants, nearest) - y[:, 0])[:, None], y)
+
+    return project(c, c.space.by_species(of, x, movable, c.space.scale(x)))
 
 
-def _viable_traits(c: Community, n: Densities) -> tuple[Traits, Array]:
-    """Climb the growth rate of the lost species while rare, and say where it became positive."""
-
-    def unfinished(s: _Climb) -> Array:
-        return (s.deficit < 0) & (s.step > _LEAST_STEP) & (s.left > 0)
-
-    # A morph that others of its species exclude is an answer, and no fault of the start.
-    totals = [n[b.density_span].sum(axis=0) + 0 * b.by_trait(c.x0) for b in c.layout.with_traits]
-    movable = (c.layout.join(totals) == 0) & c.space.heritable & ~column(c.layout.discrete, n)
-    first = _Climb(c.x0, _deficit(c, n, c.x0), _FIRST_STEP * movable.any(axis=0), _MOST_STEPS)
-    end = iterate(_step, unfinished, (c, n, movable), first)
-    return end.x, (first.deficit < 0) & (end.deficit == 0)
+def _viable_traits(regime: Regime, c: Community, x: Traits, n: Densities, held: Array) -> Traits:
+    """Move the absent species to traits at which they can invade those that are left."""
+    absent = _absent_species(c, n)
+    others = c.starting_from(np.where(absent, 0.0, c.n0), x)
+    left = regime.at_start(others)
+    # With nobody left there is no attractor to name, but the environment goes on.
+    empty = ~left.n.any(axis=0) | ~(left.closed | left.fluctuates)
+    kind = AttractorKind.EQUILIBRIUM if c.definition.autonomous else AttractorKind.STOCHASTIC
+    left = left.but(kind=np.where(empty, kind, left.kind), n=np.where(absent | empty, 0.0, left.n))
+    movable = (c.layout.abundance(absent) > 0) & (c.space.variance > 0) & ~held
+    return left.on_one_window(c, x, _invading_traits, (movable,), x)
 
 
 def from_viable_start(
-    search: Callable[[Community], Strategy], c: Community, found: Strategy
+    regime: Regime, search: Search, c: Community, found: Strategy, held: Array = np.False_
 ) -> Strategy:
-    """Search again in the lanes whose start was not viable, if the environment is constant."""
+    """Search again in the lanes whose start was not viable. The traits that are `held` stay.
 
-    def again(c: Community, found: Strategy) -> Strategy:
-        x, viable = _viable_traits(c, found._long_run.n)
+    The species that persist evolve first. Failing that, the others must invade them as they are.
+    """
+
+    def attempt(first_evolve: bool, c: Community, found: Strategy) -> Strategy:
+        x, n = c.x0, found._long_run.n
+        others = c.starting_from(np.where(_absent_species(c, n), 0.0, c.n0), x)
+        if first_evolve:
+            evolves = (others.space.free(others.n0) & ~held).any(axis=0)
+            evolved = when(evolves, search, (others,), found)
+            x = np.where(evolved.converged & ~held, traits_of(evolved), x)
+        for _ in c.layout.with_traits:  # a food chain comes back one level at a time
+            if not (lacking := _absent_species(c, n).any(axis=0)).any():
+                break
+            x = when(lacking, functools.partial(_viable_traits, regime), (c, x, n, held), x)
+            n = regime.settle(c, c.n0, x).n
+        viable = ~evolving_lost(c, n) & (x != c.x0).any(axis=0)
         new = when(viable, search, (c.starting_from(c.n0, x),), found)
-        new = new._replace(_community=found._community, _start_moved=viable)
-        return choose(viable & new.converged, new, found)
+        return choose(viable & new.converged, new._replace(_start_moved=viable), found)
 
-    if not c.definition.autonomous:
-        return found
-    unviable = (found._code == Status.EXTINCT) & xp.isnan(found._end).all(axis=0)
-    return when(unviable, again, (c, found), found)
+    for first_evolve in (True, False)[: len(c.layout.with_traits)]:
+        unviable = (found._code == Status.EXTINCT) & np.isnan(found._end).all(axis=0)
+        unviable &= _absent_species(c, found._long_run.n).any(axis=0)
+        found = when(unviable, functools.partial(attempt, first_evolve), (c, found), found)
+    return found

@@ -11,12 +11,13 @@ from .._engine.lanes import TINY, choose, first_true, largest, total, xp
 from .._numerics.linear_algebra import apply, transpose
 from .._status import Status
 from .._types import Array, Densities, Scalar, Traits
-from ..ecology._chart import forecast
+from ..ecology._chart import forecast, rates_among
 from ..ecology._densities import evolving_lost, reintroduce
 from ..ecology._equilibrium import follow
 from ..model.community._community import Community
 from ..model.traits._constraints import project, slacks
 from ..selection._derivatives import selection_at
+from ..selection._shifts import Strides
 from ._conditions import Candidate, net_gradient, trait_conditions, trait_jacobian
 from ._steps import RUNAWAY, SHORT, Proposal, distance_run, implicit_step, mobility
 
@@ -57,6 +58,7 @@ class Walk(NamedTuple):
     code: Array
     lost_at: Traits  # the last traits at which the residents were lost
     last_step: Scalar  # that moved the traits
+    strides: Strides
     exact_steps: Array = 0  # running
     saddles_shunned: Array = 0
     steps: Array = 0
@@ -72,7 +74,7 @@ def settle(c: Community, n: Densities, x: Traits, multipliers: Array) -> Positio
     value = trait_conditions(c, z, selection.gradient, limits)
     persists = root.solved & ~evolving_lost(c, root.n) & ~xp.isnan(value).any(axis=0)
     jacobian = trait_jacobian(c, z, selection.jacobian, limits)
-    fastest_rate = xp.maximum(largest(largest(root.jacobian)), 1.0)
+    fastest_rate = xp.maximum(largest(largest(rates_among(c, root.jacobian))), 1.0)
     return Position(z, value, jacobian, selection.response, persists, fastest_rate)
 
 
@@ -99,7 +101,7 @@ def _propose(c: Community, here: Position, pseudo_time: Scalar, radius: Scalar) 
     return proposal._replace(z=_predicted(c, here, proposal))
 
 
-def walk(c: Community, start: Position, plan: Plan) -> Walk:
+def walk(c: Community, start: Position, plan: Plan, strides: Strides) -> Walk:
     speed, scale = _speed_and_scale(c, start)
     # Pseudo-time starts short enough for the first step to follow selection.
     fastest = largest(speed * start.value[: len(scale)] / scale)
@@ -108,9 +110,7 @@ def walk(c: Community, start: Position, plan: Plan) -> Walk:
     radius = _FIRST_RADIUS * plan.max_radius
     proposal = _propose(c, start, pseudo_time, radius)
     code = xp.where(start.persists, Status.PENDING, Status.STALLED)
-    first = Walk(
-        start, proposal, pseudo_time, radius, code, lost_at=c.x0, last_step=plan.max_radius
-    )
+    first = Walk(start, proposal, pseudo_time, radius, code, start.z.x, plan.max_radius, strides)
     return iterate(_continue, lambda w: w.code == Status.PENDING, (c, plan), first)
 
 
@@ -154,6 +154,9 @@ def _try_step(c: Community, plan: Plan, w: Walk) -> Walk:
         last_step=xp.where(accepted & (taken > 0), taken, w.last_step),
         saddles_shunned=w.saddles_shunned + shuns,
         steps=w.steps + 1,
+        strides=choose(
+            accepted, w.strides.after(c, here.z[:2], new.z[:2], proposal.z.n), w.strides
+        ),
     )
     endings = [
         ((after.exact_steps > EXACT_STEPS) & new.persists, Status.CONVERGED),

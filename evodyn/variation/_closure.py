@@ -230,3 +230,29 @@ def strain(c: Community, normals: Normals) -> Array:
         strains = jnp.where(cut, 1.0, jnp.nan_to_num(misfit / selection, nan=1.0))
         found.append(jnp.where(matters, strains, 0.0).max())
     return jnp.array(found)
+
+
+def tail_rates(c: Community, normals: Normals) -> Array:
+    """Give what a morph's fourth cumulant gains from mutation, and how fast selection removes it.
+
+    Each is a vector like the traits. The second is the curvature of fitness times the variance.
+    """
+    assert c.mutation is not None
+    assemblage, gains, losses = _assemblage(c, c.equations, normals), [], []
+    for block in c.layout.with_traits:
+        normal = normals[block.name]
+        flux = _fluxes(c, assemblage, block, normal.mean)
+        value, slope, curvature, births = (v.sum(axis=2) for v in flux)
+        bend = jnp.diagonal(curvature, 0, 2, 3)
+        if not c.continuous:
+            per_head = jnp.where(value > 0, 1 / value, 0.0)
+            bend, births = (
+                (bend - slope**2 * per_head[..., None]) * per_head[..., None],
+                births * per_head,
+            )
+        share = (normal.density / (normal.density.sum(axis=1, keepdims=True) + TINY))[..., None]
+        variance = jnp.sum(share * jnp.diagonal(normal.covariance, 0, 2, 3), axis=1)
+        added = jnp.diagonal(_mutation(c, block)) * jnp.sum(share * births[..., None], axis=1)
+        gains.append(3 * added * c.mutation.step[block.name] ** 2)
+        losses.append(jnp.abs(jnp.sum(share * bend, axis=1)) * variance)
+    return join([*gains, *losses])

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.kernels import kernel
-from .._engine.lanes import only_lane, refuse_tracing
+from .._engine.lanes import TINY, only_lane, refuse_tracing
 from .._errors import InputError
 from .._fields import MORPH, PerSpecies, by_species, shown, variable
 from .._numerics.ode.step_control import Step
@@ -89,7 +89,8 @@ class _MomentFlow(ProcessFlow):
 
 
 def _report(c: Community, state: State) -> Array:
-    return join([_closure.strain(c, unpacked(c, state.n, state.auxiliary)), state.auxiliary])
+    normals = unpacked(c, state.n, state.auxiliary)
+    return join([_closure.strain(c, normals), _closure.tail_rates(c, normals), state.auxiliary])
 
 
 _PROCESS = Process("moments", _generation, _MomentFlow, report=_report)
@@ -165,10 +166,26 @@ class Moments(Census):
         when = f"After time {until:g}" if np.isfinite(until) else "From the start"
         return [
             f"{when}, the variance of {self._layout.with_traits[self._culprit].name} is more than "
-            "the moment closure can bear: fitness is no longer quadratic across a morph, or a "
-            f"bound cuts it. This happens at a branching point. The run ends at time "
+            "the moment closure can bear: fitness is no longer quadratic across a morph, as at a "
+            "branching point; a bound cuts it; or rare, large mutations give it long tails. "
+            "The run ends at time "
             f"{self.times[-1]:g}. Start with more morphs, or use ed.distribution."
         ]
+
+
+def _error_from_tails(times: Array, variances: Array, gains: Array, losses: Array) -> Array:
+    """Estimate the share by which the variances are too large, for want of a fourth cumulant.
+
+    Rare, large mutations give a morph long tails, which selection prunes faster than it would a
+    normal distribution (Turelli 1984).
+    """
+    cumulant, error, errors = 0 * variances[0], 0 * variances[0], [0 * variances[0]]
+    for k, step in enumerate(np.diff(times), 1):
+        # Each relaxes towards its balance. Selection acts on the cumulant through four variances.
+        cumulant = (cumulant + step * gains[k]) / (1 + 4 * step * losses[k])
+        pruned = losses[k] * cumulant / (2 * variances[k] ** 2 + TINY)
+        errors.append(error := (error + step * pruned) / (1 + 2 * step * losses[k]))
+    return np.array(errors)
 
 
 def run_moments(c: Community, steps: int, saves: int) -> Moments:
@@ -190,7 +207,8 @@ def run_moments(c: Community, steps: int, saves: int) -> Moments:
         checked_turnover(c)
     code, times, rows = reports(_PROCESS, c, _first_moments(c), steps, saves)
     c = only_lane(c)
-    n, _, strain, moments = np.split(rows, np.cumsum([len(c.n0), len(c.x0), len(blocks)]), axis=1)
+    sizes = len(c.n0), len(c.x0), len(blocks), len(c.x0), len(c.x0)
+    n, _, strain, gains, losses, moments = np.split(rows, np.cumsum(sizes), axis=1)
     normals = unpacked(c, n, moments)
     morphs = {b.name: _merged(normals[b.name], 2) for b in blocks}
     whole = [_merged(Normal(*map(np.nan_to_num, v)), 1) for v in morphs.values()]
@@ -202,6 +220,11 @@ def run_moments(c: Community, steps: int, saves: int) -> Moments:
     widths = [np.trace(v.covariance, 0, 2, 3)[-2:] for v in morphs.values()]
     widening = np.array([np.nanmax(np.diff(width, axis=0), initial=0) > 0 for width in widths])
     burst = not RAN_TO_THE_END.has(code) and widening.any()
+    own = np.hstack(
+        [np.diagonal(v.covariance, 0, 2, 3).reshape(len(times), -1) for v in morphs.values()]
+    )
+    errors = _error_from_tails(times, np.nan_to_num(own), *np.nan_to_num([gains, losses]))
+    strain = np.maximum(strain, np.stack([errors[:, b.trait_span].max(axis=1) for b in blocks], 1))
     over = np.vstack([strain > _BEARABLE, widening & burst])
     first = np.argmax(over.any(axis=1)) if over.any() else len(times)
     code = np.asarray(int(Status.TOO_WIDE) if over.any() else code)

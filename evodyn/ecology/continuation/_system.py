@@ -14,9 +14,8 @@ from ..._numerics.bisection import End, bisect
 from ..._numerics.continuation import MAX_CURVE_POINTS, Branch, Linearisation, Point, StepLimits
 from ..._types import Array, Densities
 from ...model._model import Model
-from ...model.community._at_points import community_at
+from ...model.checks._known import community_at
 from ...model.community._community import Community
-from ...model.community._conserved_totals import laws_of
 from .._chart import KEPT_BY_A_STEP
 from .._cycle import free_running
 from .._densities import present
@@ -47,7 +46,7 @@ class SteadyStates(continuation.Continuation):
     own_cycle: bool = False  # whether it is one that the populations make themselves
 
     def at(self, value: float) -> Community:
-        return community_at(self.model, self.name, value, laws_of(self.start))
+        return community_at(self.model, self.name, value, self.start)
 
     def _guess(self, place: np.ndarray) -> Guess:
         return Guess(self.at(place[-1]), place[:-2, None], self.turns, place[-2])
@@ -129,7 +128,28 @@ class SteadyStates(continuation.Continuation):
         if not new.found.character.sure:
             return Branch([], [], "unsure")
         self.typical = np.maximum(self.typical, self._totals(new.place)[:, None])
-        return Branch([new], []) if same else self._first_change(here, new, length, turns_back)
+        if not same:
+            return self._first_change(here, new, length, turns_back)
+        if (value := self.pitchfork_between(here, new, length)) is None:
+            return Branch([new], [])
+        return Branch(
+            [new], [Change("pitchfork", here, new._replace(place=np.append(new.place[:-1], value)))]
+        )
+
+    def cornered(self, here: Point, new: Point) -> Branch:
+        if here.found.character.unstable == new.found.character.unstable:
+            return Branch([new], [])
+        turns_back = here.tangent[-1] * new.tangent[-1] < 0
+        return Branch(
+            [new],
+            [
+                Change(
+                    "fold" if turns_back else "corner",
+                    new._replace(found=here.found),
+                    here._replace(found=new.found),
+                )
+            ],
+        )
 
     def _first_change(self, here: Point, new: Point, length: float, turns_back: bool) -> Branch:
         def unchanged(middle: float, *_: End) -> tuple[bool, Point] | None:

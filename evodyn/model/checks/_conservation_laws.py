@@ -7,7 +7,14 @@ from ..._numerics.linear_algebra import product
 from ..._types import Array, Traits
 from ..community import _conserved_totals, _kernels
 from ..community._community import Community, Laws
-from ..community._conserved_totals import CONSERVED, SPARE_STATES, sampled_states, typical_densities
+from ..community._conserved_totals import (
+    CONSERVED,
+    SPARE_STATES,
+    in_each_state,
+    rates_with_events,
+    sampled_states,
+    typical_densities,
+)
 from ..community._layout import Block
 from ..environment._pulses import times_in_pulses
 from ._mutant_rules import other_phenotype
@@ -96,7 +103,7 @@ def _is_frequency(c: Community, block: Block) -> bool:
         )[span]
         return bool(np.all(np.abs(total(rates)) < CONSERVED * total(np.abs(rates))))
 
-    if replace_one_another(mixed):
+    if replace_one_another(mixed) or (block.morphs == 1 and _is_neutral_alone(c, mixed, block)):
         return True
     # The replicator equation is often written so that it holds only for a total of one. That
     # differs from a carrying capacity of one, which does not pull at a rate set by the payoff.
@@ -109,3 +116,15 @@ def _is_frequency(c: Community, block: Block) -> bool:
         return False
     one, two = (_kernels.rates(c, c.n0 / 2, x) for x in (c.x0, _other_traits(c)))
     return not np.allclose(one[block.density_span], two[block.density_span], atol=0)
+
+
+def _is_neutral_alone(c: Community, mixed: Community, block: Block) -> bool:
+    """Say whether a lone morph's rate is only rounding error, beside the rates among others."""
+
+    def per_head(c: Community) -> Array:
+        states, span = sampled_states(c, typical), c.layout[block.name].density_span
+        rates = in_each_state(rates_with_events, c, states, c.space.inside(c.x0))
+        return np.abs(rates[span] / states[span])
+
+    typical = typical_densities(c)
+    return bool(per_head(c).max() < CONSERVED * np.median(per_head(mixed)))

@@ -1,17 +1,13 @@
 """What an analysis of settled residents must know of their environment, and the checks on it."""
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from ..._engine.lanes import column
 from ..._types import Array
 from ..community import _kernels
 from ..community._community import Community
-from ..community._layout import Block
 from ..environment._memory import MAX_CORRELATION_TIME, correlation_time
 from ..environment._noise import community_at_time
-from ..environment._pulses import RESOLUTION, Scan, in_seasons, moves_with_traits, scan
+from ..environment._pulses import RESOLUTION, Scan, in_seasons
 from ._mutant_rules import Finding
 
 DRIFTS = (
@@ -28,12 +24,6 @@ _UNFORGETTING = (
     "bound, so there is no long-run average. Let it return to its mean sooner, or use ed.simulate "
     "or ed.lande."
 )
-_MOVING_SWITCH = (
-    "The traits of {name!r} set a time at which its rate jumps. A derivative misses that shift, so "
-    "selection would come out wrong. Make the switch smooth, as in "
-    "jax.nn.sigmoid((time - trait) / width); the width may be small."
-)
-_NUDGE = 1e-3  # of the scale
 _BESIDE = 1000 * RESOLUTION  # of the span
 _JUMP = 1e-6  # of the range of fitness through time; a kink or rounding error gives less
 _MOST_SWITCHES = 64
@@ -66,28 +56,3 @@ def _rates_repeat(c: Community, found: Scan) -> Array:
     seasons = [community_at_time(c, times + k * c.period) for k in (0, 1, 2, 7)]
     now, *later = (_kernels.rates(season, c.n0, c.x0) for season in seasons)
     return ~(np.abs(later - now) > _JUMP * np.abs(now).max(axis=1, keepdims=True)).any()
-
-
-def moving_switches(c: Community) -> Iterator[Finding]:
-    """Yield jumps in fitness whose time depends on the mutant's traits. `c` has its pulses."""
-    if not moves_with_traits(c):
-        return
-    assert c.pulses is not None
-    found = scan(c, np.zeros(1), c.pulses.span)
-    if not len(stops := found.times[found.rough][:_MOST_SWITCHES]):
-        return
-    beside = community_at_time(c, (stops + _BESIDE * c.pulses.span * np.array([[-1], [1]])).ravel())
-    for block in c.layout.with_traits:
-        own, moved = np.abs(_jumps(beside, block)).swapaxes(0, 1)
-        yield _MOVING_SWITCH.format(name=block.name), (own > _JUMP) & (moved < own / 10)
-
-
-def _jumps(c: Community, block: Block) -> Array:
-    """Measure the jumps of the first morph and of a mutant, as shares of the largest rate."""
-    space, y = c.space.species[block.name], block.by_trait(c.x0)[:, :1]
-    step = _NUDGE * block.by_trait(c.space.scale(c.x0))[:, :1] * space.heritable
-    step = step * column(0.5 ** (np.arange(block.width) * 0.618 % 1), y)
-    mutants = np.hstack([y, np.where(y + step > space.high, y - step, y + step)])
-    growth = _kernels.mutant_growth(c, block, mutants, c.n0, c.x0)
-    before, after = np.split(growth.reshape(-1, *growth.shape[-2:]), 2, axis=-1)
-    return (after - before) / np.abs(growth).max()

@@ -17,15 +17,18 @@ from ..._progress import doing
 from ..._types import Array, Params
 from .._model import Model, as_stated, resolved
 from ..community._build import build
-from ..community._community import Community, Laws
+from ..community._community import Community
 from ..community._conserved_totals import with_totals
 from ..community._layout import Block
 from ..community._readings import observed_shapes
 from ..traits._constraints import obeys
 from ._conservation_laws import find_laws
-from ._environment import DRIFTS, checked_environment, moving_switches, with_environment
+from ._derivatives import autodiff_fails, moving_jumps
+from ._environment import DRIFTS, checked_environment
+from ._known import Known
 from ._mutant_rules import Finding, event_findings, finite_findings, structure_findings
 from ._noise import check_noise
+from ._trait_scales import with_measured_scales
 
 # Analyses other than plain runs hold dense matrices over all densities, and over all traits.
 MAX_DENSITIES = 2000
@@ -54,13 +57,12 @@ def prepare(
             if reshaped := _reshaped(model):
                 raise InputError(f"{error}\nNote that {reshaped}.") from error
             raise
-    laws = _checked_by_defaults(model, dense)
-    c = build(model)
-    return with_totals(with_environment(_refuse_drift(c)), laws) if dense else c
+    known, c = _checked_by_defaults(model, dense), build(model)
+    return with_measured_scales(known.added_to(_refuse_drift(c))) if dense else known.differenced(c)
 
 
-def _checked_by_defaults(model: Model, dense: bool) -> Laws | None:
-    """Check a traced model at the values that can be seen, and find its conservation laws there."""
+def _checked_by_defaults(model: Model, dense: bool) -> Known:
+    """Check a traced model at the values that can be seen, and find out there what values show."""
     defaults = model._definition.defaults
     known = {k: v for k, v in model.params.items() if not is_traced(v)}
     if any(np.shape(v) != np.shape(defaults[k]) for k, v in model.params.items()):
@@ -71,9 +73,10 @@ def _checked_by_defaults(model: Model, dense: bool) -> Laws | None:
         c = build(as_stated(model, {k: _seen_or_guessed(v) for k, v in (defaults | known).items()}))
         _check_size(c, dense)
         check_noise(c)
+        c = _with_sound_derivatives(c)
         _raise_first(c, structure_findings(c))
-        return find_laws(_settling(c)) if dense else None
-    return None
+        return Known.of(c)._replace(laws=find_laws(_settling(c)) if dense else None)
+    return Known()
 
 
 def _seen_or_guessed(value: Array) -> Array:
@@ -92,6 +95,12 @@ def _settling(c: Community) -> Community:
     c, findings = checked_environment(_refuse_drift(c))
     _raise_first(c, iter(findings))
     return c
+
+
+def _with_sound_derivatives(c: Community) -> Community:
+    if autodiff_fails(c):
+        c = c.with_differences(True, frozenset())
+    return c.with_differences(c.equations.by_differences, moving_jumps(c))
 
 
 class _ByValue:
@@ -114,18 +123,12 @@ def _checked(known: _ByValue, dense: bool) -> Community:
         _raise_first(c, start_findings(c))
         check_noise(c)
         observed_shapes(only_lane(c))  # a faulty observable fails now, and not after the work
+        c = _with_sound_derivatives(c)
         _raise_first(c, finite_findings(c))
         c = _settling(c) if dense else c
         _raise_first(c, structure_findings(c))
         _raise_first(c, event_findings(c))
-        return with_totals(c, find_laws(c)) if dense else c
-
-
-def refuse_moving_switches(c: Community) -> None:
-    """Refuse a model whose selection gradient would miss a shift. A trace hides that."""
-    if not is_traced(c):
-        with outside_trace():
-            _raise_first(c, moving_switches(c))
+        return with_measured_scales(with_totals(c, find_laws(c))) if dense else c
 
 
 def _check_size(c: Community, dense: bool) -> None:

@@ -11,11 +11,9 @@ from ..._types import Array
 from .._definition import Definition
 from .._model import Model
 from .._varied_names import with_values
-from ..checks._environment import with_environment
 from ..checks._prepare import valid_start
-from ._build import at_time_zero, build, evaluate
-from ._community import Community, Laws
-from ._conserved_totals import with_totals
+from ._build import at_time_zero, evaluate
+from ._community import Community
 
 Values = dict[str, Array]  # by name, one row for each point
 
@@ -58,8 +56,3 @@ def communities(model: Model, values: Values) -> tuple[Community, Array]:
     c = _evaluated(_in_lanes(model, values)).batched()
     c = at_time_zero(with_own_seeds(c, model, values) if c.definition.noise else c)
     return c, valid_start(c)
-
-
-def community_at(model: Model, name: str, value: float, laws: Laws | None) -> Community:
-    """Build the community at one value of a parameter, without checking it again."""
-    return with_totals(with_environment(build(with_values(model, {name: value}))), laws)

@@ -151,7 +151,8 @@ def _species(model: Model, name: str) -> tuple[Block, Array, Array, Space]:
         variance = xp.diag(covariance)
         covariance = covariance[:, :, None]
     one = block._replace(morphs=1)
-    space = Space(low[:, None], high[:, None], variance[:, None], covariance, one)
+    low, high, variance = low[:, None], high[:, None], variance[:, None]
+    space = Space(low, high, variance, covariance, 0 * variance, xp.sqrt(variance), one)
     return block, density, xp.concatenate(starts, axis=1), space
 
 

@@ -1,13 +1,17 @@
 """A model with its values filled in: what every analysis is given."""
 
+import functools
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from ..._engine.lanes import column, concatenate, constant, xp
 from ..._engine.records import Record, static
 from ..._types import Array, Densities, Phenotypes, Scalar, Traits
 from .._definition import Definition
 from ..traits._community_space import TraitSpace
+from ..traits._species_space import Space
+from ._differences import Differences
 from ._equations import Equations
 from ._layout import Block, Layout
 
@@ -79,6 +83,18 @@ class Community(Record):
         return self.space.start
 
     @property
+    def bystanders(self) -> Array:
+        """Which densities belong to a species that does not evolve, where another does."""
+        varies = {
+            k: (space.variance > 0).any(axis=(0, 1)) for k, space in self.space.species.items()
+        }
+        some = functools.reduce(xp.logical_or, varies.values(), np.array([False]))
+        sizes = [(b.density_span.stop - b.first_density, b.name) for b in self.layout]
+        fixed = {name: some & ~varies.get(name, np.False_) for _, name in sizes}
+        parts = [xp.broadcast_to(fixed[name], (size, len(some))) for size, name in sizes]
+        return concatenate(parts) | ~column(self.layout.evolving, self.n0)
+
+    @property
     def events(self) -> list["Community"]:
         """Each as a generation of a community in discrete time."""
         return [self._replace(equations=e) for e in self.equations.events]
@@ -88,6 +104,38 @@ class Community(Record):
 
     def with_equations(self, **changes: Any) -> "Community":
         return self._replace(equations=self.equations._replace(**changes))
+
+    def with_spaces(self, species: dict[str, Space]) -> "Community":
+        c = self._replace(space=TraitSpace.of(species, self.layout, self.x0))
+        known = self.equations.differences
+        return c.with_differences(known.everywhere, known.moving_jumps) if known else c
+
+    def scaled_as(self, others: dict[str, Space]) -> "Community":
+        """Take over the traits' scales from the spaces of another community."""
+        species = {
+            k: self.space.species[k]._replace(origin=other.origin, least_scale=other.least_scale)
+            for k, other in others.items()
+        }
+        return self.with_spaces(species)
+
+    def with_differences(self, everywhere: bool, moving_jumps: frozenset[str]) -> "Community":
+        """Take derivatives from values: all of them, or those of some species on an orbit."""
+        if not (everywhere or moving_jumps):
+            return self.with_equations(differences=None)
+        spaces, typical, scale = {}, {}, self.space.scale(self.x0)
+        for block in self.layout:
+            own = block.by_stage(self.n0).sum(axis=1)
+            typical[block.name] = xp.where(own > 0, own, own.max(axis=0) + (own.max(axis=0) == 0))
+            if block.slots:
+                least, space = block.by_trait(scale)[:, :1], self.space.species[block.name]
+                spaces[block.name] = space._replace(least_scale=least, covariance=None)
+        found = Differences(spaces, typical, np.ones(1), everywhere, moving_jumps)
+        return self.with_equations(differences=constant(found))
+
+    @property
+    def moving_jumps(self) -> frozenset[str]:
+        known = self.equations.differences
+        return known.moving_jumps if known else frozenset()
 
     def stated_by(self, form: str) -> "Community":
         """Keep only the `"dynamics"` or the `"fitness"` of a model that has both."""
@@ -112,7 +160,7 @@ class Community(Record):
             own = block.by_trait(chosen[:, None]).any(axis=1, keepdims=True)
             variance = np.where(space.variance > 0, space.variance, block.by_trait(usual)[:, :1])
             species[block.name] = space._replace(variance=variance * own, covariance=None)
-        return self._replace(space=TraitSpace.of(species, self.layout, self.x0))
+        return self.with_spaces(species)
 
     def batched(self, wide: bool = True) -> "Community":
         """Ask for wide and optimised kernels, which work on many lanes repays."""

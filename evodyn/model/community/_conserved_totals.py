@@ -22,7 +22,7 @@ from ._community import Community, Conserved, Laws
 SPARE_STATES = 8  # beyond one for each density
 CONSERVED = 1e-11  # a sum of changes that is a smaller share of its terms is rounding error
 _DECADES = -1.5, 1.0  # over which sampled densities differ from the start
-_SLOWEST_MAP = 1e-4  # a smaller change in a generation is measured against this share
+_SLOWEST_MAP = 0.1  # of a density; a smaller change in a generation is rounded as this would be
 _MOST_PHASES = 400  # of a map, that are each tried
 _NO_WEIGHT = 1e-9  # among changes of like size
 
@@ -42,9 +42,9 @@ def typical_densities(c: Community) -> Array:
     return xp.where(start > 0, start, xp.where(start.max(axis=0) > 0, start.max(axis=0), 1.0))
 
 
-def sampled_states(c: Community, typical: Array) -> Densities:
+def sampled_states(c: Community, typical: Array, least: int = 0) -> Densities:
     """Scatter states around the typical densities, with shape (densities, states)."""
-    size, count = len(c.n0), len(c.n0) + SPARE_STATES + len(_special_times(c))
+    size, count = len(c.n0), max(len(c.n0) + SPARE_STATES + len(_special_times(c)), least)
     factors = 10 ** np.random.default_rng(0).uniform(*_DECADES, (size, count, 1))
     return typical[c.layout.class_of_density, None] * factors
 

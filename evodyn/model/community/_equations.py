@@ -13,16 +13,21 @@ from ..._engine.records import Record, static
 from ..._jaxpr.blurring import blurred
 from ..._jaxpr.scopes import absent_scope
 from ..._numerics.autodiff import value_and_jacobian
+from ..._numerics.differences import differenced
+from ..._numerics.gradient_sampling import with_sampled_gradient
 from ..._types import Array, Densities, Phenotype, Traits
-from .._definition import Definition
+from .._definition import Definition, Function
 from ..traits._kinds import EMPTY_SHARE
 from ..user_code import _calls
 from ..user_code._calls import call_births, call_constraint, call_dynamics, call_fitness
+from ._differences import Differences
 from ._layout import Block, Layout
 
 # The model sees an extinct morph at this density, so that n / sum(n) is never 0 / 0.
 DENSITY_FLOOR = 1e-100
 FLOOR_RATE = 1e30 * DENSITY_FLOOR  # a rate below this comes from that stand-in
+_RARE = 1e-20  # of its species: a mutant that no sum notices
+_SAMPLED_BLURS = 2  # the reach of sampled gradients, whose weights fall steeply
 
 
 class Equations(Record):
@@ -31,6 +36,9 @@ class Equations(Record):
     definition: Definition = static()
     layout: Layout = static()
     blur: Phenotype | None = None  # the shift of a species' traits over which switches are blurred
+    differences: Differences | None = None  # if any derivative is taken from values
+    values_only: bool = static(default=False)  # whether even a mutant's growth is no derivative
+    sampled: bool = static(default=False)  # whether the blur samples gradients, or reads the code
     in_batch: bool = static(default=False)  # whether kernels take many lanes in one call
 
     @property
@@ -40,11 +48,43 @@ class Equations(Record):
 
     def rates(self, n: Densities, x: Traits) -> Densities:
         """Give the next densities, or dn/dt."""
+        if self.by_differences:
+            return self._differenced(lambda e, _, n, x: e._rates(n, x), None, n, x)
+        return self._rates(n, x)
+
+    @property
+    def by_differences(self) -> bool:
+        return self.differences is not None and self.differences.everywhere
+
+    def _differenced(
+        self, function: Function, mutant: tuple[Block, Phenotype] | None, n: Densities, x: Traits
+    ) -> Array:
+        """Call `function(equations, y, n, x)`, with derivatives that are taken from its values."""
+
+        def call(inputs: tuple[Any, ...], environment: dict[str, Array]) -> Array:
+            plain = Equations(
+                inputs[0], environment, self.definition, self.layout, values_only=True
+            )
+            return function(plain, *inputs[1:])
+
+        steps, y = self.differences, mutant and mutant[1]
+        assert steps is not None
+        params = {name: steps.of_parameter(v) for name, v in self.params.items()}
+        own = mutant and steps.of_phenotype(mutant[0].name, mutant[1])
+        reaches = params, own, *steps.of_state(self.layout, n, x)
+        return differenced(call, (self.params, y, n, x), reaches, self.environment, self.size)
+
+    def _rates(self, n: Densities, x: Traits) -> Densities:
         if self.definition.dynamics is not None:
             found = self._dynamics(*self._state(n, x))
             if self.definition.is_game:  # an event, which changes only the shares
                 found = [v * b.densities(n).sum() for v, b in zip(found, self.layout, strict=True)]
-            return join(list(found))
+            rates = join(list(found))
+            if not self.layout.has_stages:
+                return rates
+            # The stand-in for an empty stage must not found a population there.
+            idle = (n == 0) & (self.layout.totals(n) > 0) & (jnp.abs(rates) < FLOOR_RATE)
+            return jnp.where(idle, rates - jax.lax.stop_gradient(rates), rates)
         parts = []
         for block in self.layout:
             growth = each(lambda y, b=block: self.growth(b, y, n, x), block.phenotypes(x))
@@ -54,12 +94,23 @@ class Equations(Record):
 
     def growth(self, block: Block, y: Phenotype, n: Densities, x: Traits) -> Array:
         """Give the growth factor, per-capita rate or projection matrix of a rare type `y`."""
+        if self.by_differences:
+            return self._differenced(lambda e, *at: e._growth(block, *at), (block, y), n, x)
         if self.blur is None:
             return self._growth(block, y, n, x)
-        # The residents shift too, so a switch at mutant = resident stays sharp.
-        own = jnp.tile(self.blur, block.morphs)
-        shift = join([own if b == block else 0 * b.phenotypes(x) for b in self.layout])
-        shifted = y + self.blur, x + shift
+
+        def residents(step: Phenotype) -> Traits:
+            """Shift the residents too, so that a switch at mutant = resident stays sharp."""
+            own = jnp.tile(step, block.morphs)
+            return x + join([own if b == block else 0 * b.phenotypes(x) for b in self.layout])
+
+        if self.sampled:
+            return with_sampled_gradient(
+                lambda y, step: self._growth(block, y, n, residents(step)),
+                y,
+                _SAMPLED_BLURS * self.blur,
+            )
+        shifted = y + self.blur, residents(self.blur)
         return blurred(lambda y, x: self._growth(block, y, n, x), (y, x), shifted)
 
     def stated(self, focal: list[Phenotype], x: list[Array]) -> Any:
@@ -87,6 +138,11 @@ class Equations(Record):
             both[place] = _beside(densities[place], mutant)
             return self._dynamics(both, phenotypes)[place][-1]
 
+        if self.values_only:
+            rare = _RARE * densities[place].sum()
+            units = np.eye(*block.stages) if block.stages else np.ones(1)
+            found = each(next_mutant, rare * units) / rare
+            return found.T if block.stages else found[0]
         if block.stages:
             return value_and_jacobian(next_mutant, jnp.zeros(block.stages))[1]
         return jax.jvp(next_mutant, (jnp.zeros(()),), (jnp.ones(()),))[1]

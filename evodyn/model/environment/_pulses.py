@@ -53,11 +53,6 @@ def _at_a_point(c: Community) -> tuple[Any, ...]:
     return only_lane((unpadded(c.batched(False)), c.n0, c.x0))
 
 
-def moves_with_traits(c: Community) -> bool:
-    """Say whether anything that changes in time might do so at a time that the traits set."""
-    return c.pulses is not None and any(marks & _TRAITS for marks in _marks(*_at_a_point(c)))
-
-
 class Scan(NamedTuple):
     times: Array
     rough: Array

@@ -18,6 +18,8 @@ class TraitSpace(Record, Geometry):
     low: Traits
     high: Traits
     variance: Traits
+    origin: Traits
+    least_scale: Traits
     layout: Layout = static()
 
     @classmethod
@@ -27,7 +29,8 @@ class TraitSpace(Record, Geometry):
             parts = [xp.repeat(getattr(species[b.name], field), b.morphs, axis=1) for b in blocks]
             return layout.join(parts) if parts else start
 
-        return cls(dict(species), start, tiled("low"), tiled("high"), tiled("variance"), layout)
+        fields = "low", "high", "variance", "origin", "least_scale"
+        return cls(dict(species), start, *map(tiled, fields), layout=layout)  # type: ignore[misc]
 
     def free(self, n: Densities) -> Array:
         """Say which heritable traits belong to a living morph."""
@@ -58,7 +61,15 @@ class TraitSpace(Record, Geometry):
 
     def scale(self, x: Traits) -> Traits:
         """Give a length for each trait, against which steps and tolerances are measured."""
-        size = xp.maximum(xp.abs(x), xp.maximum(xp.abs(self.start), xp.sqrt(self.variance)))
+        size = xp.maximum(xp.abs(self.start - self.origin), self.least_scale)
+        return self.within_range(xp.maximum(xp.abs(x - self.origin), size))
+
+    @property
+    def stated_scale(self) -> Traits:
+        """The scale that the starts, variances and bounds suggest, before fitness has had a say."""
+        return self.within_range(xp.maximum(xp.abs(self.start), xp.sqrt(self.variance)))
+
+    def within_range(self, size: Traits) -> Traits:
         size = xp.where(size == 0, 1.0, size)
         return self.by_kind(lambda kind: kind._scale(size, self.low, self.high))
 

@@ -34,6 +34,7 @@ class Trait:
     _discrete = False  # whether it has no gradient, and evolves by steps of one
     _bounded = True  # whether selection can press it against a bound
     _sums_to_one = False
+    _has_units = True  # whether its zero and its unit are the user's choice
     _ceiling = math.inf  # the most that an entry can be, whatever its bounds
     _landing = 1e-7  # of the scale: from this close, a search's step towards a bound ends on it
     _slowest = 1.0  # the share of its full speed at which a search leaves a bound
@@ -153,6 +154,7 @@ class Simplex(Trait):
     low = 0.0
     high = math.inf
     _sums_to_one, _ceiling, _landing, _slowest = True, 1.0, EMPTY_SHARE, 1e-6
+    _has_units = False
 
     @classmethod
     def _pack(cls, name: str, starts: Array) -> Array:
@@ -206,7 +208,7 @@ class Integer(Trait):
     high: Setting
     variance: Setting = 1.0
     entries: Sequence[str] = dataclasses.field(default=(), kw_only=True)
-    _discrete, _bounded = True, False
+    _discrete, _bounded, _has_units = True, False, False
 
     @classmethod
     def _unpack(cls, values: Array) -> Array:

@@ -74,6 +74,8 @@ class Space(Record, Geometry):
     high: Array
     variance: Array
     covariance: Array | None
+    origin: Array  # from which a trait's size is counted
+    least_scale: Array
     block: Block = static()  # with one morph
 
     @property

@@ -21,6 +21,8 @@ from ..community._layout import Block
 # A flow's orbit is sampled, so a kink that moves with it must be blurred over a few samples.
 BLUR_ON_ORBITS = 3e-3
 _BESIDE = 1e-12  # of the scale: well clear of rounding error, and too near to move an answer
+_MOST_SAMPLED = 16  # traits of a species; the cost of sampled gradients grows with their square
+_ABOVE_ROUNDING = 0.01  # of a trait's size, if that is more than its scale
 
 
 class Switches(NamedTuple):
@@ -28,6 +30,7 @@ class Switches(NamedTuple):
 
     anywhere: frozenset[str]
     against_residents: frozenset[str]  # which may lie at mutant = resident, whatever the resident
+    unread: frozenset[str]  # of a kind that only sampled gradients are sure to blur
 
 
 def switches(c: Community) -> Switches:
@@ -35,6 +38,8 @@ def switches(c: Community) -> Switches:
         found = [_find(part) for part in (c, *c.events)]
         return Switches(*[frozenset().union(*v) for v in zip(*found, strict=True)])
 
+    if c.equations.by_differences:  # which step over every switch anyway
+        return Switches(frozenset(), frozenset(), frozenset())
     return c.definition.once("switches", in_all_parts)
 
 
@@ -49,14 +54,14 @@ def _find(c: Community) -> Switches:
     own = [1 << 2 * k for k in range(len(blocks))]
     # In dynamics, the mutant is one of the morphs.
     others = [bit * (3 if c.definition.fitness is None else 2) for bit in own]
-    met = reaching_switches(program, own + others + [0] * len(jax.tree.leaves(equations)))
+    met, unread = reaching_switches(program, own + others + [0] * len(jax.tree.leaves(equations)))
 
-    def having(bits: int) -> frozenset[str]:
+    def having(bits: int, met: set[int]) -> frozenset[str]:
         pairs = zip(blocks, own, strict=True)
         smooth = [(b.name, bit * bits) for b, bit in pairs if not b.discrete.all()]
         return frozenset(name for name, mark in smooth if any(m & mark == mark for m in met))
 
-    return Switches(having(1), having(3))
+    return Switches(having(1, met), having(3, met), having(1, unread))
 
 
 def _oblique(block: Block, like: Array) -> Array:
@@ -72,7 +77,8 @@ def either_side(c: Community, block: Block, x: Traits) -> list[Phenotypes]:
     y, space = block.by_trait(x), c.space.species[block.name]
     if block.name not in switches(c).anywhere:
         return [y]
-    step = _BESIDE * _oblique(block, y) * block.by_trait(c.space.scale(x)) * space.heritable
+    size = xp.maximum(block.by_trait(c.space.scale(x)), _ABOVE_ROUNDING * xp.abs(y))
+    step = _BESIDE * _oblique(block, y) * size * space.heritable
     ways = (1, space.high - y), (-1, y - space.low)
     return [y + constant(xp.where(gap < 2 * step, -way, way) * step) for way, gap in ways]
 
@@ -84,4 +90,5 @@ def for_gradients(c: Community, block: Block, x: Traits) -> Community:
     y, space = block.by_trait(x)[:, :1], c.space.species[block.name]
     shift = c.blur * _oblique(block, y) * block.by_trait(c.space.scale(x))[:, :1] * space.heritable
     shift = xp.where(y + 2 * shift > space.high, -shift, shift)[:, 0]
-    return c.with_equations(blur=constant(shift))
+    sampled = block.name in switches(c).unread and block.width <= _MOST_SAMPLED
+    return c.with_equations(blur=constant(shift), sampled=sampled)

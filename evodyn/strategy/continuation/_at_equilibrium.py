@@ -11,18 +11,18 @@ from ..._numerics.continuation import Branch, Continuation, Linearisation, Point
 from ..._status import CURVE_ENDS, Status
 from ..._types import Array, Densities, Traits
 from ...ecology._chart import offset
-from ...ecology._densities import present
+from ...ecology._densities import lost, present
+from ...ecology._equilibrium import can_invade
 from ...ecology._long_run import resting_at
 from ...model._model import Model
-from ...model.community._at_points import community_at
+from ...model.checks._known import community_at
 from ...model.community._community import Community
-from ...model.community._conserved_totals import laws_of
 from ...selection._regimes import Equilibrium
 from .._assemble import assemble
 from .._conditions import Candidate, balanced, conditions, linearised
 from .._kinks import may_have_kinks
 from .._strategy import Strategy
-from ._changes import changes_between
+from ._changes import changes_between, pitchfork
 
 _PROJECTED_STEP = 0.01  # along the gradient, in the natural residual; any length has the same roots
 _ON_BOUND = 1e-12  # of the scale
@@ -52,8 +52,8 @@ class SingularCurve(Continuation):
     halvings = 32  # of a step, to locate a change
 
     def __post_init__(self) -> None:
-        laws = laws_of(self.first._community)
-        self.at = functools.lru_cache(4)(lambda v: community_at(self.model, self.name, v, laws))
+        like = self.first._community
+        self.at = functools.lru_cache(4)(lambda v: community_at(self.model, self.name, v, like))
         self.start = self._first_candidate()
 
     @property
@@ -72,11 +72,17 @@ class SingularCurve(Continuation):
 
     def judged(self, c: Community, z: Candidate, x: Traits, origin: Point | None) -> Judged | None:
         code = np.array([Status.CONVERGED])
+        if can_invade(c, z.n, x, lost(c, z.n)):  # a bystander comes back
+            return None
         return Judged(assemble(c, code, x, Equilibrium.of(resting_at(c, z.n, x, code))))
 
     def may_resume(self, last: Point) -> bool:
-        """Say whether a search may go on from where the curve was lost, as it can past a kink."""
-        return may_have_kinks(self.first._community)
+        """Say whether a search may go on from where the curve was lost.
+
+        It can past a kink, and where a bystander comes or goes.
+        """
+        c = self.first._community
+        return may_have_kinks(c) or bool(lost(c, last.found.totals).any())
 
     def run(self, value: float, count: int) -> tuple[Branch, Status]:
         """Follow the curve from the first strategy, which lies at this value."""
@@ -85,8 +91,11 @@ class SingularCurve(Continuation):
         if (first := self.at_value(place, towards, None, 0.0)) is None:
             return Branch([], [], "lost"), self.failure
         branch = self.follow(first, count)
-        died_out = branch.end == "lost" and _has_dwindled(branch.points, _FAINT)
+        died_out = branch.end == "lost" and _dwindled(branch.points, _FAINT).any()
         end = "extinct" if died_out else branch.end
+        dwindled, c = _dwindled(branch.points, _FAINT), self.first._community
+        if end == "extinct" and not (dwindled & ~c.bystanders).any():
+            return branch._replace(end="bystander"), Status.STALLED
         return branch._replace(end=end), CURVE_ENDS.get(end, self.failure)
 
     def _candidate(self, place: np.ndarray) -> Candidate:
@@ -142,18 +151,24 @@ class SingularCurve(Continuation):
         return found if found.strategy.converged else None
 
     def passed(self, here: Point, new: Point, length: float) -> Branch:
+        if (value := self.pitchfork_between(here, new, length)) is not None:
+            return Branch([new], [pitchfork(here, new, value)])
         changes = changes_between(here, new, lambda s: self.along(here, s * length), self.halvings)
         return Branch([new], changes)
 
+    def cornered(self, here: Point, new: Point) -> Branch:
+        changes = changes_between(here, new, lambda _: None, 0)
+        return Branch([new], [change | {"value": float(here.value)} for change in changes])
+
     def ending(self, points: list[Point]) -> str:
-        size = np.abs(self._candidate(points[-1].place).x) / self._scale(points[0].place)
+        size = self._scale(points[-1].place) / self._scale(points[0].place)
         runs_away = bool(size.max() > _FAR)
-        return "extinct" if _has_dwindled(points, _VANISHED) else "runaway" * runs_away
+        return "extinct" if _dwindled(points, _VANISHED).any() else "runaway" * runs_away
 
 
-def _has_dwindled(points: list[Point], share: float) -> bool:
-    peak = np.max([point.found.totals for point in points], axis=0)
-    return bool(np.any(points[-1].found.totals < share * peak))
+def _dwindled(points: list[Point], share: float) -> Array:
+    totals = np.array([point.found.totals for point in points])
+    return (totals[-1] < share * totals.max(axis=0)) & (totals[-1] > 0)
 
 
 def _natural_residual(

@@ -15,6 +15,7 @@ def _labels(point: Point) -> dict[str, Any]:
     # Between strict and invadable lies a sliver that is weak only to within the tolerance.
     labels["uninvadable"] = "yes" if found.uninvadable in ("strict", "weak") else found.uninvadable
     labels["ecologically_stable"] = bool(found.ecologically_stable)
+    labels["species"] = ", ".join(name for name, n in found.densities.items() if n.any())
     if point.tangent is not None:
         labels["fold"] = "rising" if point.tangent[-1] > 0 else "falling"
     return labels
@@ -40,3 +41,9 @@ def changes_between(
         change = {"value": float(low.found + high.found) / 2, "what": what}
         changes.append((low.place, change | {"before": was, "after": now}))
     return [change for _, change in sorted(changes, key=lambda pair: pair[0])]
+
+
+def pitchfork(left: Point, right: Point, value: float) -> dict[str, Any]:
+    """Describe where the curve turns back into its own mirror image."""
+    before, after = (_labels(point)["fold"] for point in (left, right))
+    return {"value": value, "what": "pitchfork", "before": before, "after": after}

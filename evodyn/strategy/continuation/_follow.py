@@ -22,6 +22,7 @@ from ._changes import changes_between
 from ._on_cycles import CycleCurve
 
 _HALVINGS_IN_STEPS = 6  # of a step, where a discrete trait blurs a change anyway
+_FAINT = 1e-3  # of its start
 
 
 @functools.singledispatch
@@ -39,7 +40,11 @@ def _(regime: Equilibrium, found: Strategy) -> type[SingularCurve] | None:
 def _searched(regime: Regime, model: Model, name: str, origin: Point, value: float) -> Point:
     c, last = prepare(with_values(model, {name: value})), origin.found.strategy
     x = np.where(c.space.variance > 0, project(c, traits_of(last)), c.x0)
-    found = singular_strategy(regime, c.starting_from(last._long_run.n, x))
+    # A bystander that is gone, or nearly, starts afresh.
+    faint = c.bystanders & (c.layout.totals(last._long_run.n) < _FAINT * c.layout.totals(c.n0))
+    found = singular_strategy(
+        regime, c.starting_from(np.where(faint, _FAINT * c.n0, last._long_run.n), x)
+    )
     return Point(np.array([value]), None, Judged(found))
 
 
@@ -59,7 +64,9 @@ def follow_strategy(
             smooth, status = curve.run(points[-1].value, count)
             points[-1:] = smooth.points or points[-1:]
             branch.changes.extend(smooth.changes)
-            if smooth.end != "lost" or not curve.may_resume(points[-1]):
+            if smooth.end != "bystander" and not (
+                smooth.end == "lost" and curve.may_resume(points[-1])
+            ):
                 break
         here = points[-1]._replace(tangent=None)
         value = grid[(grid - here.value) * (bounds[1] - bounds[0]) > 0][0]
