@@ -2,222 +2,266 @@
 
     python tests/families.py FIRST LAST
 
-runs the seeds in that range and counts the outcomes. A seed picks a family, its parameters, the
-units of time, density and trait, a monotone scale for the trait, the names and order of the
-species, and whether the model is stated as `dynamics` or as `fitness`.
+runs the seeds in that range, and counts the outcomes by regime. A seed picks a family, its
+parameters, an analysis, and a statement. That is the unit of time or the length of a step, the unit
+of each stage, the zero, unit and monotone scale of the traits, the order of the species, `dynamics`
+or `fitness`, noise on all morphs alike, an idle stage or species, and a wrapper around the code.
 """
 
 import collections
 import functools
 import sys
 import warnings
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from family_models import FAMILIES, pair_after_branching
 
 import evodyn as ed
 
-SEEDS_PER_STATEMENT = 25  # these share one compiled model
-
-
-class Family(NamedTuple):
-    """`growth(y, R, n, x, p)` is that of a mutant among residents n with traits x."""
-
-    growth: Callable
-    supply: Callable | None  # dR/dt per head of R, or with `inflow` as it is
-    draw: Callable  # gives the parameters, the ESS, its kind and the residents' total density
-    continuous: bool = True
-    inflow: bool = False
-    stages: int = 0
-
-
-def _draw_competition(rng):
-    best, niche = rng.uniform(0.5, 2), rng.uniform(0.5, 1.5)
-    sigma = niche * rng.choice([rng.uniform(0.3, 0.9), rng.uniform(1.1, 3)])
-    return {"best": best, "niche": niche, "sigma": sigma}, best, sigma > niche, 1.0
-
-
-def _competition(y, _, n, x, p):
-    overlap = jnp.exp(-((y - x) ** 2) / (2 * p["sigma"] ** 2))
-    return 1 - overlap @ n * jnp.exp((y - p["best"]) ** 2 / (2 * p["niche"] ** 2))
-
-
-def _uptake(y, r, p):
-    return y * r / (p["K"] * jnp.exp(y / p["cost"]) + r)
-
-
-def _draw_chemostat(rng):
-    p = {
-        "K": 10 ** rng.uniform(-4, -2.5),
-        "cost": rng.uniform(0.5, 1.5),
-        "D": rng.uniform(0.05, 0.2),
-    }
-    best = p["D"] + p["cost"]
-    return p, best, True, 1 - p["D"] * p["K"] * np.exp(best / p["cost"]) / p["cost"]
-
-
-def _infection(y, s, p):
-    return p["b"] * y ** p["k"] * s - p["loss"] - y
-
-
-def _draw_epidemic(rng, closed=False):
-    p = {"b": rng.uniform(8, 30), "k": rng.uniform(0.35, 0.65), "loss": rng.uniform(0.7, 1.3)}
-    best, p["mu"] = p["k"] * p["loss"] / (1 - p["k"]), 10 ** rng.uniform(-4, -1)
-    s = (p["loss"] + best) / (p["b"] * best ** p["k"])
-    return p, best, True, 1.1 - s if closed else p["mu"] * (1 - s) / (p["loss"] + best)
-
-
-def _draw_matrix(rng):
-    p = {"best": rng.uniform(0.5, 2), "s": rng.uniform(0.3, 0.8), "f": rng.uniform(50, 80)}
-    recruits = p["f"] * p["best"] / np.e * p["s"] ** 2 / (1 - p["s"])
-    return p, p["best"], True, recruits - 1
-
-
-def _matrix(y, _, n, x, p):
-    births = p["f"] * y * jnp.exp(-y / p["best"]) / (1 + n.sum())
-    return jnp.array([[0, 0, births], [p["s"], 0, 0], [0, p["s"], p["s"]]])
-
-
-def _draw_liebig(rng):
-    p = {"a": rng.uniform(2, 9), "b": rng.uniform(2, 9), "D": rng.uniform(0.05, 0.2)}
-    best = 8 * p["b"] / (p["a"] * 4 + p["b"])
-    return p, best, True, 1 - p["D"] / (p["a"] * best)
-
-
-def _least(y, r, p):
-    return r * jnp.minimum(p["a"] * y, p["b"] * (8 - y) / 4)
-
-
-def _draw_predation(rng):
-    p = {"best": rng.uniform(0.5, 2), "a": rng.uniform(5, 20), "m": rng.uniform(0.02, 0.2)}
-    attack = p["a"] * p["best"] / np.e
-    return p, p["best"], True, (1 - p["m"] / attack) / attack
-
-
-def _attack(y, p):
-    return p["a"] * y * jnp.exp(-y / p["best"])
-
-
-FAMILIES = {
-    "competition": Family(_competition, None, _draw_competition),
-    "predation": Family(
-        lambda y, r, n, x, p: _attack(y, p) * r - p["m"],
-        lambda r, n, x, p: 1 - r - _attack(x, p) @ n,
-        _draw_predation,
-    ),
-    "chemostat": Family(
-        lambda y, r, n, x, p: _uptake(y, r, p) - p["D"],
-        lambda r, n, x, p: p["D"] * (1 - r) - _uptake(x, r, p) @ n,
-        _draw_chemostat,
-        inflow=True,
-    ),
-    "liebig": Family(
-        lambda y, r, n, x, p: _least(y, r, p) - p["D"],
-        lambda r, n, x, p: p["D"] * (1 - r) - _least(x, r, p) @ n,
-        _draw_liebig,
-        inflow=True,
-    ),
-    "epidemic": Family(
-        lambda y, s, n, x, p: _infection(y, s, p),
-        lambda s, n, x, p: p["mu"] * (1 - s) - p["b"] * s * x ** p["k"] @ n,
-        _draw_epidemic,
-        inflow=True,
-    ),
-    "closed epidemic": Family(
-        lambda y, s, n, x, p: _infection(y, s, p),
-        lambda s, n, x, p: -_infection(x, s, p) @ n,
-        functools.partial(_draw_epidemic, closed=True),
-        inflow=True,
-    ),
-    "matrix": Family(_matrix, None, _draw_matrix, continuous=False, stages=3),
-}
+# So many seeds share one compiled model.
+SEEDS_PER_STATEMENT = {"equilibrium": 32, "seasons": 10, "cycle": 10, "chaos": 8, "noise": 6}
+_ROUND = [(k, i) for k, f in FAMILIES.items() for i in range(SEEDS_PER_STATEMENT[f.regime])]
+SEEDS_PER_ROUND = len(_ROUND)
 # To the family's own trait, which lies between 0 and 8, and back.
 SCALES = {
     "linear": (lambda z: z, lambda y: y, 0, 8),
     "log": (jnp.exp, np.log, -np.inf, np.log(8)),
     "square": (lambda z: z**2, np.sqrt, 0, 8**0.5),
-    "falling logit": (
-        lambda z: 8 * jax.nn.sigmoid(-z),
-        lambda y: np.log(8 / y - 1),
-        -np.inf,
-        np.inf,
+    "falling": (lambda z: 8 * jax.nn.sigmoid(-z), lambda y: np.log(8 / y - 1), -np.inf, np.inf),
+}
+WRAPPERS = {
+    "none": lambda f: f,
+    "checkpoint": jax.checkpoint,
+    "scan": lambda f: (
+        lambda *v: jax.tree.map(jnp.squeeze, jax.lax.scan(lambda *_: (0, f(*v)), 0, length=1)[1])
     ),
+    "cond": lambda f: lambda *v: jax.lax.cond(v[-1]["t_unit"] > 0, f, f, *v),
 }
 
 
-@functools.cache
-def stated(family_name, scale, form, name, first):
-    family, (to_own, _, low, high) = FAMILIES[family_name], SCALES[scale]
+class Statement(NamedTuple):
+    family: str
+    scale: str
+    form: str
+    wrapper: str
+    reverse: bool  # the order of the species
+    idle_species: bool
+    idle_stage: bool
+    shared_noise: bool
 
-    def own_units(n, x, p):
-        resource = n["m"][0] / p["R_unit"] if family.supply else None
-        return resource, n[name] / p["n_unit"], to_own(x[name]["y"] / p["y_unit"]), p
+
+def statement(family, number):
+    rng, known = np.random.default_rng([number, list(FAMILIES).index(family)]), FAMILIES[family]
+    choices = [list(SCALES), ["dynamics", "fitness"], list(WRAPPERS)]
+    flags = rng.uniform(size=4) < [0.5, 0.3, 0.5 * bool(known.stages), 0.3 * known.bears_noise]
+    return Statement(family, *[v[rng.integers(len(v))] for v in choices], *flags.tolist())
+
+
+@functools.cache
+def stated(s):
+    family, (to_own, _, low, high) = FAMILIES[s.family], SCALES[s.scale]
+    widths, stages = dict(family.traits), family.stages
+    evolving = [name for name in widths if widths[name]]
+
+    def unit_of(name, p):
+        return p["m_unit"] if name == "m" else p["a_unit"][:stages] if stages else p["a_unit"][0]
 
     def fitness(focal, n, x, p):
-        state, rate = own_units(n, x, p), p["t_unit"] if family.continuous else 1
-        found = {name: rate * family.growth(to_own(focal[name]["y"] / p["y_unit"]), *state)}
-        if family.supply:
-            found["m"] = rate * family.supply(*state) / (state[0] if family.inflow else 1)
+        y, x = (
+            {k: to_own((v[k]["y"] - p["y_zero"]) / p["y_unit"]) for k in evolving}
+            for v in (focal, x)
+        )
+        own = {
+            k: (n[k][:, :stages] if stages and k == "a" else n[k]) / unit_of(k, p) for k in widths
+        }
+        time = {"t": p["t"] * p["t_unit"]} if family.seasonal else {}
+        found = family.growth(y, own, x, dict(p) | time)
+        if stages:
+            found["a"] = found["a"] * unit_of("a", p)[:, None] / unit_of("a", p)
+        if s.idle_stage:  # it would thrive, but nobody gets there
+            found["a"] = jax.scipy.linalg.block_diag(
+                found["a"], 2 / (1 + n["a"][:, -1:].sum()[None, None])
+            )
+        if family.continuous:
+            found = {name: p["t_unit"] * rate for name, rate in found.items()}
+        else:  # a finer step
+            same = jnp.eye(len(found["a"])) if stages else 1.0
+            found["a"] = same + p["step"] * (found["a"] - same)
+            found["a"] = found["a"] * jnp.exp(p["shared"] if s.shared_noise else 0.0)
+        idle = p["t_unit"] * (1 - n["idle"].sum()) if family.continuous and s.idle_species else None
+        if s.idle_species:
+            found["idle"] = 2 / (1 + n["idle"].sum()) if idle is None else idle
         return found
 
     def dynamics(n, x, p):
-        growth = jax.vmap(lambda y: fitness({name: {"y": y}}, n, x, p))(x[name]["y"])
-        own = (
-            jnp.einsum("mij,mj->mi", growth[name], n[name])
-            if family.stages
-            else growth[name] * n[name]
-        )
-        return {name: own} | ({"m": growth["m"][:1] * n["m"]} if family.supply else {})
+        first, found = {k: {"y": x[k]["y"][0]} for k in evolving}, {}
+        for name, own in n.items():
+            if name not in evolving:
+                found[name] = own * fitness(first, n, x, p)[name]
+                continue
+            growth = jax.vmap(lambda y, k=name: fitness(first | {k: {"y": y}}, n, x, p)[k])(
+                x[name]["y"]
+            )
+            found[name] = jnp.einsum("mij,mj->mi", growth, own) if own.ndim > 1 else growth * own
+        return found
 
-    bounds = [lambda p, end=end: end * p["y_unit"] for end in (low, high)]
-    trait = ed.Interval(
-        lambda p: p["start"] * p["y_unit"], *bounds, lambda p: 0.01 * p["y_unit"] ** 2
-    )
-    shape = np.ones(family.stages or ())
-    species = [(name, ed.Species(lambda p: 0.1 * p["n_unit"] * shape, {"y": trait}))]
-    species += [("m", ed.Species(lambda p: p["R_unit"]))] if family.supply else []
-    params = family.draw(np.random.default_rng(0))[0] | {"start": 1}
+    def noise(key, p):
+        own, shared = jax.random.split(key)
+        drawn = family.noise(own, p) if family.noise else {}
+        return drawn | {"shared": 0.05 * p["step"] ** 0.5 * jax.random.normal(shared)}
+
+    def species(name):
+        def density(p):
+            start = (0.1 if name in evolving else 1.0) * unit_of(name, p)
+            return jnp.append(start, 0.0) if s.idle_stage and name == "a" else start
+
+        settings = [lambda p, end=end: p["y_zero"] + end * p["y_unit"] for end in (low, high)]
+        start = lambda p: p["y_zero"] + p[f"{name}_start"] * p["y_unit"]  # noqa: E731
+        trait = ed.Interval(start, *settings, lambda p: p["variance"])
+        return ed.Species(density, {"y": trait} if name in evolving else {})
+
+    every = [(name, species(name)) for name in widths] + [
+        ("idle", ed.Species(0.3))
+    ] * s.idle_species
     return ed.Model(
-        dict(species if first else species[::-1]),
-        params | dict.fromkeys(["t_unit", "n_unit", "R_unit", "y_unit"], 1),
+        dict(every[::-1] if s.reverse else every),
+        drawn(s, np.random.default_rng(0), "find_ess"),
         time="continuous" if family.continuous else "discrete",
-        **{form: {"fitness": fitness, "dynamics": dynamics}[form]},
+        noise=noise if family.noise or s.shared_noise else None,
+        period=(lambda p: p["period"] / p["t_unit"]) if family.seasonal else None,
+        **{s.form: WRAPPERS[s.wrapper]({"fitness": fitness, "dynamics": dynamics}[s.form])},
     )
+
+
+def drawn(s, rng, analysis):
+    """The family's parameters, its start, and the units."""
+    family, to_stated = FAMILIES[s.family], SCALES[s.scale][1]
+    p = family.draw(rng)
+    answer, at_rest = iter(family.answer(p)), family.regime == "equilibrium"
+    for name, width in [pair for pair in family.traits if pair[1]]:
+        spread = (0.6, 1.6) if at_rest else (0.85, 1.15)
+        start = [min(next(answer) * rng.uniform(*spread), 7) for _ in range(width)]
+        p[f"{name}_start"] = to_stated(np.array(start))
+    unit = 10 ** rng.uniform(-9, 6)
+    return p | {
+        "t_unit": 10 ** rng.uniform(-7, 7) if family.continuous else 1.0,
+        "step": rng.choice([1, 0.1, 0.003]) if at_rest else 1.0,
+        "a_unit": 10 ** (rng.uniform(-6, 6) + rng.uniform(-4.5, 4.5, 3)),
+        "m_unit": 10 ** rng.uniform(-9, 9),
+        "y_unit": unit,
+        "y_zero": unit * rng.choice([0, 293, -2000]),
+        # The variance sets the speed of evolution, but must not matter to where it stops.
+        "variance": 0.01 * (unit**2 if analysis == "branch" or rng.uniform() < 0.6 else 1.0),
+    }
+
+
+def analyses(s):
+    family = FAMILIES[s.family]
+    if s.shared_noise or family.regime in ("chaos", "noise"):
+        return ["find_ess"]
+    found = ["find_ess"] * 4 + ["canonical"]
+    if family.regime == "equilibrium":
+        found += ["sensitivity"] + ["branch"] * (s.family != "three traits")
+    return found + ["pip"] * (sum(width for _, width in family.traits) == 1)
+
+
+def _judged(s, analysis, p):
+    """Give "right" or what is wrong, and the misses in standard errors."""
+    family, (to_own, to_stated, *_) = FAMILIES[s.family], SCALES[s.scale]
+    model, answer = stated(s), np.array(family.answer(p))
+    names = [name for name, width in family.traits if width]
+    kind = "css" if family.resists(p) else "branching"
+
+    def flat(traits):
+        return np.concatenate([np.ravel(traits[name]["y"]) for name in names]) / p["y_unit"]
+
+    def miss(values, wanted=answer):
+        return np.abs(values - p["y_zero"] / p["y_unit"] - to_stated(wanted))
+
+    if analysis == "pip":
+        points = ed.pip(model, params=p, points=101 if family.regime == "equilibrium" else 15)
+        near = [v for v in points.singular_points if miss(v["value"] / p["y_unit"]) < 1e-4]
+        right = len(near) == len(points.singular_points) == 1 and near[0]["kind"] == kind
+        return "right" if right else "wrong singular points", []
+    if analysis == "sensitivity":
+        first = next(iter(p))
+        above, below = (
+            to_stated(np.array(family.answer(p | {first: p[first] + h}))) for h in (1e-6, -1e-6)
+        )
+        slopes = flat(ed.sensitivity(model, params=p).traits[first])
+        return "right" if np.allclose(
+            slopes, (above - below) / 2e-6, 1e-4, 1e-5
+        ) else "wrong slope", []
+    if analysis == "canonical":
+        path = ed.canonical(model, params=p)
+        if not path.converged:
+            return f"unanswered: {path.status}", []
+        return "right" if miss(flat(path.final_traits)).max() < 1e-4 else "wrong end", []
+    if analysis == "branch":
+        tree = ed.branch(model, params=p, max_morphs=2, distant=False, throw=False)
+        if tree.status not in ("converged", "max_morphs"):
+            return f"unanswered: {tree.status}", []
+        wanted = answer if kind == "css" else pair_after_branching(p)
+        found = flat(tree.traits)
+        found = (
+            found if kind == "css" else found[np.argsort(to_own(found - p["y_zero"] / p["y_unit"]))]
+        )
+        return "right" if len(found) == len(wanted) and miss(
+            found, wanted
+        ).max() < 1e-4 else "wrong tree", []
+    found = ed.find_ess(model, params=p)
+    off, error = miss(flat(found.traits)), flat(found.standard_error)
+    if np.any(off > 5 * error + family.accuracy) or error.max() > 0.02:
+        return "wrong value", []
+    if family.density and not s.shared_noise:
+        units = p["a_unit"][: family.stages or 1]
+        total = np.sum(found.densities["a"].ravel()[: len(units)] / units)
+        if not np.isclose(total, family.density(p), rtol=1e-6):
+            return "wrong density", []
+    verdicts = found.kind, found.uninvadable, bool(found.ecologically_stable)
+    right = verdicts == (kind, "strict" if kind == "css" else "no", True)
+    return "right" if right else f"wrong verdict: {verdicts}", (off / error)[error > 1e-5].tolist()
+
+
+def case(seed):
+    number, place = divmod(seed, SEEDS_PER_ROUND)
+    s, rng = statement(_ROUND[place][0], number), np.random.default_rng([seed, 1])
+    analysis = rng.choice(analyses(s)).item()
+    return s, analysis, drawn(s, rng, analysis)
 
 
 def outcome(seed):
-    """The family, and "right" or what went wrong."""
-    group = seed // SEEDS_PER_STATEMENT
-    rng, family = np.random.default_rng([group, 0]), list(FAMILIES)[group % len(FAMILIES)]
-    choices = SCALES, ["dynamics", "fitness"], ["a", "z"], [True, False]
-    scale, form, name, first = (list(options)[rng.integers(len(options))] for options in choices)
-    rng, (to_own, to_stated, *_) = np.random.default_rng([seed, 1]), SCALES[scale]
-    params, best, resists, density = FAMILIES[family].draw(rng)
-    decades = {"t_unit": 7, "n_unit": 9, "R_unit": 9, "y_unit": 6}
-    units = {key: 10 ** rng.uniform(-most, most) for key, most in decades.items()}
-    params |= units | {"start": to_stated(min(best * rng.uniform(0.5, 2), 7))}
-    with warnings.catch_warnings(action="error", category=ed.EvodynWarning):
+    """The regime, the family, the analysis, "right" or what went wrong, and the misses."""
+    s, analysis, p = case(seed)
+    with warnings.catch_warnings(action="ignore", category=ed.EvodynWarning):
         try:
-            found = ed.find_ess(stated(family, scale, form, name, first), params=params)
-        except (ed.NoAnswer, ed.InputError, ed.EvodynWarning) as error:
-            return family, f"no answer: {str(error)[:40]}"
-    values = [
-        to_own(found.traits[name]["y"][0] / units["y_unit"]),
-        found.densities[name].sum() / units["n_unit"],
-    ]
-    if not np.allclose(values, [best, density], rtol=1e-7, atol=0):
-        return family, "wrong value"
-    verdicts = found.kind, found.uninvadable, bool(found.ecologically_stable)
-    expected = ("css", "strict", True) if resists else ("branching", "no", True)
-    return family, "right" if verdicts == expected else f"wrong verdict: {verdicts}"
+            result, misses = _judged(s, analysis, p)
+        except (ed.NoAnswer, ed.InputError) as error:
+            result, misses = f"unanswered: {str(error)[:40]}", []
+    return (
+        "noise" if s.shared_noise else FAMILIES[s.family].regime,
+        s.family,
+        analysis,
+        result,
+        misses,
+    )
 
 
 if __name__ == "__main__":
-    seeds = collections.defaultdict(list)
+    counts, all_misses = collections.defaultdict(collections.Counter), []
     for seed in range(*map(int, sys.argv[1:])):
-        seeds[outcome(seed)].append(seed)
-    for (family, result), found in sorted(seeds.items()):
-        print(f"{len(found):6} {family}: {result}", *[found[:6]] * (result != "right"))
+        regime, family, analysis, result, misses = outcome(seed)
+        counts[regime][result.split()[0].rstrip(":")] += 1
+        all_misses += misses
+        if result != "right":
+            print(f"seed {seed}, {family}, {analysis}: {result}", flush=True)
+    for regime, count in counts.items():
+        print(regime, dict(count))
+    if all_misses:
+        typical = np.sqrt(np.mean(np.square(all_misses)))
+        print(
+            f"{len(all_misses)} sampled answers are typically out by {typical:.2f} standard errors"
+        )

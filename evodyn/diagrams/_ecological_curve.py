@@ -61,7 +61,8 @@ class EcologicalCurve(AlongAParameter):
         values: Its value at each point, in order along the curve. They turn back at a fold.
         stable: Whether each point attracts.
         changes: Dicts with `"value"`, `"what"`, `"before"`, `"after"` and `"cycle"`. `"what"` is
-            `"fold"`, `"transcritical"`, `"hopf"`, `"flip"`, `"neimark-sacker"`, or `"branch-point"`
+            `"fold"`, `"transcritical"`, `"hopf"`, `"flip"`, `"neimark-sacker"`, `"pitchfork"`,
+            `"corner"` for a change of stability at a kink, or `"branch-point"`
             for another crossing of branches. At a transcritical point, `"before"` and `"after"`
             name the species. `"cycle"` is a place in `cycles`, or None on the curve itself.
     """

@@ -10,12 +10,13 @@ import numpy as np
 
 from .._engine.lanes import under_trace, xp
 from .._types import Array, Scalar
+from ..model.checks._environment import MAX_SEASON
 from ..model.community._community import Community
 from ..model.environment._pulses import RESOLUTION
 from ._kernels import WINDOW
 
 MAX_SLOWNESS = 256  # the largest factor that slow forgetting can call for
-MOST_VALUES = 2**24  # in a window: generations times densities
+_MOST_VALUES = 4 * MAX_SEASON  # in a window: two seasons, rounded up to a power of two
 _FEWEST_SEASONS = 2  # the weights rise through one, and fall through another
 
 
@@ -59,7 +60,7 @@ def season_factor(c: Community, dt: Scalar) -> Array:
 def largest_factor(c: Community) -> int:
     """Give the factor of the longest window that fits. Under a trace it is fixed in advance."""
     if not under_trace():
-        return max(MOST_VALUES // (WINDOW * len(c.n0)), 1)
+        return max(_MOST_VALUES // (WINDOW * len(c.n0)), 1)
     period = c.definition.period
     known = isinstance(period, int | float) and not c.continuous
     return 2 ** max(math.ceil(math.log2(_FEWEST_SEASONS * period / WINDOW)), 0) if known else 1

@@ -66,7 +66,7 @@ def find_ess(
         on: `"equilibrium"`, `"attractor"`, or `"auto"`: at the equilibrium if it is stable there,
             and otherwise on the attractor that the populations reach. If they reach none, the
             answer at the equilibrium comes with a warning.
-        tolerance: The standard error to reach in chaos or noise.
+        tolerance: The standard error to reach in chaos or noise, as a share of a trait's scale.
         throw: Whether to raise `NoAnswer` if none is found.
         optimizer: An optax transformation, such as `optax.adam(0.01)`, to make the approach. It
             gets minus the selection gradient, by species and trait. The singular strategy that it

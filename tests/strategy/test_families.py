@@ -1,8 +1,10 @@
 import pytest
-from families import FAMILIES, SEEDS_PER_STATEMENT, outcome
+from families import SEEDS_PER_ROUND, case, outcome
+from family_models import FAMILIES
 
 
-@pytest.mark.parametrize("group", range(2 * len(FAMILIES)))
-def test_the_answer_survives_how_a_model_is_stated(group):
-    seeds = range(group * SEEDS_PER_STATEMENT, group * SEEDS_PER_STATEMENT + 6)
-    assert {seed: outcome(seed)[1] for seed in seeds} == dict.fromkeys(seeds, "right")
+@pytest.mark.parametrize("family", FAMILIES)
+def test_the_answer_survives_how_a_model_is_stated(family):
+    seeds = [seed for seed in range(SEEDS_PER_ROUND) if case(seed)[0].family == family]
+    seeds = seeds[: 6 if FAMILIES[family].regime == "equilibrium" else 1]
+    assert {seed: outcome(seed)[3] for seed in seeds} == dict.fromkeys(seeds, "right")

@@ -24,6 +24,11 @@ _UNFORGETTING = (
     "bound, so there is no long-run average. Let it return to its mean sooner, or use ed.simulate "
     "or ed.lande."
 )
+MAX_SEASON = 8_000_000  # a map's period times its densities, all of which are held at once
+_TOO_LONG = (
+    f"The period times the number of densities is above {MAX_SEASON:,}, which is too much to hold. "
+    "Take longer steps, or state the model with time='continuous'."
+)
 _BESIDE = 1000 * RESOLUTION  # of the span
 _JUMP = 1e-6  # of the range of fitness through time; a kink or rounding error gives less
 _MOST_SWITCHES = 64
@@ -42,6 +47,8 @@ def checked_environment(c: Community) -> tuple[Community, list[Finding]]:
     """Add the environment in one lane, and list what keeps residents from settling."""
     c, found = in_seasons(c)
     c, findings = _with_memory(c), []
+    if not c.continuous:
+        findings.append((_TOO_LONG, c.period * len(c.n0) > MAX_SEASON))
     if found is not None and found.rough.any() and not found.repeats:
         findings.append((_OUT_OF_STEP, ~_rates_repeat(c, found)))
     if c.memory:
