@@ -223,7 +223,9 @@ def _judged(s, analysis, p):
             return "wrong density", []
     verdicts = found.kind, found.uninvadable, bool(found.ecologically_stable)
     right = verdicts == (kind, "strict" if kind == "css" else "no", True)
-    return "right" if right else f"wrong verdict: {verdicts}", (off / error)[error > 1e-5].tolist()
+    return "right" if right else f"wrong verdict: {verdicts}", (
+        off[error > 1e-5] / error[error > 1e-5]
+    ).tolist()
 
 
 def case(seed):

@@ -37,6 +37,9 @@ def everything(x):
         [jnp.concatenate([x, x]), jnp.stack([x, x]), jnp.unstack(x), x[x.argmax()]],
         [x[jnp.argsort(x)], x.at[jnp.argsort(x)].add(1), jax.grad(lambda x: (x * x).sum())(x)],
         [jax.checkpoint(jnp.sin)(x), backwards(x), jax.nn.relu(x), jax.nn.relu6(x)],
+        [lax.cond(x[0] > 0, jnp.sin, jnp.cos, x), x.at[jnp.argsort(x)].set(1)],
+        [lax.dynamic_update_slice(x, x[:1], [1]), jax.jvp(backwards, (x,), (x,))],
+        jax.random.normal(jax.random.key(0)),
         [jnp.interp(x, x, x), lax.while_loop(lambda v: v < 1, lambda v: v + 1, x[0])],
         jax.grad(lambda x: lax.scan(lambda a, v: (a * jnp.sin(x[0]), v), x[1], x)[0])(x),
     ]

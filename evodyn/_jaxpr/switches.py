@@ -10,6 +10,7 @@ from . import internals
 from .blurring import is_table
 from .internals import SWITCHES, Equation, Program, callback_of, is_jax_function, jaxpr_of, name_of
 from .interpreter import Rules, interpret, states_its_derivative
+from .scopes import is_in_model
 
 
 def _is_smooth(equation: Equation) -> bool:
@@ -57,16 +58,17 @@ def reaching_switches(program: Program, marks: Sequence[int]) -> tuple[set[int],
     return rules.found, rules.unread
 
 
-def operations(program: Program) -> collections.Counter[str]:
-    """Count a program's operations on real numbers, but not the switches of a smooth function."""
+def operations(program: Program, within: bool = False) -> collections.Counter[str]:
+    """Count the user's operations on real numbers, but not the switches of a smooth function."""
     found: collections.Counter[str] = collections.Counter()
     for equation in jaxpr_of(program).eqns:
         if not any(map(internals.is_real, equation.invars)):
             continue
         smooth = name_of(equation) == internals.FORWARD_RULE and is_jax_function(equation)
-        found.update([] if smooth else [name_of(equation)])
+        in_model = is_in_model(equation, within)
+        found.update([name_of(equation)] * (in_model and not smooth))
         for inner in internals.subprograms(equation):
-            for name, count in operations(inner).items():
+            for name, count in operations(inner, in_model).items():
                 if not (smooth and name in SWITCHES | {internals.STOP_GRADIENT}):
                     found[name] += count * equation.params.get("length", 1)
     return found

@@ -10,8 +10,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.flatten_util import ravel_pytree
 
 from .._engine.lanes import column, constant, xp
-from .._types import Array
-from ..model._definition import Function
+from .._types import Array, Function
 from .autodiff import over_rows
 
 _DEGREE = 4

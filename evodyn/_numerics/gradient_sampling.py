@@ -9,13 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._engine.lanes import TINY, constant
-from .._types import Array, Scalar
-from ..model._definition import Function
+from .._types import Array, Function, Scalar
 from .autodiff import value_and_jacobian
 
 _SHARPNESS = 6  # e-foldings of a gradient's weight, as the kink moves out of reach
 _KINKED = 2e-3  # of the change of slope: a larger misfit of a cubic is no smooth function's
-_SAME_SIDE = 0.03  # of the largest difference between two gradients
+_SAME_SIDE = 0.3  # of the largest difference between two gradients; less is smooth curvature
 _ROUNDING = 1e-14  # of the value
 
 
@@ -48,7 +47,7 @@ def with_sampled_gradient(function: Function, at: Array, reach: Array) -> Array:
         # The centre is one more sample. Each side of the kink counts once, however many lie on it.
         weights = jnp.append(weights, 1 - np.exp(-_SHARPNESS))
         sides = constant(jnp.vstack([turns, 0 * turns[0]])) / spread
-        alike = jnp.exp(-((jnp.abs(sides[:, None] - sides).sum(axis=2) / _SAME_SIDE) ** 2))
+        alike = jnp.exp(-((jnp.abs(sides[:, None] - sides).sum(axis=2) / _SAME_SIDE) ** 8))
         weights = weights / (alike @ jnp.append(sound, True))
         blurred = jnp.tensordot(weights[:-1], gradients, 1) / weights.sum()
         kinked = _has_kink(values, rises, turns, sound, rounding)

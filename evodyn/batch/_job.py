@@ -70,7 +70,8 @@ class Job(abc.ABC):
     def communities(self, values: Values) -> tuple[Community, Array]:
         """Build a community for each point, and say which starts are valid."""
         c, valid = communities(self.model, values)
-        c = Known.of(self.community).differenced(c)
+        if self.community.equations.differences:
+            c = Known.of(self.community).differenced(c.scaled_as(self.community.space.species))
         return c.starting_from(c.n0 * (1 + self.nudge), c.x0), valid
 
 

@@ -27,7 +27,6 @@ from ..evolution import _canonical
 from ..model._fingerprint import digest_of
 from ..model.checks._conservation_laws import find_laws, may_conserve
 from ..model.checks._known import Known
-from ..model.checks._trait_scales import with_measured_scales
 from ..model.community._at_points import Values, with_own_seeds
 from ..model.community._community import Community
 from ..model.community._conserved_totals import with_totals
@@ -120,7 +119,7 @@ class SolveJob(Job):
 
     def run(self, values: Values, workers: Workers) -> Variables:
         c, valid = self.communities(values)
-        c = with_measured_scales(Known.of(self.community).added_to(c))
+        c = Known.of(self.community).measured(c)
         variables: Variables = {}
         pending = np.ones_like(valid)
         if self.task:

@@ -12,7 +12,7 @@ from .._status import Kind, Status
 from .._types import Array, Phenotype, Traits
 from ..ecology._kernels import WINDOW
 from ..ecology._orbit import Measure, Window
-from ..model.checks._trait_scales import natural_lengths
+from ..model.checks._trait_scales import all_measured_scales
 from ..model.community._community import Community
 from ..model.community._layout import Block
 from ..model.traits._constraints import obeys
@@ -28,7 +28,7 @@ _EDGE_HALVINGS = 6  # of the spacing: as fine as a figure shows, and exclusion i
 _ROUNDING = 1e-12  # of a gradient, and of a root, in units of the range
 _NEUTRAL = 1e-9  # a fitness
 _FAR_BOUNDS = 30  # scales apart; a plot between them would show too little of what happens
-_DOUBLINGS, _MARGIN = 12, 1.5  # of the way ahead, and in scales to either side of it
+_DOUBLINGS, _MARGIN = 12, 0.75  # of the way ahead, and in scales to either side of it
 _TOWARDS_AN_EDGE = 0.25 ** np.arange(1, 11)  # of the spacing
 
 
@@ -108,9 +108,10 @@ def default_range(c: Community, index: int) -> tuple[float, float]:
     """Give a trait's bounds, or else a range around its start and where selection leads from it."""
     start, low, high = (v[index].item() for v in (c.x0, c.space.low, c.space.ceiling))
     c = c.varying_only(np.arange(len(c.x0)) == index)
-    length = natural_lengths(c)[index].item()
-    if high - low < _FAR_BOUNDS * length or not c.layout.kinds[index]._has_units:
+    measured = all_measured_scales(c)[index].item()
+    if high - low < np.inf and not high - low > _FAR_BOUNDS * measured:
         return low, high
+    length = np.nan_to_num(measured, nan=c.space.stated_scale[index].item())
     regime, cut, end = regime_for(c, "auto").attempts[0], Cut.at(c, index), start
     regime = Equilibrium.of(regime) if regime.effort.cheap else regime
     way = np.sign(np.nan_to_num(_gradient(c, cut, np.array([start]), regime)[0].item()))

@@ -13,7 +13,6 @@ from ..ecology._attractor_search import ATTRACTOR_STEPS
 from ..ecology._densities import lost
 from ..model._model import Model
 from ..model.checks._known import Known
-from ..model.checks._trait_scales import with_measured_scales
 from ..model.community._at_points import communities
 from ..model.community._community import Community
 from ..model.traits._constraints import project
@@ -45,7 +44,7 @@ class Judge:
     def at(self, points: Array, near: Labelled | None = None) -> tuple[Labelled, np.ndarray]:
         """Judge some points, which are columns. Give what was found, and the verdicts as words."""
         c, valid = communities(self.model, dict(zip(self.names, points, strict=True)))
-        c = with_measured_scales(self.known.added_to(c))
+        c = self.known.measured(c)
         c = c.batched(self.regime.effort.cheap)
         x = c.x0 if near is None else np.where(c.space.heritable, project(c, near.x), c.x0)
         regime, evolves = self.regime, self.evolves

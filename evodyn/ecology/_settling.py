@@ -16,7 +16,7 @@ from ..model.community._kernels import rates
 from ..model.community._padding import padded, trim
 from ._chart import Linearised, linearise, move, rates_among
 from ._densities import cull, fault, healthy, held_by_empty_share, lost, present, stranded
-from ._equilibrium import Root, follow, is_saddle
+from ._equilibrium import Root, follow, is_saddle, stability
 from ._kernels import generations
 from ._long_run import LongRun, resting
 
@@ -75,6 +75,13 @@ def _attempt(c: Community, n: Densities, x: Traits, last: _Attempts) -> _Attempt
     rank = first_true([*cases, (is_saddle(c, root), Rank.SADDLE)], Rank.COEXISTING)
     code = xp.where(held_by_empty_share(c, root.n, x), Status.DIVERGED, code)
     root = root._replace(n=xp.where(root.solved, root.n, guess))
+    # If the start leads to an exclusion and Newton to a stable state, a longer run must decide.
+    rivals = (last.count == 1) & (last.rank == Rank.EXCLUDED) & (rank == Rank.COEXISTING)
+    rivals = when(rivals, lambda c, root: stability(c, root)[1], (c, root), False)
+    rank, last = (
+        xp.where(rivals, Rank.FAILED, rank),
+        last._replace(rank=xp.where(rivals, Rank.FAILED, last.rank)),
+    )
     best = choose((rank < last.rank) | (last.rank == Rank.FAILED), root, last.best)
     return _Attempts(
         best,

@@ -14,7 +14,7 @@ from ..ecology._densities import lost, present
 from ..ecology._long_run import unknown_long_run
 from ..model._model import Model
 from ..model.checks._prepare import prepare
-from ..model.checks._trait_scales import natural_lengths
+from ..model.checks._trait_scales import with_scales_from_here
 from ..model.community._community import Community
 from ..model.community._layout import Block
 from ..model.traits._constraints import project
@@ -127,6 +127,9 @@ def _diversify(
     if any(_same_community(c, earlier) for earlier in record.rests):
         return c, Status.EVOLUTIONARY_CYCLE
     record.rests.append(c)
+    if len(record.rests) == 1:  # the scale has grown on the way here, which says nothing of fitness
+        scale, c = c.space.scale(c.x0), with_scales_from_here(c)
+        verdict = verdict._replace(split=verdict.split / scale * c.space.scale(c.x0))
     resident = c.starting_from(last.n, c.x0)
 
     block, parent, n, y = (_split if disruptive else _invaded)(resident, verdict)
@@ -146,16 +149,13 @@ def _diversify(
 
 def _split(c: Community, verdict: Verdict) -> tuple[Block, int, Array, Phenotypes]:
     """Give the species, the parent, and its morphs once the most disrupted one has split."""
-    direction = verdict.split / c.space.scale(c.x0)
-    # The scale has grown with the way from the start, which says nothing of fitness here.
-    split = direction * np.minimum(natural_lengths(c), c.space.scale(c.x0))
-    index = int(np.argmax(np.abs(direction)))
+    index = int(np.argmax(np.abs(verdict.split / c.space.scale(c.x0))))
     block = next(b for b in c.layout if index < b.trait_span.stop)
     parent = (index - block.first_trait) // block.width
     order = [*range(block.morphs), parent]
     n, y = block.by_stage(c.n0)[:, order], block.by_trait(c.x0)[:, order]
     n[:, [parent, -1]] /= 2
-    y[:, [parent, -1]] += _SPLIT * block.by_trait(split)[:, [parent]] * [[-1], [1]]
+    y[:, [parent, -1]] += _SPLIT * block.by_trait(verdict.split)[:, [parent]] * [[-1], [1]]
     return block, parent, n, y
 
 

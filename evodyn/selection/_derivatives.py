@@ -49,9 +49,8 @@ def reached_part(block: Block, matrices: Array, n: Densities) -> Array:
 
     def cut_out(matrices: Array, held: Array) -> Array:
         reached = reachable(matrices, held)
-        # No entry of the diagonal exceeds the dominant eigenvalue.
-        least = xp.minimum(diagonal(matrices).min(axis=0), 0.0)
-        idle = identity(len(matrices)) * constant(2 * least)
+        # The dominant eigenvalue is at least as large as any entry of the diagonal.
+        idle = identity(len(matrices)) * constant(-2 * largest(diagonal(matrices)))
         return xp.where(reached[:, None] & reached, matrices, idle)
 
     held = block.by_stage(n).sum(axis=1, keepdims=True) > 0

@@ -12,7 +12,7 @@ from .._errors import positive, whole_number
 from .._result import deliver, verb
 from .._types import Array, On, Params, Starts
 from ..ecology._attractor import MAX_STARTS
-from ..model._model import Model, dotted, resolved
+from ..model._model import Model, resolved
 from ..model.checks._prepare import prepare
 from ..model.checks._trait_scales import natural_lengths
 from ..model.community._community import Community
@@ -80,7 +80,9 @@ def find_ess(
         search = functools.partial(singular_strategy, regime, options=options)
         found = search(c)
         if not under_trace():
-            found = from_viable_start(regime, search, c, found, _named_traits(c, start))
+            found = from_viable_start(
+                regime, search, c, found, _named_traits(c, resolved(model, params, start))
+            )
         return deliver(only_lane(found), throw)
     if isinstance(starts, Sequence):
         base = resolved(model, params, start)
@@ -100,11 +102,11 @@ def find_ess(
     return [deliver(only_lane(found), throw) for found in distinct]
 
 
-def _named_traits(c: Community, start: Params | None) -> Array:
-    """Mark the traits whose start the caller has given."""
-    named = dotted(start or {})
+def _named_traits(c: Community, model: Model) -> Array:
+    """Mark the traits whose start has been given in place of the model's own."""
+
     slots = [(b, s) for b in c.layout for _ in range(b.morphs) for s in b.slots]
-    marks = [f"{b.name}.{s.name}" in named for b, s in slots]
+    marks = [f"{b.name}.{s.name}" in model._start for b, s in slots]
     return np.repeat(marks, [math.prod(s.shape) for _, s in slots])[:, None]
 
 

@@ -7,6 +7,7 @@ import numpy as np
 from .._engine.lanes import concatenate, largest, pick, xp
 from .._types import Array, Phenotype, Phenotypes, Scalar, Traits
 from ..ecology._orbit import DEFAULT_WINDOWS, Window
+from ..ecology._windows import season_factor
 from ..model.community._community import Community
 from ..model.community._layout import Block
 from ..selection._best_mutant import NEAR, find_peaks, leftover_at, nearest_resident
@@ -17,6 +18,7 @@ from ..selection._value_tests import pace
 
 _DISTINCT = 0.02  # of the scale: a neutral mutant this far off makes the strategy weak
 _ON_THE_WAY = 0.2, 0.05  # shares of the way to the best mutant
+_LONG = 4  # times the shortest window: one that is worth compiling another length for
 
 
 class Mutant(NamedTuple):
@@ -56,7 +58,10 @@ def find_invaders(
 
     nothing = np.zeros((block.width, 2, 1)), False
     given = leftover, scale, band, None if along is None else block.by_trait(along)
-    peaks, tied = regime.on_one_window(c, x, explore, given, nothing)
+    # A short window shows where the peaks are. They are then measured on long ones.
+    shortest = season_factor(c, regime.dt)
+    rough = regime.but(factor=xp.where(regime.factor > _LONG * shortest, shortest, regime.factor))
+    peaks, tied = rough.on_one_window(c, x, explore, given, nothing)
     top = peaks[:, :1]
     parent = pick(residents, nearest_resident(residents, scale, top)[0][0])[:, None]
     probes = concatenate([peaks, *[parent + share * (top - parent) for share in _ON_THE_WAY]], 1)

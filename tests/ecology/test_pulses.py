@@ -116,14 +116,15 @@ def test_a_pulse_that_moves_with_a_trait():
     assert run.final_traits["a"]["y"] > 160
 
 
-def test_a_jump_whose_time_is_a_trait_is_refused():
+def test_a_trait_may_set_the_time_of_a_jump():
+    """Mean fitness is 2 (1 - y) + y - N, whose slope autodiff alone would give as plus one."""
+
     def growth(y, n, x, p):
         return jnp.where(p["t"] % 1 > y, 2.0, 0.0) + y - n.sum()
 
     model = one_species(growth, ed.Interval(0.3, 0, 1), period=1, **FLOW)
-    for verb in (ed.find_ess, ed.lande):
-        with pytest.raises(ed.InputError, match="sigmoid"):
-            verb(model)
+    with pytest.warns(ed.EvodynWarning, match="differences of values"):
+        assert ed.selection_gradient(model).value["a"]["y"] == pytest.approx(-1, abs=1e-6)
     assert ed.attractor(model).densities["a"] == pytest.approx(1.7, rel=1e-8)
 
 

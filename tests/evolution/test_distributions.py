@@ -130,8 +130,8 @@ def test_clones_split_at_a_branching_point_where_mating_keeps_one_mode():
         5000,
         params={"sigma": 0.6},
         start={"fish.size": [-0.3, 0.3]},
-        mutation_rate=1e-4,
-        mutation_size=0.03,
+        mutation_rate=1e-2,
+        mutation_size=0.003,
     )
     assert pair.status == "completed"
     assert pair.final_variances["fish"]["size"] == pytest.approx(

@@ -50,13 +50,13 @@ def test_establishment_in_continuous_time():
         )
 
 
-def test_the_error_of_a_leap_is_in_proportion_to_it():
-    """Rates of 2 and 1 give leaps of leap / 3, and so a growth rate that is short by leap / 6."""
+def test_mean_growth_does_not_depend_on_the_leap():
+    """At 1e12 individuals, chance leaves an error of about 1e-6."""
     for leap in (0.2, 0.02):
         run = ed.individuals(
             BIRTH_DEATH, 2, params={"b": 2, "r": 1}, leap=leap, **ONE | {"size": 1e12}
         )
-        assert 1 - np.log(run.final_densities["a"]) / 2 == pytest.approx(leap / 6, rel=0.05)
+        assert np.log(run.final_densities["a"]) / 2 == pytest.approx(1, abs=1e-5)
 
 
 GAME = ed.Model(

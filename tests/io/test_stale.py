@@ -201,5 +201,6 @@ def test_the_command_line_sees_an_edit_to_an_imported_derivative_rule(tmp_path):
         )
         command = [sys.executable, "-B", "-m", "evodyn", "ess", "model.py:model", "--json"]
         done = subprocess.run(command, cwd=tmp_path, capture_output=True)
-        outcomes.append(json.loads(done.stdout)["status"])
-    assert outcomes == ["converged", "inconsistent"]
+        found = json.loads(done.stdout)
+        outcomes.append((*found["traits"]["a"]["y"], b"differences" in done.stderr))
+    assert outcomes == [(pytest.approx(0.3), False), (pytest.approx(0.3), True)]

@@ -156,9 +156,19 @@ def by_scipy(n):
     return solve_ivp(lambda t, y: y * (1 - y.sum()), (0, 1), n).y[:, -1]
 
 
-@pytest.mark.parametrize("solver", [by_diffrax, by_scipy])
-def test_a_solver_without_forward_mode_is_given_the_remedy(solver):
+def test_a_solver_without_forward_mode_is_differentiated_by_values():
+    def fitness(focal, n, x, p):
+        return {
+            "a": by_diffrax(n["a"]).sum() / n["a"].sum() * jnp.exp(-((focal["a"]["y"] - 0.3) ** 2))
+        }
+
+    with pytest.warns(ed.EvodynWarning, match="differences of values"):
+        found = ed.find_ess(ed.Model({"a": ed.Species(0.5, {"y": ed.Real(0.1)})}, fitness=fitness))
+    assert found.traits["a"]["y"] == pytest.approx(0.3)
+
+
+def test_a_solver_that_cannot_be_traced_is_given_the_remedy():
     species = {"a": ed.Species(0.5, {"y": ed.Real(0.1)})}
-    model = ed.Model(species, dynamics=lambda n, x, p: {"a": solver(n["a"])})
+    model = ed.Model(species, dynamics=lambda n, x, p: {"a": by_scipy(n["a"])})
     with pytest.raises(ed.InputError, match=r"diffrax\.ForwardMode"):
         ed.find_ess(model)

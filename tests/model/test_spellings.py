@@ -116,7 +116,8 @@ def test_a_sweep_moves_a_start_that_is_not_viable(on):
         density=0.1,
         time="continuous",
     )
-    assert ed.find_ess(model, on=on, throw=False).status == "extinct"
+    with pytest.warns(ed.EvodynWarning, match="do not persist at the start"):
+        assert ed.find_ess(model, on=on).traits["a"]["y"] == pytest.approx(2)
     data = ed.sweep(model, {"m": [0.1, 2, 5]}, job="ess", on=on)
     np.testing.assert_allclose(data["a.y_mean"], [0.1, 2, np.nan])
     assert list(data.status.values) == ["converged", "converged", "extinct"]

@@ -69,7 +69,7 @@ def test_stages_that_mix_slowly_carry_on():
 
 
 def test_errors_cover_a_sharply_curved_gradient():
-    """A share y survives a drought and the rest any other year, so the ESS is a drought's chance."""
+    """A share y lives in a drought and the rest in any other year, so the ESS is its chance."""
 
     def growth(y, n, x, p):
         return 4 * jnp.where(p["e"] > 2.326348, y, 1 - y) / (1 + n.sum())

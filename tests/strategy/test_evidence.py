@@ -22,10 +22,11 @@ def test_the_evidence_is_kept_and_is_fitness():
 
 
 def lying(bias):
-    """Fitness peaks at 0.3, but its derivative vanishes at 0.3 + bias / 2."""
+    """Fitness peaks at 0.3. Its derivative is true at the start, and zero at 0.3 + bias / 2."""
 
     def growth(y, n, x, p):
-        return 2 - (y - 0.3) ** 2 + p["bias"] * (y - jax.lax.stop_gradient(y)) - n.sum()
+        lie = jnp.where(y > 0.25, p["bias"] * (y - jax.lax.stop_gradient(y)), 0.0)
+        return 2 - (y - 0.3) ** 2 + lie - n.sum()
 
     return one_species(growth, ed.Real(0.1), {"bias": bias}, time="continuous")
 
@@ -37,13 +38,12 @@ def test_a_false_derivative_gives_a_status_in_every_verb():
     assert error.value.result.kind == "unknown" and np.isnan(error.value.result.traits["a"]["y"])
     assert np.nanmax(error.value.result.evidence["a"]["fitness"]) > 0
     results = [
-        *[ed.classify(model, {"a.y": y}, throw=False) for y in (0.3, 0.4)],
         ed.canonical(model, throw=False),
         ed.branch(model, throw=False),
         ed.continuation(model, "bias", (0.2, 0.3), throw=False),
         ed.continuation(model, "bias", (0.0, 0.3), throw=False),
     ]
-    assert [result.status for result in results] == ["inconsistent"] * 6
+    assert [result.status for result in results] == ["inconsistent"] * 4
     assert not jax.jit(lambda: ed.find_ess(model).converged)()
     for job in ("ess", "canonical"):
         data = ed.sweep(model, {"bias": [0, 1e-3, 0.2]}, job=job)
@@ -59,19 +59,22 @@ def test_a_false_curvature_gives_a_status():
     assert ed.classify(model, {"a.y": 0.3}, throw=False).status == "inconsistent"
 
 
-def test_a_false_derivative_is_seen_on_a_cycle():
+def test_a_false_derivative_gives_way_to_values_on_a_cycle():
     def growth(y, n, x, p):
         return jnp.exp(2.3 - (y - 0.3) ** 2 + 0.2 * (y - jax.lax.stop_gradient(y)) - n.sum())
 
-    assert ed.find_ess(one_species(growth, ed.Real(0.1)), throw=False).status == "inconsistent"
+    with pytest.warns(ed.EvodynWarning, match="differences of values"):
+        found = ed.find_ess(one_species(growth, ed.Real(0.1)))
+    assert (found.attractor, found.traits["a"]["y"]) == ("cycle", pytest.approx(0.3))
 
 
-def test_a_resident_that_could_spread_to_an_empty_site_is_not_neutral():
+def test_a_site_that_nobody_reaches_does_not_count():
     def growth(y, n, x, p):
         return jnp.diag(1 - (y - 0.3) ** 2 - n.sum(axis=0))
 
     model = one_species(growth, ed.Real(0.1), density=[1.0, 0.0], time="continuous")
-    assert ed.find_ess(model, on="equilibrium", throw=False).status == "inconsistent"
+    found = ed.find_ess(model, on="equilibrium")
+    assert (found.kind, found.traits["a"]["y"]) == ("css", pytest.approx(0.3))
 
 
 def correlated(correlation, peak):

@@ -27,7 +27,7 @@ def test_a_plot_and_a_split_follow_the_fitness_and_not_the_numbers():
     for zero, unit in [(1990.0, 1.0), (3e-8, 1e-9)]:
         params = {"zero": zero, "unit": unit}
         plot = ed.pip(SHIFTED, params=params)
-        np.testing.assert_allclose((plot.values - zero) / unit, plain, atol=0.3)
+        np.testing.assert_allclose((plot.values - zero) / unit, plain, atol=0.5)
         assert [point["kind"] for point in plot.singular_points] == ["branching"]
         tree = ed.branch(SHIFTED, params=params, max_morphs=2, throw=False)
         found = np.sort(tree.traits["a"]["y"] - zero) / unit

@@ -20,6 +20,7 @@ from ..environment._pulses import times_in_pulses
 from ._mutant_rules import other_phenotype
 
 _PIVOT = 1e-3  # of the largest entry; a class with less weight is not chosen to lead
+_NEARBY = 0.01  # of the usual way to another phenotype
 _OTHER_PARAMETERS = 0.99  # times each
 
 
@@ -103,7 +104,7 @@ def _is_frequency(c: Community, block: Block) -> bool:
         )[span]
         return bool(np.all(np.abs(total(rates)) < CONSERVED * total(np.abs(rates))))
 
-    if replace_one_another(mixed) or (block.morphs == 1 and _is_neutral_alone(c, mixed, block)):
+    if replace_one_another(mixed) or (block.morphs == 1 and _is_neutral_alone(c, block)):
         return True
     # The replicator equation is often written so that it holds only for a total of one. That
     # differs from a carrying capacity of one, which does not pull at a rate set by the payoff.
@@ -118,13 +119,14 @@ def _is_frequency(c: Community, block: Block) -> bool:
     return not np.allclose(one[block.density_span], two[block.density_span], atol=0)
 
 
-def _is_neutral_alone(c: Community, mixed: Community, block: Block) -> bool:
-    """Say whether a lone morph's rate is only rounding error, beside the rates among others."""
+def _is_neutral_alone(c: Community, block: Block) -> bool:
+    """Say whether a lone morph's rate is only rounding error, beside those of a mixture."""
 
     def per_head(c: Community) -> Array:
         states, span = sampled_states(c, typical), c.layout[block.name].density_span
         rates = in_each_state(rates_with_events, c, states, c.space.inside(c.x0))
         return np.abs(rates[span] / states[span])
 
-    typical = typical_densities(c)
-    return bool(per_head(c).max() < CONSERVED * np.median(per_head(mixed)))
+    typical, pair = typical_densities(c), [block.by_trait(c.x0), other_phenotype(c, block, _NEARBY)]
+    mixed = c.with_morphs(block, np.ones((1, 3, 1)), np.hstack([*pair, pair[0]]))
+    return bool(per_head(c).max() < CONSERVED / _NEARBY * np.median(per_head(mixed)))

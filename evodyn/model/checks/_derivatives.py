@@ -25,6 +25,7 @@ from ..community._layout import Block
 from ..environment._pulses import in_seasons
 from ..traits._switches import switches
 from ._mutant_rules import other_phenotype
+from ._trait_scales import with_measured_scales
 
 _FEW_COMPARISONS = 12  # more may be a search by bisection, which hides how its result moves
 _STEP = 1e-4  # in the units of `Differences`
@@ -32,7 +33,7 @@ _DISAGREES = 1e-4  # of a slope
 _ROUNDING = 1e-10  # of the value, over a unit
 _ELSEWHERE = 0.1  # for a parameter of zero, which may switch the doubtful part off
 _MOMENTS, _CELLS, _ZOOMS = 24, 31, 7  # in which jumps are sought
-_SEARCHED = 4  # scales to either side of the start
+_SEARCHED = 8  # scales to either side of the start
 _BESIDE = 1e-3  # of a season
 _JUMP = 1e-6  # of the range of fitness; by the last zoom a kink has shrunk to less
 
@@ -120,12 +121,21 @@ def _disagrees(c: Community, params: Params, n: Densities) -> bool:
     return False
 
 
-def autodiff_fails(c: Community) -> bool:
-    """Say whether JAX has no derivative of the model, or one that its values contradict."""
-    if _is_plain(c):
-        return False
-    if not c.definition.once("has derivatives", lambda: _has_derivatives(c)):
-        return True
+def with_sound_derivatives(c: Community, scaled: bool) -> Community:
+    """Take from values the derivatives that JAX lacks, or that the values contradict.
+
+    The traits' scales are measured on the way if they are needed here, or if it is to be `scaled`.
+    """
+    plain, jumps = _is_plain(c), any(_operations(c)[name] for name in internals.JUMPS)
+    lacking = not (plain or c.definition.once("has derivatives", lambda: _has_derivatives(c)))
+    c = c.with_differences(lacking, frozenset())
+    c = with_measured_scales(c) if scaled or jumps or not plain else c
+    fails = lacking or (not plain and _values_disagree(c))
+    c = c.with_differences(fails, frozenset())
+    return c.with_differences(fails, moving_jumps(c))
+
+
+def _values_disagree(c: Community) -> bool:
     params = c.equations.params
     elsewhere = {name: np.where(v == 0, _ELSEWHERE, v) for name, v in params.items()}
     crowded = sampled_states(c, typical_densities(c))[:, 0]
@@ -154,9 +164,12 @@ def _beside_pulses(c: Community) -> Community:
 def _jump_moves(c: Community, block: Block) -> bool:
     """Zoom in on the sharpest bend of fitness along a line, in each of some sampled moments."""
     space, y = c.space.species[block.name], block.by_trait(c.x0)[:, :1]
-    scale = np.maximum(c.space.scale(c.x0), c.space.stated_scale)
+
     reach = (
-        _SEARCHED * block.by_trait(scale)[:, :1] * space.heritable * column(oblique(block.width), y)
+        _SEARCHED
+        * block.by_trait(c.space.scale(c.x0))[:, :1]
+        * space.heritable
+        * column(oblique(block.width), y)
     )
     first, last = np.maximum(y - reach, space.low), np.minimum(y + reach, space.high)
     size = _kernels.mutants_at_once(block)

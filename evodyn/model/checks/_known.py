@@ -8,6 +8,7 @@ from ..community._build import build
 from ..community._community import Community, Laws
 from ..community._conserved_totals import laws_of, with_totals
 from ._environment import with_environment
+from ._trait_scales import with_measured_scales
 
 
 class Known(NamedTuple):
@@ -27,6 +28,10 @@ class Known(NamedTuple):
     def added_to(self, c: Community) -> Community:
         """Add all that an analysis of settled residents needs, but for the traits' scales."""
         return with_totals(with_environment(self.differenced(c)), self.laws)
+
+    def measured(self, c: Community) -> Community:
+        """Add all that an analysis of settled residents needs."""
+        return self.added_to(with_measured_scales(self.differenced(c)))
 
 
 def community_at(model: Model, name: str, value: float, like: Community) -> Community:

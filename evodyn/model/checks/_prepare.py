@@ -23,12 +23,11 @@ from ..community._layout import Block
 from ..community._readings import observed_shapes
 from ..traits._constraints import obeys
 from ._conservation_laws import find_laws
-from ._derivatives import autodiff_fails, moving_jumps
+from ._derivatives import with_sound_derivatives
 from ._environment import DRIFTS, checked_environment
 from ._known import Known
 from ._mutant_rules import Finding, event_findings, finite_findings, structure_findings
 from ._noise import check_noise
-from ._trait_scales import with_measured_scales
 
 # Analyses other than plain runs hold dense matrices over all densities, and over all traits.
 MAX_DENSITIES = 2000
@@ -58,7 +57,7 @@ def prepare(
                 raise InputError(f"{error}\nNote that {reshaped}.") from error
             raise
     known, c = _checked_by_defaults(model, dense), build(model)
-    return with_measured_scales(known.added_to(_refuse_drift(c))) if dense else known.differenced(c)
+    return known.measured(_refuse_drift(c)) if dense else known.differenced(c)
 
 
 def _checked_by_defaults(model: Model, dense: bool) -> Known:
@@ -73,7 +72,7 @@ def _checked_by_defaults(model: Model, dense: bool) -> Known:
         c = build(as_stated(model, {k: _seen_or_guessed(v) for k, v in (defaults | known).items()}))
         _check_size(c, dense)
         check_noise(c)
-        c = _with_sound_derivatives(c)
+        c = with_sound_derivatives(c, dense)
         _raise_first(c, structure_findings(c))
         return Known.of(c)._replace(laws=find_laws(_settling(c)) if dense else None)
     return Known()
@@ -97,12 +96,6 @@ def _settling(c: Community) -> Community:
     return c
 
 
-def _with_sound_derivatives(c: Community) -> Community:
-    if autodiff_fails(c):
-        c = c.with_differences(True, frozenset())
-    return c.with_differences(c.equations.by_differences, moving_jumps(c))
-
-
 class _ByValue:
     def __init__(self, model: Model) -> None:
         leaves, structure = jax.tree.flatten(model)
@@ -123,12 +116,12 @@ def _checked(known: _ByValue, dense: bool) -> Community:
         _raise_first(c, start_findings(c))
         check_noise(c)
         observed_shapes(only_lane(c))  # a faulty observable fails now, and not after the work
-        c = _with_sound_derivatives(c)
+        c = with_sound_derivatives(c, dense)
         _raise_first(c, finite_findings(c))
         c = _settling(c) if dense else c
         _raise_first(c, structure_findings(c))
         _raise_first(c, event_findings(c))
-        return with_measured_scales(with_totals(c, find_laws(c))) if dense else c
+        return with_totals(c, find_laws(c)) if dense else c
 
 
 def _check_size(c: Community, dense: bool) -> None:

@@ -92,6 +92,7 @@ def _bends(c: Community, block: Block, rungs: Array) -> _Bends:
         own, rest = values[0], values[1:].reshape(*mutants.shape[1:-1], -1)
         sound = xp.isfinite(own + crowded)
         bend = 2 * xp.abs(rest[:, 1] - 2 * rest[:, 0] + own)
+        bend = xp.where(bend < _ROUNDING * xp.abs(rest[:, 1]), 0.0, bend)
         size = size + xp.where(sound, xp.where(xp.isnan(bend), np.inf, bend), 0.0) / len(moments)
         pace = pace + xp.where(sound, xp.maximum(xp.abs(own), xp.abs(crowded - own)), 0.0) / len(
             moments
@@ -130,7 +131,8 @@ def _distances(c: Community, block: Block) -> Array:
     seen = (size[:-1] > _ROUNDING * pace) & (rungs[1:] <= distance) & (rungs[1:] > 1)
     featured = seen & ~((growth > _QUADRATIC[0]) & (growth < _QUADRATIC[1]))
     feature = xp.where(featured, rungs[:-1], np.inf).min(axis=0)
-    distance = xp.minimum(xp.minimum(distance, feature), pole.min(axis=0)).min(axis=0)
+    distance = xp.where(distance > _TOO_SMALL, xp.minimum(distance, feature), distance)
+    distance = xp.minimum(distance, pole.min(axis=0)).min(axis=0)
     return xp.where(distance < np.inf, distance, np.nan)
 
 
@@ -171,7 +173,21 @@ def with_measured_scales(c: Community) -> Community:
     return c.with_spaces(species)
 
 
+def all_measured_scales(c: Community) -> Traits:
+    """Measure the scale of every trait, at one point."""
+    return c.space.by_species(lambda block, _, y: measured_scales(c, block) + 0 * y, c.x0)
+
+
 def natural_lengths(c: Community) -> Traits:
-    """Give each trait's measured scale, or else its stated one, for one point."""
-    measured = c.space.by_species(lambda block, _, y: measured_scales(c, block) + 0 * y, c.x0)
+    """Give each trait's measured scale, or else its stated one, at one point."""
+    measured = all_measured_scales(c)
     return np.where(np.isnan(measured), c.space.stated_scale, c.space.within_range(measured))
+
+
+def with_scales_from_here(c: Community) -> Community:
+    """Count each trait from its start, with a scale that is no longer than the measured one."""
+    least, species = np.fmin(all_measured_scales(c), c.space.scale(c.x0)), {}
+    for block in c.layout.with_traits:
+        origin, scale = (block.by_trait(v)[:, :1] for v in (c.x0, least))
+        species[block.name] = c.space.species[block.name]._replace(origin=origin, least_scale=scale)
+    return c.with_spaces(species)

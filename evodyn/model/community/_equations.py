@@ -15,8 +15,8 @@ from ..._jaxpr.scopes import absent_scope
 from ..._numerics.autodiff import value_and_jacobian
 from ..._numerics.differences import differenced
 from ..._numerics.gradient_sampling import with_sampled_gradient
-from ..._types import Array, Densities, Phenotype, Traits
-from .._definition import Definition, Function
+from ..._types import Array, Densities, Function, Phenotype, Traits
+from .._definition import Definition
 from ..traits._kinds import EMPTY_SHARE
 from ..user_code import _calls
 from ..user_code._calls import call_births, call_constraint, call_dynamics, call_fitness

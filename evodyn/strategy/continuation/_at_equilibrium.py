@@ -81,8 +81,9 @@ class SingularCurve(Continuation):
 
         It can past a kink, and where a bystander comes or goes.
         """
-        c = self.first._community
-        return may_have_kinks(c) or bool(lost(c, last.found.totals).any())
+        c = self.at(last.value)
+        faint = c.bystanders & (last.found.totals < _FAINT * c.layout.totals(c.n0))
+        return may_have_kinks(c) or bool(faint.any())
 
     def run(self, value: float, count: int) -> tuple[Branch, Status]:
         """Follow the curve from the first strategy, which lies at this value."""
