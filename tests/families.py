@@ -60,7 +60,7 @@ def statement(family, number):
     return Statement(family, *[v[rng.integers(len(v))] for v in choices], *flags.tolist())
 
 
-@functools.cache
+@functools.lru_cache(1)
 def stated(s):
     family, (to_own, _, low, high) = FAMILIES[s.family], SCALES[s.scale]
     widths, stages = dict(family.traits), family.stages

@@ -115,7 +115,9 @@ def lack_1947():
 
 def parker_1990():
     """The share of a male's effort that goes to sperm, with three males at each spawning."""
-    return game(lambda y, x: (1 - y) / (1 - x) * 3 * y / (y + 2 * x), ed.Interval(0.2, 0, 1)), 2 / 3
+    return game(lambda y, x: (1 - y) / (1 - x) * 3 * y / (y + 2 * x), ed.Interval(0.2, 0, 1)), (
+        3 - 1
+    ) / (2 * 3 - 1)
 
 
 def charnov_1982():

@@ -58,7 +58,8 @@ def differenced(function: Function, inputs: Any, reaches: Any, fixed: Any, size:
 
     That holds at every order, and in reverse mode too. `reaches` has a `Reach` for each input.
     """
-    leaves, tree = jax.tree.flatten(inputs)
+    leaves: list[Array] = jax.tree.leaves(inputs)
+    tree: Any = jax.tree.structure(inputs)
 
     @jax.custom_jvp
     def call(leaves: list[Array], reaches: list[Reach], fixed: Any) -> Array:

@@ -62,8 +62,9 @@ def largest_factor(c: Community) -> int:
     if not under_trace():
         return max(_MOST_VALUES // (WINDOW * len(c.n0)), 1)
     period = c.definition.period
-    known = isinstance(period, int | float) and not c.continuous
-    return 2 ** max(math.ceil(math.log2(_FEWEST_SEASONS * period / WINDOW)), 0) if known else 1
+    if c.continuous or not isinstance(period, int | float):
+        return 1
+    return 2 ** max(math.ceil(math.log2(_FEWEST_SEASONS * period / WINDOW)), 0)
 
 
 def rows_for(c: Community, factor: Array) -> int:

@@ -97,7 +97,7 @@ def _newton_step(gradients: Array, jacobians: Array, reach: Array, follows: bool
         np.abs(jacobian @ root + pull) > _UNEXPLAINED * np.abs(pull).max() + SIGNIFICANT * noise
     )
     backwards = root @ pull < _BACKWARDS * np.linalg.norm(root) * np.linalg.norm(pull)
-    resolved = np.linalg.norm(doubt, 2) < _RESOLVED
+    resolved = bool(np.linalg.norm(doubt, 2) < _RESOLVED)
     clear = (np.abs(pull) > SIGNIFICANT * noise).any()
     if unexplained.any() or (clear and backwards and (follows or not resolved)):
         return _Step(reach @ pull[:, None] / np.abs(pull).max(), error, resolved, False)

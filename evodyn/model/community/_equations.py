@@ -140,7 +140,7 @@ class Equations(Record):
 
         if self.values_only:
             rare = _RARE * densities[place].sum()
-            units = np.eye(*block.stages) if block.stages else np.ones(1)
+            units = np.eye(block.stages[0]) if block.stages else np.ones(1)
             found = each(next_mutant, rare * units) / rare
             return found.T if block.stages else found[0]
         if block.stages:
