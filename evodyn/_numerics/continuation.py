@@ -14,6 +14,7 @@ from .bisection import End, bisect
 _MAX_CORRECTIONS = 12
 _SHARP = 0.8  # the cosine of a turn within one step that only a corner or another branch explains
 _ROUND_A_CORNER = 1e-5  # the length of the step that leaves one
+_PARALLEL = 0.999  # a cosine
 _AT_A_CORNER = 1e-8  # a step this short that fails has met one
 _TO_A_VERTEX = 10  # halvings; closer in, Newton's method cannot tell the crossing branches apart
 MAX_CURVE_POINTS = 5000
@@ -191,7 +192,8 @@ class Continuation(abc.ABC):
             turned = here._replace(tangent=way)
             new = self.along(turned, length)
             inside = new and min(self.bounds) < new.value < max(self.bounds)
-            if new and inside and abs(self._cosine(turned, new)) > abs(self._cosine(here, new)):
+            # On the piece that it came along, the curve would only retrace itself.
+            if new and inside and abs(self._cosine(here, new)) < _PARALLEL:
                 return new
         return None
 
@@ -215,6 +217,7 @@ class Continuation(abc.ABC):
     def follow(self, first: Point, count: int, most: int = MAX_CURVE_POINTS) -> Branch:
         """Go on from a point in about `count` steps for the whole range, and round any folds."""
         (low, high), length, branch = sorted(self.bounds), 1 / count, Branch([first], [])
+        at_a_corner = max(self.limits.shortest, _AT_A_CORNER)
         while len(branch.points) < most and length > self.limits.shortest:
             here, edge = branch.points[-1], None
             report(f"at {self.name} = {here.value:.4g}")
@@ -226,10 +229,7 @@ class Continuation(abc.ABC):
                     length = ((value := np.clip(ahead, low, high)) - here.value) / here.tangent[-1]
                     guess = np.append(self.moved(here.place, length * here.tangent)[:-1], value)
                     new = edge = self.at_value(guess, here.tangent, here, length)
-                if (
-                    new is None
-                    and length / 3 <= max(self.limits.shortest, _AT_A_CORNER) < length * 3
-                ):
+                if new is None and length / 3 <= at_a_corner < length * 3:
                     new = self.round_the_corner(here)
                     added = new and self.cornered(here, new)
                     length = _ROUND_A_CORNER if added else length

@@ -1,7 +1,7 @@
 """Linear algebra with lanes. A failure in one lane gives NaN there, and never an error."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,8 +12,6 @@ from .._types import Array
 
 SMALL = 8  # up to this size, arithmetic written out is quicker than a library call
 _SQUARINGS = 50  # the error of Gelfand's formula halves with each
-_LOPSIDED, _EVEN = 1e3, 4  # a row over its column: where balancing starts, and where it stops
-_SWEEPS = 40
 RIDGE = 1e-14  # keeps a neutral direction, or a repeated row, from making a matrix singular
 
 
@@ -223,36 +221,3 @@ def reachable(matrix: Array, sources: Array) -> Array:
 
     sources = sources | ~sources.any(axis=0)
     return iterate(spread, lambda s: s[1], (matrix != 0,), (sources, ~sources.all(axis=0)))[0]
-
-
-class _Balancing(NamedTuple):
-    factors: Array
-    left: Array  # sweeps
-
-
-def balancing_factors(matrix: Array) -> Array:
-    """Give units in which each row is about as large as its column (Osborne 1960).
-
-    The matrix times the factors of its columns, over those of its rows, has the same eigenvalues.
-    Its entries no longer depend much on the units of the variables. Most matrices need none.
-    """
-
-    def sweep(sizes: Array, s: _Balancing) -> _Balancing:
-        rows = (sizes * s.factors).max(axis=1) / s.factors
-        columns = (sizes / s.factors[:, None]).max(axis=0) * s.factors
-        ratio = xp.where(
-            (rows > 0) & (columns > 0), rows / xp.where(columns > 0, columns, 1.0), 1.0
-        )
-        uneven = largest(xp.log(ratio)) > xp.log(xp.where(s.left == _SWEEPS, _LOPSIDED, _EVEN))
-        # A root of the usual factor, since all variables move at once.
-        return _Balancing(s.factors * ratio ** (uneven / 3), uneven * (s.left - 1))
-
-    sizes = constant(xp.where(xp.isfinite(matrix), xp.abs(matrix), 0.0))
-    first = _Balancing(xp.ones_like(sizes[0]), _SWEEPS)
-    return iterate(sweep, lambda s: s.left > 0, (sizes,), first).factors
-
-
-def balanced_matrix(matrix: Array) -> Array:
-    """Give a similar matrix whose entries show its rates, and not the variables' units."""
-    factors = balancing_factors(matrix)
-    return matrix * factors / factors[:, None]

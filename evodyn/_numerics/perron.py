@@ -10,19 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._engine.drivers import iterate
+from .._engine.drivers import iterate, when
 from .._engine.lanes import TINY, constant, largest, total, under_trace, xp
 from .._types import Array
-from .linear_algebra import (
-    RIDGE,
-    apply,
-    balancing_factors,
-    diagonal,
-    identity,
-    product,
-    solve,
-    transpose,
-)
+from .balancing import balancing_factors
+from .linear_algebra import RIDGE, apply, diagonal, identity, product, reachable, solve, transpose
 from .matrix_exponential import multiplied
 
 _SETTLED = 1e-13  # change of the eigenvectors in a round; rounding keeps it near 1e-15
@@ -57,6 +49,18 @@ def perron(matrix: Array, guess: Array | None = None) -> Perron:
     solver = _differentiable if under_trace() else _power_iteration
     value, left, right = solver(matrix * units / units[:, None], guess)
     return Perron(value, left / units, right * units)
+
+
+def among_reached(matrix: Array, held: Array) -> Array:
+    """Cut out the stages that cannot be reached from those that are `held`."""
+
+    def cut_out(matrix: Array, held: Array) -> Array:
+        reached = reachable(matrix, held)
+        # The dominant eigenvalue is at least as large as any entry of the diagonal.
+        idle = identity(len(matrix)) * constant(-2 * largest(diagonal(matrix)))
+        return xp.where(reached[:, None] & reached, matrix, idle)
+
+    return when(~held.all(axis=0), cut_out, (matrix, held), matrix)
 
 
 def _power_iteration(matrix: Array, guess: Array) -> Perron:

@@ -52,6 +52,7 @@ class Columns(NamedTuple):
     kind: Array
     stable: Array
     assumed: Array
+    without: Array  # whether a bystander is lost
     fitness: Array
     error: Array
 
@@ -127,7 +128,9 @@ class InvasibilityPlot(Result):
     def _warnings(self) -> list[str]:
         unstable = np.sum((self._columns.code == Status.CONVERGED) & self._columns.assumed)
         message = f"For {unstable} of the residents the equilibrium is unstable, but was assumed."
-        return [message] * bool(unstable)
+        without = np.sum((self._columns.code == Status.CONVERGED) & self._columns.without)
+        alone = f"For {without} of the residents a species that does not evolve has died out."
+        return [message] * bool(unstable) + [alone] * bool(without)
 
     @property
     def _statuses(self) -> dict[str, int]:
@@ -144,14 +147,17 @@ def columns_of(
         fitness, error = pairwise_fitness(c, block, mutants, regime.n, x), np.zeros((1, 1))
     else:
         fitness, error = mutant_fitness(c, block, mutants, x, regime, windows)
-    code = xp.where(lost(c, regime.n)[block.density_span].any(axis=0), Status.EXTINCT, code)
+    gone = lost(c, regime.n)
+    code = xp.where(gone[block.density_span].any(axis=0), Status.EXTINCT, code)
     known = code == Status.CONVERGED
     if block.name in c.definition.constraints:
         known = known & obeys(c, block, mutants, x)
     if under_trace() or not known.all():
         fitness = xp.where(known, fitness, np.nan)
     error = xp.broadcast_to(error, fitness.shape)
-    return Columns(code, regime.kind, regime.stable, regime.assumed, fitness, error)
+    return Columns(
+        code, regime.kind, regime.stable, regime.assumed, gone.any(axis=0), fitness, error
+    )
 
 
 def trait_values(c: Community, index: int, bounds: tuple[float, float] | None, points: int) -> Any:

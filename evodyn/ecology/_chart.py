@@ -7,7 +7,8 @@ its morph's total.
 from typing import NamedTuple
 
 from .._engine.lanes import TINY, column, largest, xp
-from .._numerics.linear_algebra import balanced_matrix, identity, reachable
+from .._numerics.balancing import balanced_matrix
+from .._numerics.linear_algebra import identity, reachable
 from .._types import Array, Densities, Traits
 from ..model.community import _kernels
 from ..model.community._community import Community

@@ -71,6 +71,7 @@ def newton(
     def unfinished(s: _Newton) -> Array:
         return ~s.root.solved & (s.count < _MAX_ITERATIONS) & (s.share > _LEAST_SHARE)
 
+    last_step = max(last_step, c.doubts.value_error)
     first = _Newton(Root.unsolved(n), np.inf, xp.zeros_like(n), 1.0, 0)
     usual = c.layout.totals(c.n0) * may_drop
     root = iterate(_newton_step, unfinished, (c, x, usual, last_step), first).root

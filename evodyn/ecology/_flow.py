@@ -159,7 +159,7 @@ class WithMutants(_Extended):
         super().__init__(flow)
         self.mutants = mutants
         differences = flow.environment(0.0).differences
-        self.closely = _FOR_DIFFERENCES if differences and differences.moving_jumps else 1.0
+        self.closely = _FOR_DIFFERENCES if differences and differences.doubts.moving_jumps else 1.0
 
     def field(self, t: Scalar, y: Array) -> Array:
         now, n = self.flow.environment(t), y[: self.width]

@@ -136,7 +136,7 @@ def _step(c: Community, plan: Plan, run: Run) -> Run:
     peak = xp.where(here.totals(c) > 0, xp.maximum(run.peak, here.totals(c)), 0.0)
     run = run._replace(peak=peak)
     run = run._replace(stable=run.stable & ~here.regime.assumed)
-    return run._replace(code=_status(c, plan, run))
+    return run._replace(code=_status(c, plan, run, ~keep))
 
 
 def _beyond_the_edge(c: Community, plan: Plan, run: Run) -> Run:
@@ -177,17 +177,19 @@ def _leaps(c: Community, old: PathPoint, new: PathPoint, accuracy: Scalar) -> Ar
     return long & (new.totals(c) > _SOAR * old.totals(c)).any(axis=0)
 
 
-def _status(c: Community, plan: Plan, run: Run) -> Array:
+def _status(c: Community, plan: Plan, run: Run, shrinking: Array = np.False_) -> Array:
     p, scale = run.here, c.space.scale(run.here.x)
     accuracy = _accuracy(c, plan, p.regime)
     reach = run.step * largest(p.abundance(c) * p.response / scale)
+    # Steps also make no way while they grow from a quick species' pace to a slow one's.
+    stalls = ~(reach > _STALL * accuracy) & (shrinking | ~(reach > 0))
     endings = [
         (p.regime.measurable == Status.UNSTABLE, Status.UNSTABLE),
         ((p.totals(c) < _VANISHED * run.peak).any(axis=0), Status.EXTINCT),
         (largest(distance_run(c, p.x)) > RUNAWAY, Status.DIVERGED),
         (_rests(c, p, scale, accuracy) & p.regime.usable, Status.CONVERGED),
         ((run.t >= plan.duration) | (run.tries >= plan.steps), Status.MAX_STEPS),
-        (~(reach > _STALL * accuracy) & (run.step < plan.duration - run.t), Status.STALLED),
+        (stalls & (run.step < plan.duration - run.t), Status.STALLED),
     ]
     return first_true(endings, Status.PENDING)
 

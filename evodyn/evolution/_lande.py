@@ -19,7 +19,7 @@ from ..ecology._run import DEFAULT_STEPS, LEAST_TRAIT, Process, ProcessFlow, Sta
 from ..ecology._simulate import run, step_length
 from ..ecology._trajectory import Trajectory
 from ..model._model import Model
-from ..model.checks._derivatives import moving_jumps
+from ..model.checks._derivatives import jump_ranges
 from ..model.checks._prepare import prepare
 from ..model.community._community import Community
 from ..model.community._differences import gains_over
@@ -171,8 +171,8 @@ def with_selection_through(c: Community, steps: int, dt: float) -> Community:
     """Look for jumps whose time a trait sets over the whole run, if there are no seasons."""
     if not under_trace() and c.definition.drifts and has_pulses(c):
         end = duration_of(c, steps, dt)
-        jumps = c.moving_jumps | moving_jumps(between(c, 0 * end, end))
-        c = c.with_differences(c.equations.by_differences, jumps)
+        jumps = c.moving_jumps | frozenset(jump_ranges(between(c, 0 * end, end)))
+        c = c.with_differences(c.doubts._replace(moving_jumps=jumps))
     for name in () if c.definition.autonomous else sorted(c.moving_jumps):
         if c.layout[name].stages:
             raise InputError(_JUMP_WITH_STAGES.format(name=name))

@@ -6,6 +6,7 @@ import numpy as np
 
 from .._engine.lanes import largest, one_lane
 from .._fields import Field, variable
+from .._io.json import strict_json
 from .._status import Status
 from .._types import Array
 from ..ecology._densities import driven_extinct, extinct_species, present
@@ -91,6 +92,14 @@ class EvolutionaryPath(Trajectory):
         gone = [name for name in extinct_species(c, n) if not c.layout[name].densities(n).any()]
         evolved = self._code == Status.EXTINCT and np.isfinite(self.times[1:]).any()
         return found + [driven_extinct(c, gone, last["x"])] * bool(evolved and gone)
+
+    @property
+    def _by_differences(self) -> bool:
+        return self._community.takes_differences(self._long_run.fluctuates)
+
+    def _attributes(self) -> dict[str, str]:
+        shifts = [] if np.ndim(self._code) else self.shifts
+        return super()._attributes() | ({"shifts": strict_json(shifts)} if shifts else {})
 
     def _summary(self) -> dict[str, Any]:
         summary = super()._summary()

@@ -9,17 +9,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._engine.drivers import in_chunks, when
+from .._engine.drivers import in_chunks
 from .._engine.lanes import TINY, concatenate, constant, largest, merge_axes, under_trace, xp
-from .._numerics.linear_algebra import (
-    block_diagonal,
-    diagonal,
-    identity,
-    product,
-    reachable,
-    transpose,
-)
-from .._numerics.perron import Perron, eigenvector_slopes, perron
+from .._numerics.linear_algebra import block_diagonal, product, transpose
+from .._numerics.perron import Perron, among_reached, eigenvector_slopes, perron
 from .._types import Array, Densities, Phenotypes, T, Traits
 from ..ecology._chart import linearise
 from ..ecology._equilibrium import Root, restoring
@@ -46,16 +39,8 @@ def _as_individuals(values: Array, count: int) -> Array:
 
 def reached_part(block: Block, matrices: Array, n: Densities) -> Array:
     """Cut out the stages that mutants never reach from those of the residents, as lanes."""
-
-    def cut_out(matrices: Array, held: Array) -> Array:
-        reached = reachable(matrices, held)
-        # The dominant eigenvalue is at least as large as any entry of the diagonal.
-        idle = identity(len(matrices)) * constant(-2 * largest(diagonal(matrices)))
-        return xp.where(reached[:, None] & reached, matrices, idle)
-
     held = block.by_stage(n).sum(axis=1, keepdims=True) > 0
-    held, matrices = _as_lanes(xp.broadcast_to(held, matrices.shape[1:])), _as_lanes(matrices)
-    return when(~held.all(axis=0), cut_out, (matrices, held), matrices)
+    return among_reached(_as_lanes(matrices), _as_lanes(xp.broadcast_to(held, matrices.shape[1:])))
 
 
 def dominant(block: Block, matrices: Array, n: Densities) -> Perron:

@@ -12,6 +12,7 @@ from .._numerics.linear_algebra import transpose
 from .._result import Result, deliver, verb
 from .._status import Status
 from .._types import Array, ByTrait, On, Params, Traits
+from ..ecology._densities import extinct_species
 from ..ecology._kernels import WINDOW
 from ..ecology._long_run import UNSTABLE_WARNING, LongRun
 from ..ecology._orbit import DEFAULT_WINDOWS, Measure, Window
@@ -43,12 +44,18 @@ class OnResidents(Result):
         return self._long_run.stable
 
     def _warnings(self) -> list[str]:
-        return [UNSTABLE_WARNING] * bool(self.converged and self._long_run.assumed)
+        unstable = [UNSTABLE_WARNING] * bool(self._long_run.assumed)
+        return unstable + self._of_the_company() if self.converged else []
+
+    def _of_the_company(self) -> list[str]:
+        gone = " and ".join(extinct_species(self._community, self._long_run.n))
+        return [
+            f"Among these residents {gone} cannot persist, so this result is without it."
+        ] * bool(gone)
 
     @property
     def _by_differences(self) -> bool:
-        jumps = self._community.moving_jumps and np.any(self._long_run.fluctuates)
-        return super()._by_differences or bool(jumps)
+        return self._community.takes_differences(self._long_run.fluctuates)
 
 
 class InvasionFitness(OnResidents):

@@ -141,11 +141,13 @@ class Regime(LongRun):
         holds = [self.kind == kind for kind in kinds] + [c.definition.noise is not None]
         row = first_true([(found, k) for k, found in enumerate(holds)], len(holds))
         if c.moving_jumps:  # only a flow's cycle resolves them
-            rough = self.fluctuates & (c.definition.noise is None)
+            jumps = self.fluctuates & (c.definition.noise is None)
             row = xp.where(
-                rough, xp.where(self.closed & c.continuous, _RESOLVED_JUMPS, _STAIRCASE), row
+                jumps, xp.where(self.closed & c.continuous, _RESOLVED_JUMPS, _STAIRCASE), row
             )
-        return Accuracy(*xp.take(np.array(_ACCURACIES[c.continuous]).T, row, axis=1))
+        rough, steep = c.doubts.value_error, c.doubts.slope_error
+        least = Accuracy(rough, rough, steep, steep, steep**0.5, 0, 0)
+        return Accuracy(*xp.take(np.maximum(_ACCURACIES[c.continuous], least).T, row, axis=1))
 
     def jagged(self, c: Community) -> Array:
         """Say where the gradient is smooth only on average, over residents that differ a little."""

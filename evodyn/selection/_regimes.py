@@ -7,6 +7,7 @@ import numpy as np
 from .._engine.drivers import Context, when
 from .._engine.lanes import choose, column, concatenate, first_true, xp
 from .._errors import InputError, one_of
+from .._numerics.linear_algebra import apply
 from .._status import MAY_GO_ON, Status
 from .._types import Array, Densities, Function, On, Scalar, Traits
 from ..ecology import _orbit
@@ -31,6 +32,13 @@ _PATH_BLUR = 1e-4  # in scales; a narrower one would need very short steps along
 _INVASION_STEPS = 8 * WINDOW
 
 
+def _error_of_rough_values(c: Community, x: Traits, jacobian: Array) -> Traits:
+    """Give the gradient that is left where a search has stopped for the roughness of the values."""
+    if not c.doubts.roughness:
+        return 0 * x
+    return c.doubts.slope_error * apply(xp.abs(jacobian), c.space.scale(x))
+
+
 class Equilibrium(Regime):
     """The residents rest, or are assumed to. Nothing is sampled, and derivatives are exact."""
 
@@ -40,7 +48,7 @@ class Equilibrium(Regime):
     )
 
     def accuracy(self, c: Community) -> Accuracy:
-        return super().accuracy(c)._replace(step=0.0)
+        return super().accuracy(c)._replace(step=c.doubts.slope_error)
 
     def blur(self, c: Community) -> float:
         return _PATH_BLUR
@@ -80,11 +88,13 @@ class Equilibrium(Regime):
         found = selection_at(c, self.n, x)
         gradient = xp.where(self.code == Status.CONVERGED, found.gradient, np.nan)
         drift = xp.nan_to_num(found.response)
-        return Response(readings(c, self.n, x), gradient, 0 * x, found.jacobian, drift, self)
+        error = _error_of_rough_values(c, x, found.jacobian)
+        return Response(readings(c, self.n, x), gradient, error, found.jacobian, drift, self)
 
     def slopes(self, c: Community, x: Traits, least_probe: Scalar = 0.0) -> Slopes:
         found = selection_at(c, self.n, x)
-        return Slopes.exact(found.gradient, found.hessian, found.jacobian)
+        slopes = Slopes.exact(found.gradient, found.hessian, found.jacobian)
+        return slopes._replace(gradient_error=_error_of_rough_values(c, x, found.jacobian))
 
     def stability(self, c: Community) -> np.ndarray:
         return np.where(self.stable, "stable", "unstable")

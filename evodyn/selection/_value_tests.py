@@ -87,6 +87,7 @@ def _read(c: Community, regime: Regime, block: Block, probes: Probes, unit: Scal
     living = total(block.by_stage(regime.n)) > 0
     # Where jumps move along the orbit, the derivatives are themselves those of the values.
     tested = living & ~(regime.fluctuates & (block.name in c.moving_jumps))
+    tested = tested & ~(xp.abs(probes.gain) < c.doubts.value_error * unit)
     gain = xp.where(tested, probes.gain - _small_jumps(probes.gain, unit), 0.0)
     line = _nearest(gain, _AS_A_SLOPE * unit, _LINEAR, 2)
     step = _nearest(gain, _AS_A_JUMP * unit, _STEP, 1) * (xp.abs(gain[0]) > _AS_A_JUMP * unit)

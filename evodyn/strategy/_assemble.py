@@ -13,7 +13,7 @@ from ..ecology._long_run import spectrum
 from ..ecology._orbit import DEFAULT_WINDOWS, Spread
 from ..model.community._community import Community
 from ..selection._fitness import error_of_differences
-from ..selection._regime import Regime, Slopes
+from ..selection._regime import SIGNIFICANT, Regime, Slopes
 from ..selection._shifts import Strides
 from ._convergence import largest_entry
 from ._kinks import STEEPENS, Kink
@@ -87,4 +87,5 @@ def _error_of_differences(c: Community, x: Traits, regime: Regime, verdict: Verd
     free, scale = c.space.free(regime.n) & ~c.space.on_bound(x), c.space.scale(x)
     jacobian = xp.where(free[:, None] & free, verdict.slopes.jacobian * scale[:, None] * scale, 0.0)
     push = xp.where(free, error_of_differences(c, x, regime) * scale, 0.0)
-    return xp.nan_to_num(xp.abs(apply(pseudo_inverse(jacobian), push))) * scale
+    moved = xp.nan_to_num(xp.abs(apply(pseudo_inverse(jacobian), push)))
+    return xp.hypot(moved, free * c.doubts.slope_error / SIGNIFICANT) * scale

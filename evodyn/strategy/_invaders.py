@@ -42,7 +42,9 @@ def find_invaders(
     leftover: Traits,
     band: Array,
     along: Array,
+    fall: Scalar,
 ) -> Invaders:
+    """Search one species' mutants. `fall` is a downward curvature at the resident, or zero."""
     residents, leftover = block.by_trait(x), block.by_trait(leftover)
     scale = block.by_trait(c.space.scale(x))[:, :1]
     band = band + 10 * regime.exact * largest(largest(leftover * scale))
@@ -71,8 +73,10 @@ def find_invaders(
     found, winner = (sure[:2] > band).any(axis=0), xp.argmax(sure[:2], axis=0)
     fitness = [xp.where(found, pick(v, winner), 0.0) for v in (value, error)]
     # On an open orbit, a distant mutant whose fitness is within its error of zero is a tie.
-    distinct = nearest_resident(residents, scale, peaks)[1] > NEAR
-    level = xp.abs(value[:2]) < band + SIGNIFICANT * error[:2]
+    # That is no news of one that lies on the resident's own peak.
+    gaps, doubt = nearest_resident(residents, scale, peaks)[1], band + SIGNIFICANT * error[:2]
+    distinct = (gaps > NEAR) & ((fall == 0) | (fall * gaps**2 / 2 > 3 * doubt))
+    level = xp.abs(value[:2]) < doubt
     tied = tied | ((distinct & level).any(axis=0) & ~regime.exact)
     best = Mutant(xp.where(found, pick(probes, winner), parent[:, 0]), *fitness)
     smooth = not block.discrete.any()

@@ -7,6 +7,7 @@ import numpy as np
 
 from .._engine.lanes import one_lane
 from .._fields import Field, Variables, shown, state, state_variables, variable
+from .._io.json import strict_json
 from .._status import AttractorKind, Kind, Status, Uninvadable
 from .._types import Array, ByTrait, Traits
 from ..ecology._attractor import Resident
@@ -194,8 +195,16 @@ class Strategy(Resident, OnResidents):
         moved = _START_MOVED.format(c.layout.describe(c.x0))
         cases = [(self._start_moved, moved), (flat, _NOT_ISOLATED), (self.roughness, rough)]
         cases.append((self._judged.small_jump, _SMALL_JUMP.format(self._judged.small_jump)))
-        shifts = [shift_warning(c, shift) for shift in self.shifts]
-        return super()._warnings() + [text for applies, text in cases if applies] + shifts
+
+        return super()._warnings() + [text for applies, text in cases if applies]
+
+    def _of_the_company(self) -> list[str]:
+        return [shift_warning(self._community, shift) for shift in self.shifts]
+
+    def _attributes(self) -> dict[str, str]:
+        return (
+            {"shifts": strict_json(self.shifts)} if not np.ndim(self._code) and self.shifts else {}
+        )
 
     @property
     def _nearby(self) -> dict[str, Any]:

@@ -90,8 +90,18 @@ def judge(
     # An error in the traits costs fitness in proportion at a kink, and elsewhere only its square.
     band = unit * (regime.accuracy(c).neutral + at_kink * (_AT_A_KINK + _BLURS * c.blur))
     jump = small_jump(evidence, unit)
+    jump = jump * (jump > c.doubts.value_error * unit)
     band, doubt = band + 2 * jump, local.doubt + _FLAT[0] * unit
-    given = (plain, x, regime, mean, freedom.leftover, band, along)
+    given = (
+        plain,
+        x,
+        regime,
+        mean,
+        freedom.leftover,
+        band,
+        along,
+        xp.where(top < -doubt, -top, 0.0),
+    )
     if distant:
         mutants = _among_all_species(*given)
     else:
@@ -186,10 +196,11 @@ def _among_all_species(
     leftover: Traits,
     band: Any,
     along: Any,
+    fall: Scalar,
 ) -> _Mutants:
     best, invaded, tied, on_the_way = _no_mutants(c)
     for block in c.layout.with_traits:
-        found = find_invaders(c, block, x, regime, leftover, band, along)
+        found = find_invaders(c, block, x, regime, leftover, band, along, fall)
         best[block.name], living = found.best, total(mean[block.density_span]) > 0
         invaded, tied = invaded | (found.found & living), tied | (found.tied & living)
         on_the_way = on_the_way | (found.on_the_way & living)

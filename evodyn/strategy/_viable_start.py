@@ -39,9 +39,8 @@ def _invading_traits(window: Window, movable: Traits) -> Traits:
         if not moves.any():
             return y
         peaks = find_peaks(window, block, 0 * y, None)
-        mutants = concatenate(
-            [y[:, :1], scatter(c, block, x, scale[:, :1]), peaks.phenotypes], axis=1
-        )
+        tried = scatter(c, block, x, scale[:, :1])
+        mutants = concatenate([y[:, :1], tried, peaks.phenotypes], axis=1)
         fitness = growth_rates(window, block, mutants)[0]
         fitness = np.where(obeys(c, block, mutants, x) & ~np.isnan(fitness), fitness, -np.inf)
         # Where fitness rises without bound, it is enough to grow as fast as the start declines.
@@ -63,7 +62,11 @@ def _viable_traits(regime: Regime, c: Community, x: Traits, n: Densities, held: 
     kind = AttractorKind.EQUILIBRIUM if c.definition.autonomous else AttractorKind.STOCHASTIC
     left = left.but(kind=np.where(empty, kind, left.kind), n=np.where(absent | empty, 0.0, left.n))
     movable = (c.layout.abundance(absent) > 0) & (c.space.variance > 0) & ~held
-    return left.on_one_window(c, x, _invading_traits, (movable,), x)
+    spaces = {
+        k: space._replace(variance=space.variance * c.layout[k].by_trait(movable)[:, :1])
+        for k, space in c.uncorrelated().space.species.items()
+    }
+    return left.on_one_window(c.with_spaces(spaces), x, _invading_traits, (movable,), x)
 
 
 def from_viable_start(

@@ -139,8 +139,11 @@ def _try_step(c: Community, plan: Plan, w: Walk) -> Walk:
 
     shuns = proposal.to_a_saddle & ~proposal.backwards & (w.saddles_shunned < _ON_THE_RIDGE)
     against = (proposal.backwards | shuns) & plan.follows_selection
-    accepted = new.persists & ~against & ~((error > _REFUSED) & (taken > SHORT))
-    exact, newtonian = proposal.residual < _ROUNDING, w.pseudo_time > _NEWTONIAN
+    accepted = (
+        new.persists & ~against & ~((error > _REFUSED) & (taken > max(SHORT, c.doubts.slope_error)))
+    )
+    exact = (proposal.residual < _ROUNDING) | (proposal.length < c.doubts.slope_error)
+    newtonian = w.pseudo_time > _NEWTONIAN
     # Where the slope is rounding error too, Newton's steps only make things worse.
     stagnant = exact & newtonian & ~proposal.negligible & ~(_pull(new, speed) < _pull(here, speed))
     accepted &= ~stagnant

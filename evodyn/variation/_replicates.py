@@ -25,7 +25,8 @@ from ..model.community._community import Community
 from ..model.community._equations import join
 from ..model.environment._pulses import between
 from ._census import mean_and_variance
-from ._life_cycle import Clones, Replicate, Scale, generation, leap, populations
+from ._leaps import leap
+from ._life_cycle import Clones, Replicate, Scale, generation, populations
 from ._vital_rates import MAX_ARRAY, Assemblage
 
 SAMPLE = 100  # individuals of each species, at each census

@@ -50,7 +50,8 @@ def test_in_chaos_the_answer_wins_a_real_race_and_its_error_is_honest():
     assert {one.attractor for one in found} == {"chaos"}
     assert errors.max() <= 2e-3
     # With 19 degrees of freedom, 99.9% of ratios lie in this range.
-    assert 0.5 < answers.std(ddof=1) / np.sqrt(np.mean(errors**2)) < 1.56
+    misses = (answers - np.average(answers, weights=errors**-2)) / errors
+    assert 0.5 < np.sqrt(np.sum(misses**2) / 19) < 1.56
     assert race(answers.mean() - 0.01) > 0 > race(answers.mean() + 0.01)
     with pytest.warns(ed.EvodynWarning, match="unstable"):
         assumed = trait(ed.find_ess(RICKER, params=TRACKING, on="equilibrium"))

@@ -61,3 +61,33 @@ def test_a_ridge_inside_a_branch_is_followed_to_its_top():
     found = ed.find_ess(one_species(growth, ed.Real([0.4, 0.2]), time="continuous"))
     assert found.kind == "css"
     np.testing.assert_allclose(found.traits["a"]["y"][0], [0.15, 0.45], atol=1e-6)
+
+
+def test_a_threshold_in_kelvin_is_as_sharp_as_any():
+    """Both morphs are equally fit at 291 K."""
+
+    def growth(y, n, x, p):
+        return 3 * jnp.where(p["heat"] > y, 1.0, jnp.exp(0.3 * (291 - p["heat"]))) / (1 + n.sum())
+
+    noise = lambda key, p: {"heat": 290 + 2 * jax.random.normal(key)}  # noqa: E731
+    with pytest.warns(ed.EvodynWarning, match="differences of values"):
+        found = ed.find_ess(one_species(growth, ed.Real(292.0), noise=noise))
+    error = found.standard_error["a"]["y"]
+    assert abs(found.traits["a"]["y"] - 291) < 4 * error < 0.2
+
+
+def test_rough_values_give_a_wider_error():
+    """Thirty halvings leave the root of 2 R = 4 - y^2 good to 1e-8. Fitness peaks at y = 1."""
+
+    def growth(y, n, x, p):
+        low, high = 0.0, 8.0
+        for _ in range(30):
+            middle = (low + high) / 2
+            below = 2 * middle < 4 - y**2
+            low, high = jnp.where(below, middle, low), jnp.where(below, high, middle)
+        return y + low - n.sum()
+
+    with pytest.warns(ed.EvodynWarning, match="differences of values"):
+        found = ed.find_ess(one_species(growth, ed.Interval(0.5, 0, 1.8), time="continuous"))
+    assert abs(found.traits["a"]["y"] - 1) < 4 * found.standard_error["a"]["y"] < 1e-3
+    assert found.kind == "css"

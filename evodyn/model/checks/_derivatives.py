@@ -1,6 +1,7 @@
 """Finding out, from the model's values, where autodiff cannot be trusted."""
 
 import collections
+import math
 from typing import Any
 
 import jax
@@ -8,7 +9,7 @@ import numpy as np
 
 from ..._engine.drivers import in_chunks
 from ..._engine.kernels import kernel
-from ..._engine.lanes import column, only_lane
+from ..._engine.lanes import TINY, column, largest, only_lane
 from ..._jaxpr import internals
 from ..._jaxpr.internals import name_of
 from ..._jaxpr.interpreter import all_equations
@@ -20,22 +21,25 @@ from ..._types import Array, Densities, Params, Traits
 from ..community import _kernels
 from ..community._community import Community
 from ..community._conserved_totals import in_each_state, sampled_states, typical_densities
+from ..community._differences import Doubts
 from ..community._equations import Equations, join
 from ..community._layout import Block
 from ..environment._pulses import in_seasons
 from ..traits._switches import switches
 from ._mutant_rules import other_phenotype
-from ._trait_scales import with_measured_scales
+from ._trait_scales import with_measured_scales, with_scales_of_jumps
 
 _FEW_COMPARISONS = 12  # more may be a search by bisection, which hides how its result moves
 _STEP = 1e-4  # in the units of `Differences`
 _DISAGREES = 1e-4  # of a slope
 _ROUNDING = 1e-10  # of the value, over a unit
 _ELSEWHERE = 0.1  # for a parameter of zero, which may switch the doubtful part off
+_SMOOTH, _ROUGHEST = 1e-14, 1e-6  # less scatter is rounding error, and more is a jump on the line
 _MOMENTS, _CELLS, _ZOOMS = 24, 31, 7  # in which jumps are sought
 _SEARCHED = 8  # scales to either side of the start
-_BESIDE = 1e-3  # of a season
+_BESIDE = 1e-3, 0.01, 0.1  # of a season
 _JUMP = 1e-6  # of the range of fitness; by the last zoom a kink has shrunk to less
+_NARROW_RANGE = 0.25  # of the scale: jumps that keep within it set a shorter one
 
 
 def _operations(c: Community) -> collections.Counter[str]:
@@ -100,13 +104,10 @@ def _disagrees(c: Community, params: Params, n: Densities) -> bool:
     at = params, mutants, n, x
     units = params, {b.name: -b.by_trait(inwards)[:, 0] for b in c.layout.with_traits}, n, inwards
     steps = _STEP * np.array([0, 0.5, 1, 2])
-    for part in range(len(at)):
-        direction = tuple(
-            jax.tree.map(
-                lambda v, k=k, part=part: (k == part) * v * oblique(v.size).reshape(v.shape), unit
-            )
-            for k, unit in enumerate(units)
-        )
+    leaves, tree = jax.tree.flatten(units)
+    for chosen in range(len(leaves)):  # one at a time, or a strong effect would hide a wrong one
+        moves = [(k == chosen) * v * oblique(v.size).reshape(v.shape) for k, v in enumerate(leaves)]
+        direction = jax.tree.unflatten(tree, moves)
         places = jax.tree.map(lambda v, d: v + d * steps, at, direction)
         values, slopes = _value_and_slope(c.equations, places, direction)
         secants = np.diff(values) / np.diff(steps)
@@ -128,11 +129,16 @@ def with_sound_derivatives(c: Community, scaled: bool) -> Community:
     """
     plain, jumps = _is_plain(c), any(_operations(c)[name] for name in internals.JUMPS)
     lacking = not (plain or c.definition.once("has derivatives", lambda: _has_derivatives(c)))
-    c = c.with_differences(lacking, frozenset())
+    c = c.with_differences(Doubts(lacking))
     c = with_measured_scales(c) if scaled or jumps or not plain else c
     fails = lacking or (not plain and _values_disagree(c))
-    c = c.with_differences(fails, frozenset())
-    return c.with_differences(fails, moving_jumps(c))
+    c = c.with_differences(Doubts(fails))
+    ranges, roughness = jump_ranges(c), _roughness(c) if fails else 0.0
+    narrowest = min(ranges.values(), default=1.0)
+    share = 2.0 ** math.ceil(math.log2(narrowest)) if narrowest < _NARROW_RANGE else 1.0
+    return with_scales_of_jumps(
+        c.with_differences(Doubts(fails, frozenset(ranges), share, roughness))
+    )
 
 
 def _values_disagree(c: Community) -> bool:
@@ -142,26 +148,45 @@ def _values_disagree(c: Community) -> bool:
     return _disagrees(c, params, c.n0) or _disagrees(c, elsewhere, crowded)
 
 
-def moving_jumps(c: Community) -> frozenset[str]:
-    """Name the species whose fitness jumps at traits that depend on time, noise or densities."""
-    if not any(_operations(c)[name] for name in internals.JUMPS):
-        return frozenset()
-    plain, c = c.with_equations(differences=None), _beside_pulses(c)
+def _roughness(c: Community) -> float:
+    """Measure the scatter of the rates about a cubic along a short line, as a power of ten."""
+    steps = np.linspace(0, _STEP, 24) ** 1.1
+    inwards = np.where(c.x0 + c.space.scale(c.x0) / 100 > c.space.high, -1, 1) * c.space.heritable
+    n = sampled_states(c, typical_densities(c))[:, 1]
+    x = c.space.inside(c.x0) + steps * inwards * c.space.scale(c.x0)
+    rates = np.nan_to_num(_kernels.rates(c, n * (1 + steps * oblique(len(n))[:, None]), x))
+    places = steps / steps[-1]
+    fitted = np.vander(places, 4) @ np.polyfit(places, rates.T, 3)
+    size = np.abs(rates).max(axis=1) + np.ptp(rates, axis=1) / steps[-1] + TINY
+    scatter = np.max(np.std(rates - fitted.T, axis=1) / size)
+    return 10 ** math.ceil(math.log10(scatter)) if _SMOOTH < scatter < _ROUGHEST else 0.0
 
+
+def jump_ranges(c: Community) -> dict[str, float]:
+    """Find the species whose fitness jumps at traits that depend on time, noise or densities.
+
+    Give for each the range of those traits that was seen, in scales.
+    """
+    if not any(_operations(c)[name] for name in internals.JUMPS):
+        return {}
+    plain, c = c.with_equations(differences=None), _beside_pulses(c)
     blocks = [block for block in c.layout.with_traits if block.name in switches(plain).unread]
-    return frozenset(b.name for b in blocks if any(_jump_moves(part, b) for part in (c, *c.events)))
+    found = {
+        b.name: np.fmax.reduce([_jump_range(part, b) for part in (c, *c.events)]) for b in blocks
+    }
+    return {name: float(seen) for name, seen in found.items() if seen > _JUMP}
 
 
 def _beside_pulses(c: Community) -> Community:
-    """Put the sampled times just before and after each pulse, where a mutant's would lie."""
+    """Put the sampled times before and after each pulse, where a mutant's would lie."""
     c = c if c.pulses else in_seasons(c)[0]
     if c.pulses is None:
         return c
-    stops = c.pulses.stops[:, None] + _BESIDE * c.pulses.span * np.array([[-1], [1]])
-    return c._replace(pulses=c.pulses._replace(stops=stops.reshape(-1, 1)))
+    stops = c.pulses.stops[:, None] + c.pulses.span * np.outer(_BESIDE, [-1, 1]).reshape(-1, 1)
+    return c._replace(pulses=c.pulses._replace(stops=np.abs(stops).reshape(-1, 1)))
 
 
-def _jump_moves(c: Community, block: Block) -> bool:
+def _jump_range(c: Community, block: Block) -> float:
     """Zoom in on the sharpest bend of fitness along a line, in each of some sampled moments."""
     space, y = c.space.species[block.name], block.by_trait(c.x0)[:, :1]
 
@@ -200,4 +225,7 @@ def _jump_moves(c: Community, block: Block) -> bool:
 
     states = sampled_states(c, typical_densities(c), _MOMENTS)
     places = in_each_state(located, c, states, c.space.inside(c.x0))
-    return bool(np.fmax.reduce(places) - np.fmin.reduce(places) > _JUMP)
+    length = largest((last - first) / block.by_trait(c.space.scale(c.x0))[:, :1]).item()
+    seen = places[np.isfinite(places)]
+    extent = np.ptp(seen) * length if len(seen) else 0.0
+    return extent if len(seen) >= _MOMENTS / 3 else float(extent > _JUMP)  # a few say little

@@ -7,23 +7,23 @@ from .._varied_names import with_values
 from ..community._build import build
 from ..community._community import Community, Laws
 from ..community._conserved_totals import laws_of, with_totals
+from ..community._differences import Doubts
 from ._environment import with_environment
-from ._trait_scales import with_measured_scales
+from ._trait_scales import with_measured_scales, with_scales_of_jumps
 
 
 class Known(NamedTuple):
     """What the checks have found out about a model, for its communities that are not checked."""
 
     laws: Laws | None = None
-    by_differences: bool = False
-    moving_jumps: frozenset[str] = frozenset()
+    doubts: Doubts = Doubts()
 
     @classmethod
     def of(cls, c: Community) -> "Known":
-        return cls(laws_of(c), c.equations.by_differences, c.moving_jumps)
+        return cls(laws_of(c), c.doubts)
 
     def differenced(self, c: Community) -> Community:
-        return c.with_differences(self.by_differences, self.moving_jumps)
+        return c.with_differences(self.doubts)
 
     def added_to(self, c: Community) -> Community:
         """Add all that an analysis of settled residents needs, but for the traits' scales."""
@@ -31,7 +31,7 @@ class Known(NamedTuple):
 
     def measured(self, c: Community) -> Community:
         """Add all that an analysis of settled residents needs."""
-        return self.added_to(with_measured_scales(self.differenced(c)))
+        return self.added_to(with_scales_of_jumps(with_measured_scales(self.differenced(c))))
 
 
 def community_at(model: Model, name: str, value: float, like: Community) -> Community:

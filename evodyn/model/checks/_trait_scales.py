@@ -6,14 +6,15 @@ default. Where they are far from the measured distance, that takes their place.
 
 import functools
 import operator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
 from ..._engine.drivers import in_chunks, when
-from ..._engine.lanes import concatenate, largest, total, xp
-from ..._numerics.perron import perron
+from ..._engine.lanes import concatenate, constant, largest, total, xp
+from ..._numerics.perron import among_reached, perron
 from ..._types import Array, Densities, Phenotypes, Scalar, Traits
 from ..community import _kernels
 from ..community._community import Community
@@ -23,8 +24,8 @@ from ..environment._noise import community_at_time, draws
 _RUNGS = 2.0 ** np.arange(-40, 41, 2)[:, None, None]  # distances, in stated scales
 _TOO_LARGE, _TOO_SMALL = 4, 100  # times the measured distance: a stated scale that is replaced
 _LEAST_SHARE = 1e-5  # of a trait's size, so that the finest steps stay clear of its rounding
-_ROUNDING = 1e-11  # of fitness
-_JUMP = 1e3  # a bend that grows by more than this from one rung to the next
+_ROUNDING, _CLEAR = 1e-11, 1e-8  # of fitness: rounding error, and a bend that is well above it
+_JUMP = 1e3  # a bend that was smaller by more than this one rung before comes from a jump
 _QUADRATIC = 12, 21  # its growth over a rung, where fitness has no feature of its own
 _MOST_AXES = 16  # with more traits in a species, each vector is measured as a whole
 _MOMENTS = 8  # of the seasons or the noise
@@ -47,7 +48,7 @@ def _fitness(c: Community, block: Block, mutants: Phenotypes, n: Densities) -> A
     if block.stages:
         own = block.by_trait(x)[:, :1]
         matrix = in_chunks(lambda y: _kernels.mutant_growth(c, block, y, n, x), own, size)
-        root = perron(matrix[:, :, 0])
+        root = perron(among_reached(matrix[:, :, 0], block.by_stage(n).sum(axis=1) > 0))
         weights = tuple(xp.repeat(v[:, None], size, axis=1) for v in (root.left, root.right))
 
     def some(y: Phenotypes) -> Array:
@@ -70,7 +71,7 @@ def _axes(block: Block) -> np.ndarray:
 
 
 class _Bends(NamedTuple):
-    """By rung, side and axis."""
+    """By rung, side and axis, and summed over some moments."""
 
     size: Array  # of the second difference of fitness; NaN beyond a bound
     pole: Array  # the distance to a bound at which fitness is not finite, or else infinity
@@ -87,46 +88,40 @@ def _bends(c: Community, block: Block, rungs: Array) -> _Bends:
     beyond = (mutants != wanted).any(axis=0)[:, 1]
     flat = concatenate([y, mutants.reshape(block.width, -1, mutants.shape[-1])], axis=1)
     size, pace, broken = 0.0, 0.0, False
-    for now in (moments := _moments(c)):
+    for now in _moments(c):
         values, crowded = _fitness(now, block, flat, c.n0), _fitness(now, block, y, 2 * c.n0)[0]
         own, rest = values[0], values[1:].reshape(*mutants.shape[1:-1], -1)
         sound = xp.isfinite(own + crowded)
         bend = 2 * xp.abs(rest[:, 1] - 2 * rest[:, 0] + own)
         bend = xp.where(bend < _ROUNDING * xp.abs(rest[:, 1]), 0.0, bend)
-        size = size + xp.where(sound, xp.where(xp.isnan(bend), np.inf, bend), 0.0) / len(moments)
-        pace = pace + xp.where(sound, xp.maximum(xp.abs(own), xp.abs(crowded - own)), 0.0) / len(
-            moments
-        )
+        size = size + xp.where(sound, xp.nan_to_num(bend, nan=np.inf, posinf=np.inf), 0.0)
+        pace = pace + xp.where(sound, xp.maximum(xp.abs(own), xp.abs(crowded - own)), 0.0)
         broken = broken | (sound & ~xp.isfinite(rest[:, 1]))
-    room = largest(
-        xp.where(
-            unit[:, None, None] > 0,
-            (mutants[:, :, 1] - y[:, None, None]) / unit[:, None, None],
-            0.0,
-        )
-    )
+    units = unit[:, None, None]
+    room = largest(xp.where(units > 0, (mutants[:, :, 1] - y[:, None, None]) / units, 0.0))
     pole = xp.where(beyond & broken & (room > 0), room, np.inf)
     return _Bends(xp.where(beyond, np.nan, size), pole, pace)
 
 
-def _distances(c: Community, block: Block) -> Array:
-    """Give for each axis, in stated scales, how far off fitness bends by its pace. Or else NaN.
+def _level(bends: _Bends) -> Array:
+    """Give the bend that marks a scale: the pace, or half of where the bend levels off if less."""
+    finite = xp.where(xp.isfinite(bends.size), bends.size, 0.0)
+    most = finite.max(axis=0)
+    levels_off = (total(finite > most / 2) > 2) & (most > _CLEAR * bends.pace)
+    level = xp.where(levels_off, xp.minimum(bends.pace, most / 2), bends.pace)
+    # Where no density matters, the pace is only rounding error.
+    nearby = xp.where(_RUNGS[..., None] <= 1, finite, 0.0).max(axis=0)
+    return xp.where(bends.pace > _ROUNDING * nearby, level, np.nan)
 
-    If it never bends that much, half of the most that it does takes the place of the pace.
-    """
-    size, pole, pace = _bends(c, block, _RUNGS)
-    rungs, most = _RUNGS[..., None], xp.where(xp.isfinite(size), size, 0.0).max(axis=0)
-    # A bend that is still growing where the trait meets its bound has not levelled off.
-    levels_off = (xp.where(xp.isfinite(size), size, 0.0)[:-3] > most / 2).any(axis=0)
-    levels_off &= ~xp.isnan(size).any(axis=0) | (total(size > most / 2) > 2)
-    level = xp.where(levels_off & (most > 1e3 * _ROUNDING * pace), xp.minimum(pace, most / 2), pace)
-    reached = (size >= level) & (
-        pace > _ROUNDING * xp.where(rungs <= 1, xp.nan_to_num(size, posinf=0), 0.0).max(axis=0)
-    )
+
+def _distances(c: Community, block: Block) -> Array:
+    """Give for each axis, in stated scales, how far off fitness bends that much. Or else NaN."""
+    size, pole, pace = bends = _bends(c, block, _RUNGS)
+    rungs, level, growth = _RUNGS[..., None], _level(bends), size[1:] / size[:-1]
+    reached = size >= level
     first = (reached & (xp.cumsum(reached, axis=0) == 1))[1:]
-    growth = size[1:] / size[:-1]
     between = rungs[:-1] * 4 ** (xp.log(level / size[:-1]) / xp.log(growth))
-    distance = xp.where(first & (growth < _JUMP), between, np.inf).min(axis=0)
+    distance = xp.where(first & (size[:-1] > level / _JUMP), between, np.inf).min(axis=0)
     # Weak selection is no reason for a longer scale, if fitness has features on the way.
     seen = (size[:-1] > _ROUNDING * pace) & (rungs[1:] <= distance) & (rungs[1:] > 1)
     featured = seen & ~((growth > _QUADRATIC[0]) & (growth < _QUADRATIC[1]))
@@ -157,19 +152,15 @@ def measured_scales(c: Community, block: Block) -> Phenotypes:
 
 def with_measured_scales(c: Community) -> Community:
     """Replace the stated scales that fitness contradicts. A trait then counts from its start."""
-    species = dict(c.space.species)
+    species, fixed = dict(c.space.species), constant(c)
     for block in [block for block in c.layout.with_traits if _axes(block).size]:
-        stated, y = (block.by_trait(v)[:, :1] for v in (c.space.stated_scale, c.x0))
-        found = when(
-            _in_doubt(c, block),
-            functools.partial(measured_scales, block=block),
-            (c,),
-            np.nan * stated,
-        )
+        stated, y = (block.by_trait(v)[:, :1] for v in (fixed.space.stated_scale, fixed.x0))
+        measure = functools.partial(measured_scales, block=block)
+        found = when(_in_doubt(fixed, block), measure, (fixed,), np.nan * stated)
         wrong = (stated > _TOO_LARGE * found) | (found > _TOO_SMALL * stated)
-        space = species[block.name]
-        least = xp.where(wrong, found, xp.sqrt(space.variance))
-        species[block.name] = space._replace(origin=xp.where(wrong, y, 0.0), least_scale=least)
+        least = xp.where(wrong, found, xp.sqrt(fixed.space.species[block.name].variance))
+        origin = xp.where(wrong, y, 0.0)
+        species[block.name] = species[block.name]._replace(origin=origin, least_scale=least)
     return c.with_spaces(species)
 
 
@@ -184,10 +175,22 @@ def natural_lengths(c: Community) -> Traits:
     return np.where(np.isnan(measured), c.space.stated_scale, c.space.within_range(measured))
 
 
+def _counted_from_the_start(c: Community, least: Traits, names: Iterable[str]) -> Community:
+    species = dict(c.space.species)
+    for name in names:
+        origin, scale = (c.layout[name].by_trait(v)[:, :1] for v in constant((c.x0, least)))
+        species[name] = species[name]._replace(origin=origin, least_scale=scale)
+    return c.with_spaces(species)
+
+
 def with_scales_from_here(c: Community) -> Community:
     """Count each trait from its start, with a scale that is no longer than the measured one."""
-    least, species = np.fmin(all_measured_scales(c), c.space.scale(c.x0)), {}
-    for block in c.layout.with_traits:
-        origin, scale = (block.by_trait(v)[:, :1] for v in (c.x0, least))
-        species[block.name] = c.space.species[block.name]._replace(origin=origin, least_scale=scale)
-    return c.with_spaces(species)
+    least = np.fmin(all_measured_scales(c), c.space.scale(c.x0))
+    return _counted_from_the_start(c, least, c.space.species)
+
+
+def with_scales_of_jumps(c: Community) -> Community:
+    """Shorten the scales to the range over which jumps move, since no bend shows it."""
+    share = c.doubts.jump_range
+    names = c.moving_jumps if share < 1 else ()
+    return _counted_from_the_start(c, share * c.space.scale(c.x0), names) if names else c

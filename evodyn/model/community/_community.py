@@ -11,7 +11,7 @@ from ..._types import Array, Densities, Phenotypes, Scalar, Traits
 from .._definition import Definition
 from ..traits._community_space import TraitSpace
 from ..traits._species_space import Space
-from ._differences import Differences
+from ._differences import Differences, Doubts
 from ._equations import Equations
 from ._layout import Block, Layout
 
@@ -107,8 +107,7 @@ class Community(Record):
 
     def with_spaces(self, species: dict[str, Space]) -> "Community":
         c = self._replace(space=TraitSpace.of(species, self.layout, self.x0))
-        known = self.equations.differences
-        return c.with_differences(known.everywhere, known.moving_jumps) if known else c
+        return c.with_differences(self.doubts)
 
     def scaled_as(self, others: dict[str, Space]) -> "Community":
         """Take over the traits' scales from the spaces of another community."""
@@ -118,24 +117,33 @@ class Community(Record):
         }
         return self.with_spaces(species)
 
-    def with_differences(self, everywhere: bool, moving_jumps: frozenset[str]) -> "Community":
+    def with_differences(self, doubts: Doubts) -> "Community":
         """Take derivatives from values: all of them, or those of some species on an orbit."""
-        if not (everywhere or moving_jumps):
-            return self.with_equations(differences=None)
+        if doubts == Doubts():
+            return self.with_equations(differences=None) if self.equations.differences else self
         spaces, typical, scale = {}, {}, self.space.scale(self.x0)
         for block in self.layout:
             own = block.by_stage(self.n0).sum(axis=1)
             typical[block.name] = xp.where(own > 0, own, own.max(axis=0) + (own.max(axis=0) == 0))
             if block.slots:
-                least, space = block.by_trait(scale)[:, :1], self.space.species[block.name]
-                spaces[block.name] = space._replace(least_scale=least, covariance=None)
-        found = Differences(spaces, typical, np.ones(1), everywhere, moving_jumps)
+                least, y = (block.by_trait(v)[:, :1] for v in (scale, self.x0))
+                space = self.space.species[block.name]
+                spaces[block.name] = space._replace(origin=y, least_scale=least, covariance=None)
+        found = Differences(spaces, typical, np.ones(1), doubts)
         return self.with_equations(differences=constant(found))
 
     @property
-    def moving_jumps(self) -> frozenset[str]:
+    def doubts(self) -> Doubts:
         known = self.equations.differences
-        return known.moving_jumps if known else frozenset()
+        return known.doubts if known else Doubts()
+
+    @property
+    def moving_jumps(self) -> frozenset[str]:
+        return self.doubts.moving_jumps
+
+    def takes_differences(self, fluctuates: Array) -> bool:
+        """Say whether selection is measured by differences, among residents that may fluctuate."""
+        return self.equations.by_differences or bool(self.moving_jumps and np.any(fluctuates))
 
     def stated_by(self, form: str) -> "Community":
         """Keep only the `"dynamics"` or the `"fitness"` of a model that has both."""

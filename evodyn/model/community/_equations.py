@@ -54,7 +54,7 @@ class Equations(Record):
 
     @property
     def by_differences(self) -> bool:
-        return self.differences is not None and self.differences.everywhere
+        return self.differences is not None and self.differences.doubts.everywhere
 
     def _differenced(
         self, function: Function, mutant: tuple[Block, Phenotype] | None, n: Densities, x: Traits
