@@ -25,9 +25,8 @@ def balancing_factors(matrix: Array) -> Array:
     def sweep(sizes: Array, s: _Balancing) -> _Balancing:
         rows = (sizes * s.factors).max(axis=1) / s.factors
         columns = (sizes / s.factors[:, None]).max(axis=0) * s.factors
-        ratio = xp.where(
-            (rows > 0) & (columns > 0), rows / xp.where(columns > 0, columns, 1.0), 1.0
-        )
+        linked = (rows > 0) & (columns > 0)
+        ratio = xp.where(linked, rows, 1.0) / xp.where(linked, columns, 1.0)
         uneven = largest(xp.log(ratio)) > xp.log(xp.where(s.left == _SWEEPS, _LOPSIDED, _EVEN))
         # A root of the usual factor, since all variables move at once.
         return _Balancing(s.factors * ratio ** (uneven / 3), uneven * (s.left - 1))

@@ -163,10 +163,8 @@ class Continuation(abc.ABC):
         return self.corrected(guess, normal, None, origin, length)
 
     def _cosine(self, a: Point, b: Point) -> float:
-        weights = self.weights(a.place)
-        return float(
-            (a.tangent * weights) @ (b.tangent * weights) / np.linalg.norm(b.tangent * weights)
-        )
+        one, other = (point.tangent * self.weights(a.place) for point in (a, b))
+        return float(one @ other / np.linalg.norm(other))
 
     def smoothly_along(self, origin: Point, length: float) -> Point | None:
         """Step along the curve, but not round a corner nor onto a branch that crosses it."""
@@ -186,11 +184,8 @@ class Continuation(abc.ABC):
             return None
         tangent = np.linalg.svd(matrix)[2][-1] * units
         tangent /= np.linalg.norm(tangent * self.weights(beyond))
-        for way in sorted(
-            (tangent, -tangent), key=lambda v: -self._cosine(here, here._replace(tangent=v))
-        ):
-            turned = here._replace(tangent=way)
-            new = self.along(turned, length)
+        for way in (tangent, -tangent):
+            new = self.along(here._replace(tangent=way), length)
             inside = new and min(self.bounds) < new.value < max(self.bounds)
             # On the piece that it came along, the curve would only retrace itself.
             if new and inside and abs(self._cosine(here, new)) < _PARALLEL:
@@ -207,10 +202,8 @@ class Continuation(abc.ABC):
         if not (here.tangent[-1] * new.tangent[-1] < 0 < here.sign * new.sign):
             return None
         first, last = bisect(before, End(0.0, here), End(length, new), _TO_A_VERTEX)
-        (rise, fall), way = (
-            (end.found.tangent[-1] for end in (first, last)),
-            last.place - first.place,
-        )
+        rise, fall = first.found.tangent[-1], last.found.tangent[-1]
+        way = last.place - first.place
         return float(first.found.value + way * rise**2 / (2 * (rise - fall)))  # a parabola's vertex
 
     @doing("following the curve")

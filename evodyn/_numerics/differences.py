@@ -40,9 +40,8 @@ def stencil(at: Array, reach: Reach, points: int, bent: bool = False) -> Stencil
     """
     distance = xp.minimum(reach.distance, (reach.high - reach.low) / 2)
     distance = xp.where(distance > 0, distance, reach.distance)
-    shift = xp.minimum(
-        xp.maximum(1 - (at - reach.low) / distance, 0), (reach.high - at) / distance - 1
-    )
+    below, above = (at - reach.low) / distance, (reach.high - at) / distance
+    shift = xp.minimum(xp.maximum(1 - below, 0), above - 1)
     nodes = np.linspace(-1, 1, points)
     terms_fitted = [*np.vander(nodes, _DEGREE + 1, increasing=True).T, bent * nodes * np.abs(nodes)]
     fit = np.linalg.pinv(np.transpose(terms_fitted))[:-1]

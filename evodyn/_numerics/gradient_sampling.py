@@ -34,10 +34,7 @@ def with_sampled_gradient(function: Function, at: Array, reach: Array) -> Array:
         found = jax.vmap(sample)(jnp.vstack([0 * reach, axes, -axes]))
         (value, values), (_, rises), (gradient, gradients) = ((v[0], v[1:]) for v in found)
         sound = jnp.isfinite(values + rises).all(axis=1)
-        values, rises = (
-            jnp.where(sound[:, None], values - value, 0.0),
-            jnp.where(sound[:, None], rises, 0.0),
-        )
+        values, rises = (jnp.where(sound[:, None], v, 0.0) for v in (values - value, rises))
         gradients = jnp.where(sound.reshape(-1, *[1] * gradient.ndim), gradients - gradient, 0.0)
         rounding = _ROUNDING * jnp.abs(value).sum() + TINY**0.5
         turns = (gradients * reach).reshape(len(sound), -1)  # of the slope, over one step

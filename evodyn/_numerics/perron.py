@@ -116,10 +116,8 @@ def eigenvector_slopes(
     The border removes the null direction, and keeps left . right = 1.
     """
     units = balancing_factors(matrix)
-    matrix, root = (
-        matrix * units / units[:, None],
-        Perron(root.value, root.left * units, root.right / units),
-    )
+    matrix = matrix * units / units[:, None]
+    root = Perron(root.value, root.left * units, root.right / units)
     left_pushes, right_pushes = left_pushes * units[:, None], right_pushes / units[:, None]
     scale = xp.abs(matrix).max(axis=(0, 1)) + TINY
     bordered = (root.value + RIDGE * scale) * identity(len(matrix)) - matrix

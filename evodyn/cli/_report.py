@@ -148,11 +148,8 @@ def curve(summary: dict[str, Any]) -> Iterator[str]:
     yield f"Followed through {len(values)} points, {span}{died}."
     yield _line("at the start", f"{summary['kind'][0]}; uninvadable: {summary['uninvadable'][0]}")
     for change in summary["changes"]:
-        what = (
-            change["what"]
-            if change["what"] in ("fold", "pitchfork")
-            else _CHANGE.format_map(change)
-        )
+        turns = change["what"] in ("fold", "pitchfork")
+        what = change["what"] if turns else _CHANGE.format_map(change)
         yield _line(f"{name} = {change['value']:.7g}", what)
 
 

@@ -27,6 +27,7 @@ _WINDOWS = 16
 _EDGE_HALVINGS = 6  # of the spacing: as fine as a figure shows, and exclusion is slow nearer in
 _ROUNDING = 1e-12  # of a gradient, and of a root, in units of the range
 _NEUTRAL = 1e-9  # a fitness
+_DIFFERENCES = 1e-10  # the error of a gradient from smooth values, as a share of the largest
 _FAR_BOUNDS = 30  # scales apart; a plot between them would show too little of what happens
 _DOUBLINGS, _MARGIN = 12, 0.75  # of the way ahead, and in scales to either side of it
 _TOWARDS_AN_EDGE = 0.25 ** np.arange(1, 11)  # of the spacing
@@ -141,6 +142,8 @@ def singular_points(
     if viable.any():
         gradient[viable], error[viable] = _gradient(c, cut, values[viable], regime)
     span, points = values[-1] - values[0], []
+    if c.equations.by_differences:
+        error = error + max(_DIFFERENCES, c.doubts.slope_error) * np.fmax.reduce(np.abs(gradient))
     clear = np.flatnonzero(~(np.abs(gradient) <= SIGNIFICANT * error + _ROUNDING / span))
     for left, right in itertools.pairwise(clear):
         if gradient[left] * gradient[right] < 0:

@@ -135,8 +135,5 @@ def survey(judge: Judge, values: Array, accuracy: float) -> tuple[np.ndarray, Cr
         ]
         for edge, chain in chains.items()
     }
-    return (
-        words[: size**2].reshape(size, size),
-        {k: v for k, v in crossings.items() if v},
-        int(basins),
-    )
+    crossings = {edge: found for edge, found in crossings.items() if found}
+    return words[: size**2].reshape(size, size), crossings, int(basins)

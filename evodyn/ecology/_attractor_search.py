@@ -106,11 +106,11 @@ def _if_it_fits(c: Community, long_run: LongRun, least: Array) -> LongRun:
     of_a_cycle = power_of_two(long_run.intervals / WINDOW) if not c.continuous else 1
     factor = xp.where(long_run.closed, of_a_cycle, factor)
     too_long = long_run.fluctuates & (factor > largest_factor(c))
-    too_long |= (long_run.kind == AttractorKind.UNDECIDED) & (
-        factor > xp.maximum(least, MAX_SLOWNESS)
+    too_long |= (
+        ~named & long_run.fluctuates & ~long_run.closed & (factor > xp.maximum(least, MAX_SLOWNESS))
     )
-    lost_hold = long_run.but(code=Status.UNDECIDED, kind=AttractorKind.UNDECIDED, usable=False)
-    return choose(too_long, lost_hold.but(factor=1), long_run.but(factor=factor))
+    unknown = long_run.but(code=Status.UNDECIDED, kind=AttractorKind.UNDECIDED, usable=False)
+    return choose(too_long, unknown.but(factor=1), long_run.but(factor=factor))
 
 
 def _round(c: Community, x: Traits, needed: Array, s: _Search) -> _Search:

@@ -174,9 +174,8 @@ class WithMutants(_Extended):
         return join([self.flow.field(t, n), jnp.nan_to_num(join(growth), posinf=0, neginf=0)])
 
     def size(self, y: Array) -> Array:
-        return join(
-            [self.flow.size(y[: self.width]), (1 + jnp.abs(y[self.width :])) * self.closely]
-        )
+        own, growth = jnp.split(y, [self.width])
+        return join([self.flow.size(own), (1 + jnp.abs(growth)) * self.closely])
 
 
 class WithIntegrals(_Extended):

@@ -78,17 +78,10 @@ def _attempt(c: Community, n: Densities, x: Traits, last: _Attempts) -> _Attempt
     # If the start leads to an exclusion and Newton to a stable state, a longer run must decide.
     rivals = (last.count == 1) & (last.rank == Rank.EXCLUDED) & (rank == Rank.COEXISTING)
     rivals = when(rivals, lambda c, root: stability(c, root)[1], (c, root), False)
-    rank, last = (
-        xp.where(rivals, Rank.FAILED, rank),
-        last._replace(rank=xp.where(rivals, Rank.FAILED, last.rank)),
-    )
-    best = choose((rank < last.rank) | (last.rank == Rank.FAILED), root, last.best)
-    return _Attempts(
-        best,
-        xp.minimum(rank, last.rank),
-        xp.where(last.fault == Status.DIVERGED, last.fault, code),
-        last.count + 1,
-    )
+    rank, before = (xp.where(rivals, Rank.FAILED, v) for v in (rank, last.rank))
+    best = choose((rank < before) | (before == Rank.FAILED), root, last.best)
+    code = xp.where(last.fault == Status.DIVERGED, last.fault, code)
+    return _Attempts(best, xp.minimum(rank, before), code, last.count + 1)
 
 
 def burn_in(

@@ -20,7 +20,7 @@ from .._progress import doing, report
 from .._result import deliver, verb
 from .._status import MAY_FLUCTUATE, OUTCOMES, Status
 from .._types import Array, Densities, On, Params, Scalar, Traits
-from ..ecology._densities import lost, present, reintroduce
+from ..ecology._densities import lost, reintroduce
 from ..ecology._orbit import Spread
 from ..model._model import Model
 from ..model.checks._prepare import prepare
@@ -31,7 +31,7 @@ from ..selection._invasion import needs_traits
 from ..selection._orbit_jacobian import PATH_WINDOWS
 from ..selection._regime import Regime
 from ..selection._regimes import regime_for
-from ..selection._shifts import JUMP, log_change
+from ..selection._shifts import has_shifted
 from ..strategy._kinks import may_have_kinks
 from ..strategy._steps import RUNAWAY, distance_run
 from ._cliffs import first_cliff
@@ -149,21 +149,16 @@ def _beyond_the_edge(c: Community, plan: Plan, run: Run) -> Run:
     n = xp.where(faint & c.bystanders, 0.0, reintroduce(c, p.regime.n))
     beyond = p.regime.settle(c, n, x)
     new = point_at(c, x, beyond)
-    elsewhere = (largest(log_change(c, p.totals(c), new.totals(c))) > JUMP) | (
-        present(c, p.regime.n) != present(c, beyond.n)
-    ).any(axis=0)
-    goes_on = (
-        elsewhere & xp.isfinite(new.response).all(axis=0) & ~(faint & ~c.bystanders).any(axis=0)
-    )
+    persists = xp.isfinite(new.response).all(axis=0) & ~(faint & ~c.bystanders).any(axis=0)
+    goes_on = persists & has_shifted(c, *[point.readings[: len(c.n0)] for point in (p, new)])
     t = xp.minimum(run.t + _LOOK_AHEAD / speed, plan.duration)
     step = _FIRST_STEP / (largest(new.abundance(c) * new.response / scale) + TINY**0.5)
     rows = put(run.rows, run.kept + goes_on, choose(goes_on, _row(t, new), _row(run.t, p)))
     after = run._replace(here=new, t=t, step=xp.minimum(step, plan.duration - t), rows=rows)
     after = after._replace(peak=new.totals(c), tries=run.tries + 1, kept=run.kept + 1)
     after = after._replace(code=_status(c, plan, after), stable=run.stable & ~beyond.assumed)
-    why = xp.where(
-        (run.code == Status.STALLED) & (beyond.code != Status.CONVERGED), beyond.code, run.code
-    )
+    explained = (run.code == Status.STALLED) & (beyond.code != Status.CONVERGED)
+    why = xp.where(explained, beyond.code, run.code)
     ended = run._replace(code=why, dying=faint | lost(c, beyond.n), rows=rows)
     return choose(goes_on, after, ended)
 

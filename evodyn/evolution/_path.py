@@ -65,13 +65,9 @@ class EvolutionaryPath(Trajectory):
         least = JUMP if self._long_run.closed else JUMP_IN_A_SAMPLE
         jumps = short & (largest(log_change(c, n[:, :-1], n[:, 1:])) > least)
         # A density that dwindles to nothing falls as steeply, but it is no jump.
-        jumps &= (
-            present(c, n[:, 1:])
-            <= (
-                c.layout.totals(n[:, 1:])
-                > _DWINDLING * c.layout.totals(n).max(axis=1, keepdims=True)
-            )
-        ).all(axis=0)
+        totals = c.layout.totals(n)
+        dwindling = (totals > 0) & (totals < _DWINDLING * totals.max(axis=1, keepdims=True))
+        jumps &= ~dwindling[:, :-1].any(axis=0)
         jumps[:1] = False
         rows = np.flatnonzero(jumps | np.diff(present(c, n) & c.bystanders).any(axis=0))
         return [

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from .._engine.drivers import in_chunks, when
-from .._engine.lanes import merge_axes, pick, total, xp
-from .._numerics.linear_algebra import block_diagonal
+from .._engine.lanes import pick, total, xp
+from .._numerics.linear_algebra import block_diagonal, transpose
 from .._types import Array, Phenotypes, Scalar, Traits
 from ..ecology._orbit import DEFAULT_WINDOWS, Measure, Window, record
 from ..model.community._community import Community
@@ -43,9 +43,8 @@ def _on_orbit(
         return variant(bool(block.stages))(window._replace(orbit=orbit), y)
 
     def some(y: Phenotypes) -> tuple[Array, ...]:
-        again = (
-            block.name in window.c.moving_jumps and window.c.continuous and window.start is not None
-        )
+        jumps = block.name in window.c.moving_jumps
+        again = jumps and window.c.continuous and window.start is not None
         if not (block.stages or again):
             return variant(False)(window, y)
         shapes = [(block.width,) * k + (_MUTANTS_AT_ONCE, 1) for k in range(order + 1)]
@@ -67,16 +66,9 @@ def _by_differences(
     axes = np.eye(width)[:, None, :, None, None]
 
     def fitness(moved: Array) -> Array:
-        some = (
-            None
-            if wanted is None
-            else xp.broadcast_to(wanted, (*moved.shape[1:-1], wanted.shape[-1]))
-        )
         flat = moved.reshape(width, -1, moved.shape[-1])
-        found = _on_orbit(
-            window, block, flat, 0, None if some is None else merge_axes(some, some.ndim - 1)
-        )[0]
-        return found.reshape(*moved.shape[1:-1], -1)
+        needed = None if wanted is None else xp.tile(wanted, (flat.shape[1] // len(wanted), 1))
+        return _on_orbit(window, block, flat, 0, needed)[0].reshape(*moved.shape[1:-1], -1)
 
     value, along = fitness(mutants), mutants[:, None, None] + axes * points.offsets
     values = gains_over(fitness(along), value)
@@ -88,13 +80,9 @@ def _by_differences(
         corners = [(a, b) for a in (0, -1) for b in (0, -1)]
         moved = xp.stack([along[:, a, i] + along[:, b, j] - mutants for a, b in corners], axis=1)
         spans = points.offsets[-1] - points.offsets[0]
-        mixed = total(np.array([1, -1, -1, 1])[:, None, None] * fitness(moved)) / (
-            spans[i] * spans[j]
-        )
-        pair = np.isin(np.arange(width), (i, j))
-        hessian = (
-            hessian + (pair[:, None] & pair & ~np.eye(width, dtype=bool))[..., None, None] * mixed
-        )
+        twist = total(np.array([1, -1, -1, 1])[:, None, None] * fitness(moved))
+        pair = np.outer(*np.eye(width)[[i, j]])[..., None, None]
+        hessian = hessian + (pair + transpose(pair)) * twist / (spans[i] * spans[j])
     return value, gradient, hessian
 
 

@@ -49,9 +49,8 @@ class OnResidents(Result):
 
     def _of_the_company(self) -> list[str]:
         gone = " and ".join(extinct_species(self._community, self._long_run.n))
-        return [
-            f"Among these residents {gone} cannot persist, so this result is without it."
-        ] * bool(gone)
+        message = f"Among these residents {gone} cannot persist, so this result is without it."
+        return [message] * bool(gone)
 
     @property
     def _by_differences(self) -> bool:

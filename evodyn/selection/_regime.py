@@ -142,9 +142,8 @@ class Regime(LongRun):
         row = first_true([(found, k) for k, found in enumerate(holds)], len(holds))
         if c.moving_jumps:  # only a flow's cycle resolves them
             jumps = self.fluctuates & (c.definition.noise is None)
-            row = xp.where(
-                jumps, xp.where(self.closed & c.continuous, _RESOLVED_JUMPS, _STAIRCASE), row
-            )
+            own = xp.where(self.closed & c.continuous, _RESOLVED_JUMPS, _STAIRCASE)
+            row = xp.where(jumps, own, row)
         rough, steep = c.doubts.value_error, c.doubts.slope_error
         least = Accuracy(rough, rough, steep, steep, steep**0.5, 0, 0)
         return Accuracy(*xp.take(np.maximum(_ACCURACIES[c.continuous], least).T, row, axis=1))

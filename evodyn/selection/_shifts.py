@@ -65,6 +65,12 @@ def log_change(c: Community, before: Densities, after: Densities) -> Array:
     return xp.where((before > 0) & (after > 0), xp.log((after + TINY) / (before + TINY)), 0.0)
 
 
+def has_shifted(c: Community, before: Densities, after: Densities) -> Array:
+    """Say whether two states at nearly the same traits differ by a jump, or in who is there."""
+    others = (present(c, before) != present(c, after)).any(axis=0)
+    return others | (largest(log_change(c, before, after)) > JUMP)
+
+
 def described(c: Community, x: Traits, before: Densities, after: Densities) -> list[dict[str, Any]]:
     """List the shifts between two states at these traits, in one lane."""
     here, there = present(c, before), present(c, after)

@@ -11,13 +11,13 @@ from .._engine.lanes import TINY, choose, first_true, largest, xp
 from .._progress import doing
 from .._status import Status
 from .._types import Array, Densities
-from ..ecology._densities import evolving_lost, lost, present, reintroduce
+from ..ecology._densities import evolving_lost, lost, reintroduce
 from ..ecology._equilibrium import follow, is_saddle
 from ..ecology._settling import LONGEST_BURN_IN, burn_in, find_equilibrium
 from ..model.community._community import Community
 from ..model.traits._constraints import project, slacks
 from ..selection._regimes import regime_for
-from ..selection._shifts import JUMP, Strides, log_change
+from ..selection._shifts import Strides, has_shifted
 from ._conditions import Candidate
 from ._optimizer import approach
 from ._steps import SHORT, distance_run
@@ -160,10 +160,8 @@ def _beyond_the_edge(c: Community, end: _Outcome, at_start: Densities) -> tuple[
     beyond, why = burn_in(c, reintroduce(c, end.z.n), x, steps)
     root = follow(c, beyond, x)
     dwindled = c.layout.totals(end.z.n) < _DWINDLED * c.layout.totals(at_start)
-    elsewhere = (largest(log_change(c, end.z.n, root.n)) > JUMP) | (
-        present(c, root.n) != present(c, end.z.n)
-    ).any(axis=0)
-    folded = root.solved & ~is_saddle(c, root) & ~evolving_lost(c, root.n) & elsewhere
+    persists = root.solved & ~is_saddle(c, root) & ~evolving_lost(c, root.n)
+    folded = persists & has_shifted(c, end.z.n, root.n)
     causes = [
         (largest(distance_run(c, end.z.x)) > _FAR, Status.DIVERGED),
         (why != Status.CONVERGED, why),

@@ -132,24 +132,14 @@ class SteadyStates(continuation.Continuation):
             return self._first_change(here, new, length, turns_back)
         if (value := self.pitchfork_between(here, new, length)) is None:
             return Branch([new], [])
-        return Branch(
-            [new], [Change("pitchfork", here, new._replace(place=np.append(new.place[:-1], value)))]
-        )
+        vertex = new._replace(place=np.append(new.place[:-1], value))
+        return Branch([new], [Change("pitchfork", here, vertex)])
 
     def cornered(self, here: Point, new: Point) -> Branch:
         if here.found.character.unstable == new.found.character.unstable:
             return Branch([new], [])
-        turns_back = here.tangent[-1] * new.tangent[-1] < 0
-        return Branch(
-            [new],
-            [
-                Change(
-                    "fold" if turns_back else "corner",
-                    new._replace(found=here.found),
-                    here._replace(found=new.found),
-                )
-            ],
-        )
+        what = "fold" if here.tangent[-1] * new.tangent[-1] < 0 else "corner"
+        return Branch([new], [Change(what, here, here._replace(found=new.found))])
 
     def _first_change(self, here: Point, new: Point, length: float, turns_back: bool) -> Branch:
         def unchanged(middle: float, *_: End) -> tuple[bool, Point] | None:

@@ -114,10 +114,8 @@ def _disagrees(c: Community, params: Params, n: Densities) -> bool:
         missed = secants - (slopes[:, 1:] + slopes[:, :-1]) / 2
         # A kink or a jump lies within one step. A wrong derivative is as wrong in them all.
         steady = np.ptp(missed, axis=1) < np.abs(missed).min(axis=1) / 2
-        clear = np.abs(missed[:, -1]) > _DISAGREES * np.abs(secants[:, -1]) + _ROUNDING * np.abs(
-            values[:, 0]
-        )
-        if (steady & clear).any():
+        allowed = _DISAGREES * np.abs(secants[:, -1]) + _ROUNDING * np.abs(values[:, 0])
+        if (steady & (np.abs(missed[:, -1]) > allowed)).any():
             return True
     return False
 
@@ -136,9 +134,8 @@ def with_sound_derivatives(c: Community, scaled: bool) -> Community:
     ranges, roughness = jump_ranges(c), _roughness(c) if fails else 0.0
     narrowest = min(ranges.values(), default=1.0)
     share = 2.0 ** math.ceil(math.log2(narrowest)) if narrowest < _NARROW_RANGE else 1.0
-    return with_scales_of_jumps(
-        c.with_differences(Doubts(fails, frozenset(ranges), share, roughness))
-    )
+    doubts = Doubts(fails, frozenset(ranges), share, roughness)
+    return with_scales_of_jumps(c.with_differences(doubts))
 
 
 def _values_disagree(c: Community) -> bool:
@@ -190,12 +187,8 @@ def _jump_range(c: Community, block: Block) -> float:
     """Zoom in on the sharpest bend of fitness along a line, in each of some sampled moments."""
     space, y = c.space.species[block.name], block.by_trait(c.x0)[:, :1]
 
-    reach = (
-        _SEARCHED
-        * block.by_trait(c.space.scale(c.x0))[:, :1]
-        * space.heritable
-        * column(oblique(block.width), y)
-    )
+    scale = block.by_trait(c.space.scale(c.x0))[:, :1]
+    reach = _SEARCHED * scale * space.heritable * column(oblique(block.width), y)
     first, last = np.maximum(y - reach, space.low), np.minimum(y + reach, space.high)
     size = _kernels.mutants_at_once(block)
     weights = None
@@ -219,13 +212,12 @@ def _jump_range(c: Community, block: Block) -> float:
                 extent = np.fmax.reduce(values) - np.fmin.reduce(values)
             low = shares[sharpest, lanes]
         inner = (low > 1 / _CELLS / 2) & (low < 1 - 1 / _CELLS / 2)
-        return np.where(
-            (bends.max(axis=0) > _JUMP * extent) & (extent > _ROUNDING) & inner, low, np.nan
-        )
+        jumps = (bends.max(axis=0) > _JUMP * extent) & (extent > _ROUNDING)
+        return np.where(jumps & inner, low, np.nan)
 
     states = sampled_states(c, typical_densities(c), _MOMENTS)
     places = in_each_state(located, c, states, c.space.inside(c.x0))
-    length = largest((last - first) / block.by_trait(c.space.scale(c.x0))[:, :1]).item()
+    length = largest((last - first) / scale).item()
     seen = places[np.isfinite(places)]
     extent = np.ptp(seen) * length if len(seen) else 0.0
     return extent if len(seen) >= _MOMENTS / 3 else float(extent > _JUMP)  # a few say little

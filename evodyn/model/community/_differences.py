@@ -76,9 +76,8 @@ class Differences(Record):
         typical = jnp.concatenate([jnp.tile(self.typical[b.name], b.morphs) for b in layout])
         densities = Reach(self.share * jnp.maximum(n, _FAINT * typical), 0.0, np.inf)
         parts = [self.of_phenotype(b.name, y) for b in layout.with_traits for y in b.phenotypes(x)]
-        return densities, Reach(
-            *map(jnp.concatenate, zip(*parts, strict=True))
-        ) if parts else Reach(x, x, x)
+        columns = zip(Reach(x[:0], x[:0], x[:0]), *parts, strict=True)
+        return densities, Reach(*map(jnp.concatenate, columns))
 
     def of_phenotype(self, species: str, y: Phenotype) -> Reach:
         """Give the reach for one phenotype. It shrinks beside a bound, where slopes may blow up."""
@@ -89,9 +88,8 @@ class Differences(Record):
     def of_parameter(self, value: Array) -> Reach:
         """Give the reach for a parameter, which may be a rate or a share for all that is known."""
         distance = self.share * jnp.where(value == 0, _FAINT, jnp.abs(value))
-        return Reach(
-            distance, jnp.where(value >= 0, 0.0, -np.inf), jnp.where(value <= 1, 1.0, np.inf)
-        )
+        low, high = jnp.where(value >= 0, 0.0, -np.inf), jnp.where(value <= 1, 1.0, np.inf)
+        return Reach(distance, low, high)
 
 
 def gains_over(fitness: Array, own: Array) -> Array:
