@@ -112,7 +112,7 @@ def default_range(c: Community, index: int) -> tuple[float, float]:
     measured = all_measured_scales(c)[index].item()
     if high - low < np.inf and not high - low > _FAR_BOUNDS * measured:
         return low, high
-    length = np.nan_to_num(measured, nan=c.space.stated_scale[index].item())
+    length = np.nan_to_num(measured, nan=c.space.scale(c.x0)[index].item())
     regime, cut, end = regime_for(c, "auto").attempts[0], Cut.at(c, index), start
     regime = Equilibrium.of(regime) if regime.effort.cheap else regime
     way = np.sign(np.nan_to_num(_gradient(c, cut, np.array([start]), regime)[0].item()))

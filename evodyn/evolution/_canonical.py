@@ -121,7 +121,7 @@ def _step(c: Community, plan: Plan, run: Run) -> Run:
     error = xp.maximum(error, (largest((x - p.x) / scale) / _LONGEST_STEP) ** order)
     new = when(error <= 1, point_near, (c, p, xp.where(error <= 1, x, p.x)), p)
     gone = ~xp.isfinite(best + new.response).all(axis=0)
-    error = xp.where(_leaps(c, p, new, accuracy), np.inf, error)
+    error = xp.where(_leaps(c, p, new, accuracy) | _goes_back(c, p, new, accuracy), np.inf, error)
     keep = (error <= 1) & ~gone
 
     here = choose(keep, new, p)
@@ -170,6 +170,13 @@ def _leaps(c: Community, old: PathPoint, new: PathPoint, accuracy: Scalar) -> Ar
     """
     long = largest((new.x - old.x) / c.space.scale(old.x)) > accuracy
     return long & (new.totals(c) > _SOAR * old.totals(c)).any(axis=0)
+
+
+def _goes_back(c: Community, old: PathPoint, new: PathPoint, accuracy: Scalar) -> Array:
+    """Recognise a step against selection at both its ends, as extrapolation over a kink can be."""
+    way = xp.where(c.space.heritable, (new.x - old.x) / c.space.variance, 0.0)
+    against = (total(way * old.response) < 0) & (total(way * new.response) < 0)
+    return against & (c.blur > 0) & (largest((new.x - old.x) / c.space.scale(old.x)) > accuracy)
 
 
 def _status(c: Community, plan: Plan, run: Run, shrinking: Array = np.False_) -> Array:

@@ -36,7 +36,10 @@ _ROUNDING = 1e-10  # of the value, over a unit
 _ELSEWHERE = 0.1  # for a parameter of zero, which may switch the doubtful part off
 _SMOOTH, _ROUGHEST = 1e-14, 1e-6  # less scatter is rounding error, and more is a jump on the line
 _MOMENTS, _CELLS, _ZOOMS = 24, 31, 7  # in which jumps are sought
-_SEARCHED = 8  # scales to either side of the start
+# Scales to either side of the start. A fitness that only jumps has no bend to show its scale.
+_SEARCHED = 8, 0.2, 5e-3
+_ENOUGH = 4  # jumps, to show their range
+_DEVIATIONS = 5  # median deviations, in that range
 _BESIDE = 1e-3, 0.01, 0.1  # of a season
 _JUMP = 1e-6  # of the range of fitness; by the last zoom a kink has shrunk to less
 _NARROW_RANGE = 0.25  # of the scale: jumps that keep within it set a shorter one
@@ -168,10 +171,8 @@ def jump_ranges(c: Community) -> dict[str, float]:
         return {}
     plain, c = c.with_equations(differences=None), _beside_pulses(c)
     blocks = [block for block in c.layout.with_traits if block.name in switches(plain).unread]
-    found = {
-        b.name: np.fmax.reduce([_jump_range(part, b) for part in (c, *c.events)]) for b in blocks
-    }
-    return {name: float(seen) for name, seen in found.items() if seen > _JUMP}
+    found = {b.name: max(_jump_range(part, b) for part in (c, *c.events)) for b in blocks}
+    return {name: float(seen) for name, seen in found.items() if seen}
 
 
 def _beside_pulses(c: Community) -> Community:
@@ -179,16 +180,27 @@ def _beside_pulses(c: Community) -> Community:
     c = c if c.pulses else in_seasons(c)[0]
     if c.pulses is None:
         return c
-    stops = c.pulses.stops[:, None] + c.pulses.span * np.outer(_BESIDE, [-1, 1]).reshape(-1, 1)
-    return c._replace(pulses=c.pulses._replace(stops=np.abs(stops).reshape(-1, 1)))
+    stops = c.pulses.stops[np.isfinite(c.pulses.stops)][:, None]
+    stops = (stops + c.pulses.span * np.outer(_BESIDE, [-1, 1]).ravel()) % c.pulses.span
+    return c._replace(pulses=c.pulses._replace(stops=stops.reshape(-1, 1)))
 
 
 def _jump_range(c: Community, block: Block) -> float:
+    """Give the range over which jumps move, in scales. It is one if too few are seen to tell."""
+    seen = [_jump_places(c, block, reach) for reach in _SEARCHED]
+    moving = [places for places in seen if len(places) and np.ptp(places) > _JUMP * _SEARCHED[0]]
+    if len(places := max(moving, key=len, default=np.zeros(0))) < _ENOUGH:
+        return float(bool(moving))
+    # By the median, since an odd moment may put a jump very far off.
+    return _DEVIATIONS * np.median(np.abs(places - np.median(places))) or 1.0
+
+
+def _jump_places(c: Community, block: Block, scales: float) -> np.ndarray:
     """Zoom in on the sharpest bend of fitness along a line, in each of some sampled moments."""
     space, y = c.space.species[block.name], block.by_trait(c.x0)[:, :1]
 
     scale = block.by_trait(c.space.scale(c.x0))[:, :1]
-    reach = _SEARCHED * scale * space.heritable * column(oblique(block.width), y)
+    reach = scales * scale * space.heritable * column(oblique(block.width), y)
     first, last = np.maximum(y - reach, space.low), np.minimum(y + reach, space.high)
     size = _kernels.mutants_at_once(block)
     weights = None
@@ -218,6 +230,4 @@ def _jump_range(c: Community, block: Block) -> float:
     states = sampled_states(c, typical_densities(c), _MOMENTS)
     places = in_each_state(located, c, states, c.space.inside(c.x0))
     length = largest((last - first) / scale).item()
-    seen = places[np.isfinite(places)]
-    extent = np.ptp(seen) * length if len(seen) else 0.0
-    return extent if len(seen) >= _MOMENTS / 3 else float(extent > _JUMP)  # a few say little
+    return np.unique(places[np.isfinite(places)]) * length

@@ -170,9 +170,9 @@ def all_measured_scales(c: Community) -> Traits:
 
 
 def natural_lengths(c: Community) -> Traits:
-    """Give each trait's measured scale, or else its stated one, at one point."""
+    """Give each trait's measured scale, or else the one that it has, at one point."""
     measured = all_measured_scales(c)
-    return np.where(np.isnan(measured), c.space.stated_scale, c.space.within_range(measured))
+    return np.where(np.isnan(measured), c.space.scale(c.x0), c.space.within_range(measured))
 
 
 def _counted_from_the_start(c: Community, least: Traits, names: Iterable[str]) -> Community:

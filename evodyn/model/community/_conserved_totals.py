@@ -44,7 +44,7 @@ def typical_densities(c: Community) -> Array:
 
 def sampled_states(c: Community, typical: Array, least: int = 0) -> Densities:
     """Scatter states around the typical densities, with shape (densities, states)."""
-    size, count = len(c.n0), max(len(c.n0) + SPARE_STATES + len(_special_times(c)), least)
+    size, count = len(c.n0), max(len(c.n0) + SPARE_STATES, least) + len(_special_times(c))
     factors = 10 ** np.random.default_rng(0).uniform(*_DECADES, (size, count, 1))
     return typical[c.layout.class_of_density, None] * factors
 
