@@ -84,8 +84,8 @@ REMEDY = {
     "one, or solve on the attractor.",
     Status.UNSTABLE: "The equilibrium is unstable, and the search on attractors cannot run under "
     "jit or vmap. Call it outside them, use ed.sweep, or pass on='equilibrium'.",
-    Status.UNDECIDED: "The populations were still in a slow transient. Allow more steps, or move "
-    "away from the bifurcation that is probably close.",
+    Status.UNDECIDED: "The populations were still in a slow transient, or forget too slowly for an "
+    "average. Allow more steps, or move away from the bifurcation that is probably close.",
     Status.INTEGRATION_FAILED: "The ODE solver could not go on. Check for a rate that becomes "
     "infinite, or a switch that flips back and forth: make that smooth.",
     Status.INVALID_START: "At these parameters a start, bound or variance is out of its range.",
@@ -98,8 +98,7 @@ REMEDY = {
     "advantage grow smoothly with the difference in traits, or use ed.substitutions.",
     Status.INCONSISTENT: "Values of fitness contradict its derivatives, or the resident is not "
     "neutral, so there is no verdict. Look for stop_gradient, a custom derivative rule, rounding "
-    "or a step in a trait, a kink under jit, or a stage that the residents never reach. ed.pip "
-    "shows the values.",
+    "or a step in a trait, or a kink under jit. ed.pip shows the values.",
     Status.OPTIMIZER_FAILED: "The optimizer did not lead to a singular strategy. Try another "
     "learning rate, or leave the optimizer out to use the default search.",
     Status.INVALID_RATES: "The model gave births or survival that no individual can have.",

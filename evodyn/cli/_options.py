@@ -46,7 +46,10 @@ analysis_options = together(model_options, _out_option, output_options)
 steps_option = click.option("--steps", type=COUNT, help="Generations, time units or solver steps.")
 dt_option = click.option("--dt", type=float, help="In continuous time, the length of a step.")
 tolerance_option = click.option(
-    "--tolerance", default=2e-3, show_default=True, help="Standard error in chaos or noise."
+    "--tolerance",
+    default=2e-3,
+    show_default=True,
+    help="Standard error in chaos or noise, in scales.",
 )
 
 

@@ -14,14 +14,15 @@ from .._status import AttractorKind, Status
 from .._types import Array, Densities, Scalar, Traits
 from ..ecology._attractor_search import find_attractor
 from ..ecology._cycle import cycle_near
-from ..ecology._densities import present
+from ..ecology._densities import evolving_lost, lost, present, reintroduce
 from ..ecology._equilibrium import Root, can_invade, is_saddle, newton
 from ..ecology._long_run import LongRun, resting
 from ..ecology._orbit import averaged
-from ..ecology._settling import LONGEST_BURN_IN, burn_in
+from ..ecology._settling import LONGEST_BURN_IN, burn_in, find_equilibrium
 from ..model.community._community import Community
 from ..model.community._layout import Layout
 from ._fitness import invasion_of
+from ._shifts import has_shifted
 from ._value_tests import pace
 
 _COLLAPSED = 1e-6  # of a species' density before the invasion
@@ -107,6 +108,8 @@ def survivors_at_equilibrium(
     """Find who is left at equilibrium once a mutant has invaded."""
     given = _placed(c, n, x, parent, mutant)
     root, holds = _outcome(_at_equilibrium, given, Root.unsolved(n))
+    holds &= ~can_invade(c, root.n, given.x, lost(c, root.n) & c.bystanders & holds)
+    root, holds = when(~holds, _after_a_shift, (given,), (root, holds))
     code = when(~holds, _why_nothing_holds, (c, given.n, given.x, holds), _crowding(given, root.n))
     return given.x, resting(c, root, code)
 
@@ -117,6 +120,15 @@ def _at_equilibrium(
     root = newton(c, n, x, False)
     holds = root.solved & (present(c, root.n) | ~present(c, n)).all(axis=0)
     return root, holds & ~can_invade(c, root.n, x, gone & holds) & ~is_saddle(c, root)
+
+
+def _after_a_shift(given: _Invasion) -> tuple[Root, Array]:
+    """Let the invader replace its parent, while bystanders come or go and the state may fold."""
+    c, x = given.c, given.x
+    n = reintroduce(c, xp.where(given.parent[c.layout.morph_of_density], 0.0, given.n))
+    root = find_equilibrium(c := c.starting_from(n, x), n, x)[0]
+    persists = root.solved & ~is_saddle(c, root) & ~evolving_lost(c, root.n)
+    return root, persists & has_shifted(c, xp.where(c.bystanders, given.n, n), root.n)
 
 
 def _on_a_cycle(
@@ -169,8 +181,9 @@ def survivors_on_attractor(
 
 def _followed(steps: int, c: Community, n: Densities, x: Traits, t: Scalar) -> LongRun:
     """Follow the populations. Morphs may die out, so long as their species goes on."""
+    n = reintroduce(c, n)
     long_run = find_attractor(c.starting_from(n, x), n, x, t, steps, n < 0)
-    survives = (apply(_conspecific(c.layout), long_run.n) > 0) | (n == 0)
+    survives = (apply(_conspecific(c.layout), long_run.n) > 0) | (n == 0) | c.bystanders
     lives_on = (long_run.code == Status.EXTINCT) & survives.all(axis=0)
     named = xp.where(long_run.kind == AttractorKind.UNDECIDED, Status.UNDECIDED, Status.CONVERGED)
     return long_run.but(code=xp.where(lives_on, named, long_run.code))

@@ -29,6 +29,7 @@ _NARROWINGS = (0.9, 0.1, 0.01, 1e-3, 1e-4)
 FINEST_BLUR = WIDEST_BLUR * _NARROWINGS[-1]
 STEEPENS = 1.5  # a derivative that grows by this as the blur is halved is infinite without it
 _BESIDE_BLUR = 1e-3  # the ecology may magnify a small distance from the kink
+_STRAYED = 3  # blurs: Newton's method has then left the kink, perhaps for a repeller
 
 
 class Kink(NamedTuple):
@@ -84,7 +85,8 @@ def _narrow(c: Community, found: Found, blur: float) -> tuple[Found, Kink]:
         here = c.starting_from(last.z.n, guess)
         new = search(here, Attempt.NEWTON)
         # Without the blur there may be no singular point here, and selection goes on.
-        new = when(new.code != Status.CONVERGED, search, (here, Attempt.BOLD), new)
+        strayed = largest((new.z.x - guess) / c.space.scale(guess)) > _STRAYED * c.blur
+        new = when((new.code != Status.CONVERGED) | strayed, search, (here, Attempt.BOLD), new)
         new = choose(last.code == Status.CONVERGED, new, last)
         return new, new.z.x
 

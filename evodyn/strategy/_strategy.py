@@ -25,7 +25,7 @@ _NOT_ISOLATED = (
     "Selection is neutral in some direction, so this may be one of a continuum of singular "
     "strategies, and convergence to it is not decided at first order."
 )
-_KINK = " The optimum may also lie at a kink, which cannot be resolved under jit or vmap."
+_KINK = " The optimum may also lie at a kink that cannot be resolved, as none can under jit."
 _START_MOVED = "The residents do not persist at the start, so the search began from {} instead."
 _SMALL_JUMP = (
     "Fitness jumps up by {:.1g} where the mutant passes the resident, so the very nearest mutants "

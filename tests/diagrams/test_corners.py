@@ -59,6 +59,18 @@ def test_strategies_turn_at_a_bound():
     assert folds == pytest.approx([1, 0], abs=1e-6)
 
 
+def test_strategies_turn_at_a_kink():
+    """The same, but fitness falls steeply below zero in place of a bound."""
+
+    def growth(y, n, x, p):
+        return 6 + (1 - p["a"]) * y - (y - 1) ** 3 / 3 + 3 * jnp.minimum(y, 0.0) - n.sum()
+
+    model = one_species(growth, ed.Real(2.0), {"a": -0.5}, time="continuous")
+    curve = ed.continuation(model, "a", (-0.5, 1.5), points=10)
+    assert (curve.status, curve.values[-1], curve.strategies.kind[-1]) == ("converged", 1.5, "css")
+    assert curve.strategies.traits["a"]["y"][-1] == pytest.approx(0, abs=1e-8)
+
+
 def test_an_edge_between_basins_is_located_and_admitted():
     """The start, N = 1, lies on the Allee threshold where a + b = 1."""
     model = _alone(lambda n, p: n * (n - p["a"] - p["b"]) * (3 - n), 1.0, {"a": 0.5, "b": 0.5})

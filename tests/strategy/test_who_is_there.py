@@ -46,6 +46,14 @@ def test_a_bystander_comes_back(verb):
     assert densities["grazer"] == pytest.approx(0.3 / 1.12, rel=1e-6)
 
 
+@pytest.mark.parametrize(("best", "first", "grazers"), [(0.9, 0.2, 0.0), (0.4, 0.95, 0.3 / 1.12)])
+def test_substitutions_go_on_as_a_bystander_comes_or_goes(best, first, grazers):
+    given = {"params": {"best": best}, "start": {"plant.u": first}}
+    run = ed.substitutions(GRAZED, 1000, mutation_size=0.2, replicates=1, **given)
+    assert np.nanmean(run.traits["plant"]["u"][0, -1]) == pytest.approx(best, abs=0.02)
+    assert run.densities["grazer"][0, -1] == pytest.approx(grazers, abs=0.02)
+
+
 def test_a_curve_goes_on_without_a_bystander():
     curve = ed.continuation(GRAZED, "best", (0.4, 0.9))
     assert (curve.status, curve.values[-1]) == ("converged", 0.9)

@@ -22,7 +22,7 @@ from .._assemble import assemble
 from .._conditions import Candidate, balanced, conditions, linearised
 from .._kinks import may_have_kinks
 from .._strategy import Strategy
-from ._changes import changes_between, pitchfork
+from ._changes import changes_between, turn_at
 
 _PROJECTED_STEP = 0.01  # along the gradient, in the natural residual; any length has the same roots
 _ON_BOUND = 1e-12  # of the scale
@@ -153,7 +153,7 @@ class SingularCurve(Continuation):
 
     def passed(self, here: Point, new: Point, length: float) -> Branch:
         if (value := self.pitchfork_between(here, new, length)) is not None:
-            return Branch([new], [pitchfork(here, new, value)])
+            return Branch([new], [turn_at(here, "pitchfork", value)])
         changes = changes_between(here, new, lambda s: self.along(here, s * length), self.halvings)
         return Branch([new], changes)
 

@@ -43,7 +43,7 @@ def changes_between(
     return [change for _, change in sorted(changes, key=lambda pair: pair[0])]
 
 
-def pitchfork(left: Point, right: Point, value: float) -> dict[str, Any]:
-    """Describe where the curve turns back into its own mirror image."""
-    before, after = (_labels(point)["fold"] for point in (left, right))
-    return {"value": value, "what": "pitchfork", "before": before, "after": after}
+def turn_at(point: Point, what: str, value: float) -> dict[str, Any]:
+    """Describe where the curve turns back, just after this point."""
+    before, after = ("rising", "falling")[:: 1 if point.tangent[-1] > 0 else -1]
+    return {"value": float(value), "what": what, "before": before, "after": after}

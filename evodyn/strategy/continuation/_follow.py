@@ -18,7 +18,7 @@ from .._ess import singular_strategy
 from .._kinks import may_have_kinks
 from .._strategy import Strategy, traits_of
 from ._at_equilibrium import Judged, SingularCurve
-from ._changes import changes_between
+from ._changes import changes_between, turn_at
 from ._on_cycles import CycleCurve
 
 _HALVINGS_IN_STEPS = 6  # of a step, where a discrete trait blurs a change anyway
@@ -68,7 +68,7 @@ def follow_strategy(
                 smooth.end == "lost" and curve.may_resume(points[-1])
             ):
                 break
-        here = points[-1]._replace(tangent=None)
+        here, tangent = points[-1]._replace(tangent=None), points[-1].tangent
         value = grid[(grid - here.value) * (bounds[1] - bounds[0]) > 0][0]
         report(f"at {name} = {value:.4g}")
         new = search(here, value)
@@ -78,6 +78,8 @@ def follow_strategy(
                 point = search(a, a.value + share * (b.value - a.value))
                 return point if point.found.strategy.converged else None
 
+            if tangent is not None and tangent[-1] * (bounds[1] - bounds[0]) < 0:
+                branch.changes.append(turn_at(points[-1], "fold", here.value))
             halvings = _HALVINGS_IN_STEPS if discrete else regime.effort.halvings
             branch.changes.extend(changes_between(here, new, between, halvings))
             points.append(new)
