@@ -117,11 +117,12 @@ def default_range(c: Community, index: int) -> tuple[float, float]:
     regime = Equilibrium.of(regime) if regime.effort.cheap else regime
     way = np.sign(np.nan_to_num(_gradient(c, cut, np.array([start]), regime)[0].item()))
     for place in np.clip(start + way * length * 2.0 ** np.arange(_DOUBLINGS * abs(way)), low, high):
-        if not way * _gradient(c, cut, np.array([place]), regime)[0].item() > 0:
+        if place in (low, high) or not way * _gradient(c, cut, np.array([place]), regime)[0] > 0:
             end = place
             break
     margin = max(_MARGIN * length, abs(end - start) / 4)
-    return max(min(start, end) - margin, low), min(max(start, end) + margin, high)
+    first, last = max(min(start, end) - margin, low), min(max(start, end) + margin, high)
+    return (low, high) if last - first > (high - low) / 2 else (first, last)
 
 
 def singular_points(

@@ -127,18 +127,21 @@ def _would_grow(c: Community, n: Densities, x: Traits, rare: Array) -> Array:
     return growth > (0 if c.continuous else 1) + _NEUTRAL
 
 
+def without_faint(c: Community, x: Traits, root: Root, n: Densities, faint: Array) -> Root:
+    """Give the equilibrium near `n` without some morphs if they cannot invade, or else `root`."""
+    other = newton(c, xp.where(faint, 0.0, n), x, False)
+    return choose(other.solved & ~can_invade(c, other.n, x, faint), other, root)
+
+
 def follow(
     c: Community, n: Densities, x: Traits, may_drop: Array | bool = True, last_step: float = EXACT
 ) -> Root:
     """Run `newton`, but count a morph as dropped only if it cannot come back."""
 
-    def without(c: Community, x: Traits, root: Root, faint: Array) -> Root:
-        other = newton(c, xp.where(faint, 0.0, root.n), x, False, last_step)
-        return choose(other.solved & ~can_invade(c, other.n, x, faint), other, root)
-
     root = newton(c, n, x, may_drop, last_step)
     faint = stranded(c, root.n) & root.solved
-    root = when(faint.any(axis=0), without, (c, x, root, faint), root) if not c.continuous else root
+    if not c.continuous:
+        root = when(faint.any(axis=0), without_faint, (c, x, root, root.n, faint), root)
     real = ~can_invade(c, root.n, x, lost(c, root.n)) & ~held_by_empty_share(c, root.n, x)
     return root._replace(solved=root.solved & real)
 

@@ -16,7 +16,7 @@ from ..model.community._kernels import rates
 from ..model.community._padding import padded, trim
 from ._chart import Linearised, linearise, move, rates_among
 from ._densities import cull, fault, healthy, held_by_empty_share, lost, present, stranded
-from ._equilibrium import Root, follow, is_saddle, stability
+from ._equilibrium import Root, follow, is_saddle, stability, without_faint
 from ._kernels import generations
 from ._long_run import LongRun, resting
 
@@ -27,6 +27,7 @@ _RELAXATION_STEP = 0.2  # the change in the chart that a step aims at
 _BASIN_CHOSEN = 0.1  # once a Newton step would be shorter than this
 _AT_REST = 1e-10  # a step shorter than this, which was free to be Newton's
 _SLOWEST_RATE = 1e-12
+_FALL = 1e3  # by this factor
 
 
 class Rank(enum.IntEnum):
@@ -71,6 +72,11 @@ def _attempt(c: Community, n: Densities, x: Traits, last: _Attempts) -> _Attempt
     steps = xp.take(_BURN_INS, last.count)
     guess, code = burn_in(c, n, x, steps, hasty=last.count == 0)
     root = follow(c, xp.where(stranded(c, guess) & (steps > 0), 0.0, guess), x, may_drop=steps > 0)
+    # With an Allee effect, Newton's method climbs back from a fall that the population cannot stop.
+    totals = c.layout.totals
+    revived = _FALL * totals(guess) < xp.minimum(totals(n), totals(root.n))
+    revived &= root.solved & (totals(guess) > 0)
+    root = when(revived.any(axis=0), without_faint, (c, x, root, guess, revived), root)
     cases = [(~root.solved, Rank.FAILED), (lost(c, root.n).any(axis=0), Rank.EXCLUDED)]
     rank = first_true([*cases, (is_saddle(c, root), Rank.SADDLE)], Rank.COEXISTING)
     code = xp.where(held_by_empty_share(c, root.n, x), Status.DIVERGED, code)

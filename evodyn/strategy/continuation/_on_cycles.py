@@ -32,6 +32,7 @@ _PROBE = 1e-5  # in the chart, and in scales: the root of the solver's tolerance
 _TIMED = 1e-4  # a change of the period whose square no longer matters
 _TIMINGS = 6
 _STALE = 3e-4  # a Jacobian serves until the unknowns have moved this far
+_AT_A_BOUND = 1e-2  # in scales
 
 
 class _Measured(NamedTuple):
@@ -62,6 +63,12 @@ class CycleCurve(SingularCurve):
         """Say whether another attractor may take over: not after a turn or if the cycle repels."""
         onwards = last.tangent is None or last.tangent[-1] * (self.bounds[1] - self.bounds[0]) > 0
         return bool(onwards and last.found.strategy._long_run.stable)
+
+    def round_the_corner(self, here: Point) -> Point | None:
+        """Turn only at a bound. Where a cycle shrinks to a point, the curve just doubles back."""
+        c, x = self.at(here.value), self._candidate(here.place).x
+        clearance = np.minimum(x - c.space.low, c.space.high - x) / c.space.scale(x)
+        return super().round_the_corner(here) if (clearance < _AT_A_BOUND).any() else None
 
     def corrected(
         self,
