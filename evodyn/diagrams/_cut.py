@@ -112,7 +112,11 @@ def default_range(c: Community, index: int) -> tuple[float, float]:
     measured = all_measured_scales(c)[index].item()
     if high - low < np.inf and not high - low > _FAR_BOUNDS * measured:
         return low, high
-    length = np.nan_to_num(measured, nan=c.space.scale(c.x0)[index].item())
+    length = c.space.scale(c.x0)[index].item()
+    # Between its jumps a fitness may be all but straight, which would suggest a vast range.
+    length = (
+        min(length, measured) if c.doubts.jump_range < 1 else np.nan_to_num(measured, nan=length)
+    )
     regime, cut, end = regime_for(c, "auto").attempts[0], Cut.at(c, index), start
     regime = Equilibrium.of(regime) if regime.effort.cheap else regime
     way = np.sign(np.nan_to_num(_gradient(c, cut, np.array([start]), regime)[0].item()))

@@ -37,7 +37,7 @@ _ELSEWHERE = 0.1  # for a parameter of zero, which may switch the doubtful part 
 _SMOOTH, _ROUGHEST = 1e-14, 1e-6  # less scatter is rounding error, and more is a jump on the line
 _MOMENTS, _CELLS, _ZOOMS = 24, 31, 7  # in which jumps are sought
 # Scales to either side of the start. A fitness that only jumps has no bend to show its scale.
-_SEARCHED = 8, 0.2, 5e-3
+_SEARCHED = 8, 0.2, 5e-3, 1e-4, 3e-6, 1e-7
 _ENOUGH = 4  # jumps, to show their range
 _DEVIATIONS = 5  # median deviations, in that range
 _BESIDE = 1e-3, 0.01, 0.1  # of a season
@@ -188,7 +188,11 @@ def _beside_pulses(c: Community) -> Community:
 def _jump_range(c: Community, block: Block) -> float:
     """Give the range over which jumps move, in scales. It is one if too few are seen to tell."""
     seen = [_jump_places(c, block, reach) for reach in _SEARCHED]
-    moving = [places for places in seen if len(places) and np.ptp(places) > _JUMP * _SEARCHED[0]]
+    moving = [
+        places
+        for places, reach in zip(seen, _SEARCHED, strict=True)
+        if len(places) and np.ptp(places) > _JUMP * reach
+    ]
     if len(places := max(moving, key=len, default=np.zeros(0))) < _ENOUGH:
         return float(bool(moving))
     # By the median, since an odd moment may put a jump very far off.
