@@ -136,14 +136,21 @@ def without_faint(c: Community, x: Traits, root: Root, n: Densities, faint: Arra
 def follow(
     c: Community, n: Densities, x: Traits, may_drop: Array | bool = True, last_step: float = EXACT
 ) -> Root:
+    """Find the equilibrium near `n`. One that only an empty share's stand-in holds is none."""
+    root = uninvaded_root(c, n, x, may_drop, last_step)
+    return root._replace(solved=root.solved & ~held_by_empty_share(c, root.n, x))
+
+
+def uninvaded_root(
+    c: Community, n: Densities, x: Traits, may_drop: Array | bool = True, last_step: float = EXACT
+) -> Root:
     """Run `newton`, but count a morph as dropped only if it cannot come back."""
 
     root = newton(c, n, x, may_drop, last_step)
     faint = stranded(c, root.n) & root.solved
     if not c.continuous:
         root = when(faint.any(axis=0), without_faint, (c, x, root, root.n, faint), root)
-    real = ~can_invade(c, root.n, x, lost(c, root.n)) & ~held_by_empty_share(c, root.n, x)
-    return root._replace(solved=root.solved & real)
+    return root._replace(solved=root.solved & ~can_invade(c, root.n, x, lost(c, root.n)))
 
 
 def is_saddle(c: Community, root: Root) -> Array:

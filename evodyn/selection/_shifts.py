@@ -6,8 +6,9 @@ import numpy as np
 
 from .._engine.lanes import TINY, choose, largest, xp
 from .._numerics.bisection import End, bisect
+from .._status import MAY_GO_ON
 from .._types import Array, Densities, Scalar, Traits
-from ..ecology._densities import present, reintroduce
+from ..ecology._densities import evolving_lost, present, reintroduce
 from ..model.community._community import Community
 from ._regime import NEARBY_STEPS, Regime
 
@@ -91,11 +92,12 @@ def located(c: Community, regime: Regime, stride: Stride) -> list[dict[str, Any]
     """Close in on a shift within a stride, in one lane. A change that is only steep gives none."""
     least = JUMP if regime.exact else JUMP_IN_A_SAMPLE
 
-    def settled(n: Densities, share: float) -> tuple[Densities, Densities]:
-        """Give a state from which to go on, and the mean densities."""
+    def settled(n: Densities, share: float) -> tuple[Densities, Densities, bool]:
+        """Give a state from which to go on, the mean densities, and whether evolution could."""
         x = stride.x + share * (stride.to - stride.x)
         found = regime.settle(c, reintroduce(c, n), x, NEARBY_STEPS)
-        return found.n, found.spread(c, x, 1).mean[: len(n)]
+        persists = MAY_GO_ON.has(found.code) & ~evolving_lost(c, found.n)
+        return found.n, found.spread(c, x, 1).mean[: len(n)], bool(persists.all())
 
     def differs(a: Densities, b: Densities) -> float:
         presence = (present(c, a) != present(c, b)).any()
@@ -115,7 +117,8 @@ def located(c: Community, regime: Regime, stride: Stride) -> list[dict[str, Any]
     first, last = bisect(
         as_before, first, End(1.0, settled(stride.n, 1.0)), _HALVINGS[not regime.effort.cheap]
     )
-    if not differs(first.found[1], last.found[1]) > least:
+    # A search may step over a place where nothing persists, which is no part of evolution's path.
+    if not (first.found[2] and last.found[2] and differs(first.found[1], last.found[1]) > least):
         return []
     return described(
         c, stride.x + last.place * (stride.to - stride.x), first.found[1], last.found[1]

@@ -11,7 +11,7 @@ from .._engine.lanes import TINY, choose, first_true, largest, xp
 from .._progress import doing
 from .._status import Status
 from .._types import Array, Densities
-from ..ecology._densities import evolving_lost, lost, reintroduce
+from ..ecology._densities import evolving_lost, held_by_empty_share, lost, reintroduce
 from ..ecology._equilibrium import follow, is_saddle
 from ..ecology._settling import LONGEST_BURN_IN, burn_in, find_equilibrium
 from ..model.community._community import Community
@@ -128,7 +128,8 @@ def search_with(c: Community, optimizer: Any) -> Found:
 
 def _attempt(c: Community, start: Position, strides: Strides, last: _Outcome) -> _Outcome:
     w = walk(c, start, Plan(*[xp.take(setting, last.attempt) for setting in _PLANS]), strides)
-    code = xp.where((w.code == Status.CONVERGED) & _has_faded(c, w), Status.DIVERGED, w.code)
+    unreal = _has_faded(c, w) | held_by_empty_share(c, w.here.z.n, w.here.z.x)
+    code = xp.where((w.code == Status.CONVERGED) & unreal, Status.DIVERGED, w.code)
     at_an_edge = (code == Status.STALLED) & (largest(distance_run(c, w.here.z.x)) < _FAR)
     done = (code == Status.CONVERGED) | (at_an_edge & (last.attempt == Attempt.CAUTIOUS))
     # If Newton finds nothing either, what selection did is the thing to report.

@@ -13,7 +13,7 @@ from .._status import Status
 from .._types import Array, Densities, Scalar, Traits
 from ..ecology._chart import forecast, rates_among
 from ..ecology._densities import evolving_lost, reintroduce
-from ..ecology._equilibrium import follow
+from ..ecology._equilibrium import uninvaded_root
 from ..model.community._community import Community
 from ..model.traits._constraints import project, slacks
 from ..selection._derivatives import selection_at
@@ -65,7 +65,8 @@ class Walk(NamedTuple):
 
 
 def settle(c: Community, n: Densities, x: Traits, multipliers: Array) -> Position:
-    root = follow(c, reintroduce(c, n), c.space.inside(x), last_step=_SETTLED)
+    # Selection may lead back from a state that only an empty share holds, so it is a fair step.
+    root = uninvaded_root(c, reintroduce(c, n), c.space.inside(x), last_step=_SETTLED)
     selection, limits = selection_at(c, root.n, x, root), slacks(c, x)
     # The simplexes' multipliers enter linearly, so their best values are known at once.
     z = Candidate(root.n, x, multipliers, x[:0])

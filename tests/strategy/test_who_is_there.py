@@ -140,3 +140,19 @@ def test_a_stage_that_is_never_reached_changes_no_gradient(period):
     assert found.value["a"]["y"] == pytest.approx(1 / 0.3 - 1 / 0.7)
     assert found.ecologically_stable
     assert ed.lande(model, 2000).final_traits["a"]["y"] == pytest.approx(0.5)
+
+
+def test_a_search_comes_back_from_an_empty_share():
+    """A long step empties the wasps' share of a poor patch. Schreiber et al. (2000), eqs 5, 6."""
+    lam = 1 + 1e-8 * np.array(
+        [198924, 424712, 49473324, 1045171, 96958189, 4605600, 5849429, 3727666, 7040405, 10933467]
+    )
+    theta = np.array([1e-4] + [1.0] * 9)
+    model = ed.catalog.load("patch-choice").replace(
+        params={"lam": lam, "theta": theta, "a": np.ones(10)}
+    )
+    found = ed.find_ess(model, on="equilibrium")
+    hosts = np.log(lam) / (theta * (1 - 1 / lam))
+    assert found.traits["host"]["alpha"][0] == pytest.approx(hosts / hosts.sum())
+    assert found.traits["parasitoid"]["beta"][0] == pytest.approx(np.log(lam) / np.log(lam).sum())
+    assert not found.shifts
