@@ -15,6 +15,7 @@ from ._regime import NEARBY_STEPS, Regime
 _HALVINGS = 24, 10  # of a step, at an equilibrium and on other attractors
 JUMP = 0.1  # a change of log density that no halving makes smaller
 JUMP_IN_A_SAMPLE = 0.7
+_BESIDE = 0.25  # of a change: if there is as much just before it, the climb is only steep
 
 
 class Stride(NamedTuple):
@@ -119,6 +120,9 @@ def located(c: Community, regime: Regime, stride: Stride) -> list[dict[str, Any]
     )
     # A search may step over a place where nothing persists, which is no part of evolution's path.
     if not (first.found[2] and last.found[2] and differs(first.found[1], last.found[1]) > least):
+        return []
+    before = settled(first.found[0], max(2 * first.place - last.place, 0.0))
+    if differs(before[1], first.found[1]) > _BESIDE * differs(first.found[1], last.found[1]):
         return []
     return described(
         c, stride.x + last.place * (stride.to - stride.x), first.found[1], last.found[1]
