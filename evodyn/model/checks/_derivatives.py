@@ -228,7 +228,7 @@ def _jump_places(c: Community, block: Block, scales: float) -> np.ndarray:
                 extent = np.fmax.reduce(values) - np.fmin.reduce(values)
             low = shares[sharpest, lanes]
         inner = (low > 1 / _CELLS / 2) & (low < 1 - 1 / _CELLS / 2)
-        jumps = (bends.max(axis=0) > _JUMP * extent) & (extent > _ROUNDING)
+        jumps = bends.max(axis=0) > np.maximum(_JUMP * extent, _ROUNDING)
         return np.where(jumps & inner, low, np.nan)
 
     states = sampled_states(c, typical_densities(c), _MOMENTS)
